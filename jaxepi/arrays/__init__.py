@@ -1,0 +1,1 @@
+"""Building blocks for compiled code: random streams and fixed-capacity slots."""

@@ -1,0 +1,1 @@
+"""Models, and the compiled programs that run them."""

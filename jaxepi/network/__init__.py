@@ -1,0 +1,1 @@
+"""Layers of ties: formulas, fitting, formation and diagnostics."""

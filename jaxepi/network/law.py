@@ -1,0 +1,148 @@
+"""The law of a draw of ties, as plain data: what fitting hands to the sampler.
+
+A set of ties has probability proportional to the product of its pairs' odds (`LogOdds`) and of each person's weight
+at their degree (`DegreeWeights`). Tables are NumPy arrays, and -inf forbids.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One attribute or several, read as a level.
+
+    `values[k]` lists every value that `attributes[k]` may take. A person's level is the position of their values in
+    the product of those lists, with the first attribute varying slowest.
+    """
+
+    attributes: tuple[str, ...]
+    values: tuple[tuple[Any, ...], ...]
+
+    @property
+    def size(self) -> int:
+        return int(np.prod([len(values) for values in self.values]))
+
+
+@dataclass(frozen=True)
+class Number:
+    """A numeric attribute, after a transform: "identity", "sqrt", "log", "abs" or "square"."""
+
+    attribute: str
+    transform: str = "identity"
+
+
+@dataclass(frozen=True, eq=False)
+class Main:
+    """Adds `table[level]` for each end of the pair."""
+
+    feature: Factor
+    table: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Mix:
+    """Adds `table[level of one end, level of the other]`. The table is symmetric."""
+
+    feature: Factor
+    table: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """Adds `table[level]` where both ends have that level, and `otherwise` where their levels differ."""
+
+    feature: Factor
+    table: np.ndarray
+    otherwise: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """Adds `coefficient * x` for each end of the pair."""
+
+    feature: Number
+    coefficient: float
+
+
+@dataclass(frozen=True, eq=False)
+class Distance:
+    """Adds `coefficient * |x - y| ** power`, with `power > 0`."""
+
+    feature: Number
+    coefficient: float
+    power: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Custom:
+    """Adds `coefficient * function(x, y)`, for a symmetric function whose values stay within `bounds`."""
+
+    feature: Number
+    coefficient: float
+    function: Callable[[Any, Any], Any]
+    bounds: tuple[float, float]
+    name: str
+
+
+Part = Main | Mix | Match | Linear | Distance | Custom
+
+
+@dataclass(frozen=True, eq=False)
+class LogOdds:
+    """The log-odds of a pair: a constant plus parts."""
+
+    constant: float
+    parts: tuple[Part, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class DegreeWeights:
+    """Each person's weight by degree, and how the sampler reaches the law that it gives.
+
+    Attributes:
+        by: the factor that picks a person's row of the tables; None for one row.
+        log_f: (levels, degrees) log weight of each degree. Past the last column it continues with its last slope.
+        log_g: (levels, degrees) log of the factor on a person's candidate pairs, by their degree before the draw.
+        soften: whether the first draw is thinned towards the law, besides losing what the law forbids.
+        sweeps: how many sweeps follow the first draw.
+    """
+
+    by: Factor | None
+    log_f: np.ndarray
+    log_g: np.ndarray
+    soften: bool
+    sweeps: int
+
+
+@dataclass(frozen=True, eq=False)
+class TieLaw:
+    """The law of a draw. `expected` is roughly how many ties it gives, and only sizes buffers."""
+
+    odds: LogOdds
+    degree: DegreeWeights | None
+    expected: float
+
+
+@dataclass(frozen=True, eq=False)
+class LayerLaw:
+    """A separable temporal ERGM.
+
+    Attributes:
+        cross_section: the law of the first network, and of every network if `formation` is None.
+        formation: the law of a step's new ties, given last step's; None if ties last one step.
+        crude: log-odds that a tie lasts another step, where nobody leaves. Its parts are Mix or Match.
+        adjusted: the same where people leave at the rate that the layer was fitted for.
+        eligible: the boolean attribute that says who may form ties; None for everybody.
+        size: how many people could form ties in the fit. With `n` of them, log-odds gain `log(size / n)`.
+    """
+
+    cross_section: TieLaw
+    formation: TieLaw | None
+    crude: LogOdds
+    adjusted: LogOdds
+    eligible: str | None
+    size: int

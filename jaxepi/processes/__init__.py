@@ -1,0 +1,1 @@
+"""What happens in a step: the state that processes see, and the built-in processes."""
