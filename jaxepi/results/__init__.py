@@ -1,0 +1,1 @@
+"""What runs give: tables, comparisons, histories, plots and stored results."""

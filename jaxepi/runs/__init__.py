@@ -1,0 +1,1 @@
+"""Running many replicates: batches, devices, clusters and streaming."""

@@ -1,0 +1,68 @@
+"""This machine's cores and devices, and the batches that suit them."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from jaxepi.results import memory
+
+_ACCELERATOR_WIDTHS = (1, 8, 64, 512, 4096)
+# One thread's results come back to the host while the other's batch computes.
+_ACCELERATOR_THREADS = 2
+# Room for capacities to grow and for the compiler's temporary buffers.
+_HEADROOM = 2
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How batches are spread.
+
+    Attributes:
+        devices: the devices, which take batches in turn.
+        threads: how many batches each device has at a time.
+        width: the runs in a batch. Each distinct width is compiled once.
+    """
+
+    devices: tuple[Any, ...]
+    threads: int
+    width: int
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def local_layout(program: Any, runs: int, batch_size: int | None) -> Layout:
+    """The layout for `runs` runs of a program here. Refuses a batch that would not fit in memory."""
+    devices = tuple(jax.local_devices())
+    per_run = program.bytes_per_run
+    if devices[0].platform == "cpu":
+        # A cache-sized batch takes far less time than compiling, so it is padded rather than narrowed for few runs.
+        free = memory.available()
+        width = program.cache_batch
+        threads = -(-cores() // len(devices))
+        room = free // len(devices)
+    else:
+        free = room = min(_free_on(device) for device in devices)
+        threads = _ACCELERATOR_THREADS
+        width = accelerator_width(-(-runs // len(devices)), room // (_HEADROOM * threads * per_run))
+    if batch_size is not None:
+        width = min(batch_size, 1 << (runs - 1).bit_length())
+    if width == 1:
+        memory.require(per_run, "One replicate", "Use fewer people, steps or histories.", free=free)
+    memory.require(width * per_run, f"A batch of {width:,} replicates", "Give a smaller batch_size.", free=free)
+    return Layout(devices, max(1, min(threads, room // (_HEADROOM * width * per_run))), width)
+
+
+def accelerator_width(runs: int, most: int) -> int:
+    """The narrowest standard width that holds `runs`, or else the widest power of two within `most`."""
+    wanted = next((width for width in _ACCELERATOR_WIDTHS if width >= runs), _ACCELERATOR_WIDTHS[-1])
+    return min(wanted, 1 << (max(most, 1).bit_length() - 1))
+
+
+def _free_on(device: Any) -> int:
+    stats = device.memory_stats() or {}
+    return stats["bytes_limit"] - stats.get("bytes_in_use", 0) if "bytes_limit" in stats else memory.available()
