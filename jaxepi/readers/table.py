@@ -16,10 +16,12 @@ from jaxepi import checks
 from jaxepi.readers.splitting import SPACES, UNDECODED, FilePath, Row, split_file
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "x", "."})
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 _MOST_TITLE_ROWS = 50
 _VALUE = re.compile(r"[+-]?[.,]?\d[\d.,' ]*([eE][+-]?\d+)?")
-_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}\b.*|(\d{1,2}[ -][a-z]{3,9}|[a-z]{3,9} \d{1,2},?)[ -]\d{2,4}", re.I)
+_MONTH = f"({'|'.join(MONTHS)})[a-z]*"
+_DATE = re.compile(rf"\d{{1,4}}([-/.])\d\d?\1\d+\b.*|(\d\d?[ -]{_MONTH}|{_MONTH} \d\d?,?)[ -]\d+", re.I)
 _NOTE = re.compile(r"```|#(?!N/A|\d)|[*†‡§©]|(data )?(source|note|footnote)s?\b.*:|[^\d]\S*( \S+){3,}\.$", re.I)
 _NUMBER = {
     mark: re.compile(

@@ -1,0 +1,210 @@
+"""Readers of contact matrices and of recorded contacts."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxepi import checks
+from jaxepi.readers import strata, table
+from jaxepi.readers.ages import group_index, span
+from jaxepi.readers.splitting import FilePath
+
+_TIME_NAMES = ("t", "time", "timestamp", "seconds", "contact_time")
+_PAIR_NAMES = (("i", "j"), ("a", "b"), ("id1", "id2"), ("node_a", "node_b"), ("source", "target"), ("from", "to"))
+_ID_NAMES = ("id", "i", "person", "person_id", "node", "node_id", "original_id")
+
+
+def contact_matrix(
+    path: FilePath, *, ages: Sequence[float] | None = None, decimal: str | None = None, encoding: str | None = None
+) -> pd.DataFrame:
+    """Read a square matrix of mean contacts, for `contact_matrix_layer`.
+
+    Args:
+        path: the matrix, with or without labels along its top and left. It is read as it lies, never transposed.
+        ages: the groups' lower bounds in years, for a file that has no age labels.
+        decimal: "." or ",", where the decimal mark is in doubt.
+        encoding: the code page of a file that is neither UTF-8 nor UTF-16.
+
+    Returns:
+        A frame whose index and columns are the lower age bounds (named "age"), or else the file's labels or
+        0 to k - 1 (named "group").
+    """
+    frame = table.read_table(path, header=False, encoding=encoding)
+    top, left = frame.iloc[0].tolist(), frame.iloc[:, 0].tolist()
+    extra_rows = len(left) - len(top)
+    if extra_rows == 0 and not table.is_number(top[0]) and _are_labels(top[1:]) and _are_labels(left[1:]):
+        frame = _aligned(frame.iloc[1:, 1:], left[1:], top[1:])
+        labels = left[1:]
+    elif extra_rows == 1 and _are_labels(top):
+        frame, labels = frame.iloc[1:], top
+    elif extra_rows == -1 and _are_labels(left):
+        frame, labels = frame.iloc[:, 1:], left
+    elif extra_rows == 0:
+        labels = None
+    else:
+        raise ValueError(
+            f"{path} has {len(left)} rows and {len(top)} columns, but a contact matrix is square, with at most one "
+            "row and one column of labels. Add what is missing, or delete totals and notes."
+        )
+    columns = []
+    for column in frame:
+        columns.append(table.numbers(frame, column, decimal=decimal))
+        table.require(frame, column, columns[-1] >= 0, "is not a number of contacts. Every cell needs one, from 0 up.")
+    index = group_index(str(path), None if _are_automatic(labels) else labels, len(frame), ages)
+    matrix = pd.DataFrame(np.column_stack(columns), index, index)
+    return matrix.sort_index().sort_index(axis=1) if index.name == "age" else matrix
+
+
+def timed_contacts(
+    path: FilePath,
+    *,
+    step_seconds: int,
+    people: FilePath | None = None,
+    start: float | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Read a list of timed contacts, such as those of SocioPatterns, for `Population` and `recorded_layer`.
+
+    Args:
+        path: rows of `t i j`: a time in seconds and two ids. Further columns are not read.
+        step_seconds: the length of a step; 86_400 for a day.
+        people: a file with a row for each person: the id, then any attributes. It may list people with no contacts.
+        start: the time at which step 1 begins. By default, the last multiple of `step_seconds` that is not after the
+            first contact.
+        decimal, encoding: as for `contact_matrix`.
+
+    Returns:
+        The people, sorted by `original_id`, with their attributes; and the contacts, one row for each pair and step:
+        `time` (from 1), `a` < `b` (row numbers of people) and `records` (how many rows of the file it stands for).
+    """
+    step_seconds = checks.whole_number("step_seconds", step_seconds, low=1)
+    frame, (time, *pair) = _contact_columns(table.read_table(path, header=False, encoding=encoding))
+    seconds = table.numbers(frame, time, decimal=decimal)
+    table.require(frame, time, ~np.isnan(seconds), "is not a time in seconds. Fill it in, or delete the row.")
+    if time == "1" and (np.diff(seconds) < 0).any() and _looks_like_time(frame, frame.columns[-1], pair[0]):
+        raise ValueError(f"{path} seems to have its times last. Add a header that names the columns t, i and j.")
+    if start is None:
+        start = seconds.min() // step_seconds * step_seconds
+    table.require(frame, time, seconds >= start, f"is before start={start}. Start earlier, or delete those rows.")
+    steps = (seconds - start) // step_seconds + 1
+    table.require(frame, time, steps < 2**31, "is too many steps from the start. Times must be in seconds.")
+
+    ids = [_ids(frame, column) for column in pair]
+    table.require(frame, pair[1], ids[0] != ids[1], "is in contact with itself. Delete the row.")
+    seen = set(ids[0]) | set(ids[1])
+    roll = pd.DataFrame(index=list(seen)) if people is None else _people(people, seen, decimal, encoding)
+    numeric = all(re.fullmatch(r"\d{1,18}", name) for name in roll.index)
+    roll = roll.loc[sorted(roll.index, key=int if numeric else str)]
+    rows = [roll.index.get_indexer(names) for names in ids]
+    for column, found in zip(pair, rows, strict=True):
+        table.require(frame, column, found >= 0, f"is not in {people}. Add this person there.")
+    roll.insert(0, "original_id", roll.index.astype("int64") if numeric else roll.index)
+
+    contacts = pd.DataFrame({"time": steps.astype(np.int64), "a": np.minimum(*rows), "b": np.maximum(*rows)})
+    return roll.reset_index(drop=True), contacts.groupby(["time", "a", "b"]).size().reset_index(name="records")
+
+
+def _are_labels(cells: list[str]) -> bool:
+    """Whether cells name groups: text, or else whole numbers that rise from 0 or 1."""
+    if not cells or "" in cells:
+        return False
+    if all(re.fullmatch(r"\d+([.,]0*)?", cell) for cell in cells):
+        values = [int(strata.label_key(cell)) for cell in cells]
+        return values[0] <= 1 and values == sorted(set(values))
+    return not any(re.fullmatch(r"\d*[.,]\d{2,}.*", cell) and table.is_number(cell) for cell in cells) and (
+        2 * sum(map(table.is_number, cells)) < len(cells) or all(map(span, cells)) and not table.is_number(cells[-1])
+    )
+
+
+def _are_automatic(labels: list[str] | None) -> bool:
+    """Whether labels are those that R or pandas makes up, such as V1, V2, V3."""
+    if labels is None:
+        return False
+    plain = [re.sub(r"^[VX]", "", label, flags=re.IGNORECASE) for label in labels]
+    return any(plain == [str(first + at) for at in range(len(labels))] for first in (0, 1))
+
+
+def _aligned(frame: pd.DataFrame, rows: list[str], columns: list[str]) -> pd.DataFrame:
+    """The matrix with its columns in the order of its rows."""
+    row_keys, column_keys = ([strata.age_key(label) for label in labels] for labels in (rows, columns))
+    if _are_automatic(columns) or row_keys == column_keys:
+        return frame
+    if set(row_keys) != set(column_keys):
+        raise ValueError(
+            f"{frame.attrs['path']}: the rows are labelled {checks.listing(rows)}, but the columns "
+            f"{checks.listing(columns)}. Give both the same groups."
+        )
+    return frame.iloc[:, [column_keys.index(key) for key in row_keys]]
+
+
+def _headed(frame: pd.DataFrame) -> pd.DataFrame:
+    """The table with its first row as the names of its columns."""
+    if len(frame) == 1:
+        raise ValueError(f"{frame.attrs['path']} has a header but no rows of data. Export it again.")
+    return frame.iloc[1:].set_axis([name or number for number, name in frame.iloc[0].items()], axis=1)
+
+
+def _contact_columns(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """The rows of contacts, and their columns for the time and the two people."""
+    if frame.shape[1] < 3:
+        raise ValueError(f"{frame.attrs['path']} has too few columns. Each row needs a time in seconds and two ids.")
+    if any(table.is_number(cell) or table.is_date(cell) for cell in frame.iloc[0]):
+        return frame, list(frame.columns[:3])
+    frame = _headed(frame)
+    time = table.find_column(frame, *_TIME_NAMES)
+    for names in _PAIR_NAMES:
+        if all(table.optional_column(frame, name) for name in names):
+            return frame, [time, *(table.find_column(frame, name) for name in names)]
+    others = [name for name in frame if name != time]
+    return frame, [time, *(table.find_column(frame, name) for name in (others if len(others) == 2 else "ij"))]
+
+
+def _looks_like_time(frame: pd.DataFrame, column: str, ids: str) -> bool:
+    """Whether a column only rises, and mostly holds numbers that are nobody's id."""
+    values = pd.to_numeric(frame[column], errors="coerce")
+    return values.is_monotonic_increasing and values.nunique() > 1 and frame[column].isin(frame[ids]).mean() < 0.5
+
+
+def _ids(frame: pd.DataFrame, column: str) -> pd.Series:
+    """Ids as text, with one spelling for each whole number."""
+    cells = frame[column]
+    known = ~cells.isin(["", "NA", "NaN", "nan", "N/A", "n/a"]) & ~cells.str.fullmatch(r"#[A-Z/0]+[!?]?")
+    table.require(frame, column, known, "is not an id. Fill it in, or delete the row.")
+    spellings = {cell: strata.label_key(cell) if table.is_number(cell) else cell for cell in cells.unique()}
+    whole = [cell for cell, name in spellings.items() if name.isdigit() or not table.is_number(name)]
+    table.require(frame, column, cells.isin(whole), "is not an id. Write ids as text or as plain whole numbers.")
+    return cells.map(spellings)
+
+
+def _people(path: FilePath, seen: set[str], decimal: str | None, encoding: str | None) -> pd.DataFrame:
+    """People's attributes, indexed by their ids."""
+    frame = table.read_table(path, header=False, encoding=encoding)
+    first, *rest = frame.iloc[:, 0]
+    named = set(map(table.name_key, frame.iloc[0])) & set(map(table.name_key, _ID_NAMES))
+    if first in seen or table.is_number(first):
+        column = frame.columns[0]
+        names = {name: "group" if at == 1 else f"group_{at}" for at, name in enumerate(frame) if at}
+    elif named or all(map(table.is_number, rest)):
+        frame = _headed(frame)
+        column = table.optional_column(frame, *_ID_NAMES) or frame.columns[0]
+        names = {table.find_column(frame, name): name for name in frame if name != column}
+    else:
+        raise ValueError(
+            f"{path}, line {frame.index[0]}: {first!r} may be a column name or a person with no contacts. "
+            "Give the file a header in which the column of ids is called 'id'."
+        )
+    ids = _ids(frame, column)
+    strata.refuse_repeats(frame, ids.to_frame(), "person", values=[], where=False)
+    attributes = {name: _attribute(frame, found, decimal) for found, name in names.items()}
+    return pd.DataFrame(attributes, index=ids.tolist())
+
+
+def _attribute(frame: pd.DataFrame, column: str, decimal: str | None) -> np.ndarray:
+    cells = frame[column]
+    if all(table.is_number(cell) or cell.casefold() in table.MISSING for cell in cells):
+        values = table.numbers(frame, column, decimal=decimal)
+        return values.astype(np.int64) if (values == np.round(values)).all() and abs(values).max() < 2**53 else values
+    return cells.where(~cells.isin(["", "NA"]), None).to_numpy()

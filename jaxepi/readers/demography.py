@@ -1,0 +1,128 @@
+"""Readers of life tables and age distributions."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.readers import strata, table
+from jaxepi.readers.ages import EVERYBODY, Span, group_index, span
+from jaxepi.readers.splitting import FilePath
+
+_AGE_NAMES = ("age", "x", "age (years)", "age group", "age interval", "exact age")
+_DEATH_NAMES = ("qx", "nqx", "death probability", "probability of dying")
+_OLDEST = 150
+
+
+def life_table(
+    path: FilePath,
+    *,
+    year: int | None = None,
+    steps_per_year: float = 1,
+    where: Mapping[str, Any] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.Series:
+    """Read a life table as the probability of dying in one step, for `departures(rate, by="age")`.
+
+    The hazard is constant within each row's ages. A last row with q = 1 says that everybody dies in the end, not that
+    they die within a year, so it gets the hazard 1 / e(x), which keeps its life expectancy. Where the table has no
+    e(x), it gets the hazard of the row before.
+
+    Args:
+        path: a table with a column of ages ("age" or "x") and one of death probabilities ("qx" or "q(x)"), in single
+            years or abridged (0, 1-4, 5-9, ...).
+        year: needed if the file has several.
+        steps_per_year: 365 for daily steps, 52 for weekly ones.
+        where: the label to keep in any other column, such as `{"sex": "female"}`.
+        decimal: "." or ",", where the decimal mark is in doubt.
+        encoding: the code page of a file that is neither UTF-8 nor UTF-16.
+
+    Returns:
+        Probabilities indexed by whole age from 0. The last serves everybody older.
+    """
+    if isinstance(steps_per_year, bool) or not isinstance(steps_per_year, numbers.Real):
+        raise TypeError(f"steps_per_year must be a number, not {steps_per_year!r}.")
+    if not 0 < float(steps_per_year) < math.inf:
+        raise ValueError(f"steps_per_year must be above 0 and finite, not {steps_per_year}.")
+    frame = table.read_table(path, expect=_DEATH_NAMES, encoding=encoding)
+    age, death = table.find_column(frame, *_AGE_NAMES), table.find_column(frame, *_DEATH_NAMES)
+    frame = strata.filtered(strata.choose(frame, table.optional_column(frame, "year"), "year", year), where)
+    frame, widths = _age_intervals(frame, age, death)
+    q = table.numbers(frame, death, decimal=decimal)
+    table.require(frame, death, (q >= 0) & (q <= 1), "is not a probability. Every age needs one, from 0 to 1.")
+    table.require(frame, death, (q < 1) | (np.cumsum(q[::-1] < 1)[::-1] == 0), "leaves nobody for the later ages.")
+    closed = int(np.sum((q < 1) & np.isfinite(widths)))
+    if not closed:
+        raise ValueError(f"{path} has no age with a probability below 1. Check the column {death!r}.")
+    hazards = np.repeat(-np.log1p(-q[:closed]) / widths[:closed], widths[:closed].astype(int))
+    if closed < len(q):
+        # An open row with q below 1 can only be giving the probability for one year.
+        last = -math.log1p(-q[closed]) if q[closed] < 1 else _open_hazard(frame, closed, decimal) or hazards[-1]
+        hazards = np.append(hazards, last)
+    index = pd.RangeIndex(len(hazards), name="age")
+    return pd.Series(-np.expm1(-hazards / float(steps_per_year)), index, name="death_probability")
+
+
+def age_distribution(
+    path: FilePath, *, ages: Sequence[float] | None = None, decimal: str | None = None, encoding: str | None = None
+) -> pd.Series:
+    """Read the number of people in each age group, as it comes with a contact matrix.
+
+    Args:
+        path: two columns, the group and its size, with or without a header.
+        ages: the groups' lower bounds in years, for a file that only numbers its groups.
+        decimal, encoding: as for `life_table`.
+
+    Returns:
+        Sizes, indexed as `contact_matrix` indexes its rows.
+    """
+    frame = table.read_table(path, header=False, encoding=encoding)
+    if frame.shape[1] != 2:
+        raise ValueError(f"{path} has {frame.shape[1]} columns. Keep two: the group, then its size.")
+    group, size = frame.columns
+    top = frame.iloc[0]
+    if len(frame) > 1 and not table.is_number(top[size]) and not span(top[group]):
+        frame = frame.iloc[1:]
+    if len(frame) > 1 and span(frame[group].iloc[-1]) == EVERYBODY:
+        frame = frame.iloc[:-1]
+    sizes = table.numbers(frame, size, decimal=decimal)
+    table.require(frame, size, sizes >= 0, "is not a number of people. Every group needs one, from 0 up.")
+    table.require(frame, group, frame[group] != "", "is empty. Give every row its group.")
+    spans = [span(label) for label in frame[group]]
+    plausible = [not found or found.low <= _OLDEST for found in spans]
+    table.require(frame, group, plausible, "is not an age. Put the group first and its size second.")
+    if all(spans):
+        order = sorted(range(len(frame)), key=lambda row: spans[row] or EVERYBODY)
+        frame, sizes = frame.iloc[order], sizes[order]
+    return pd.Series(sizes, group_index(str(path), frame[group].tolist(), len(frame), ages), name="people")
+
+
+def _age_intervals(frame: pd.DataFrame, age: str, death: str) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows in order of age, with the width of each in years (inf if it is open)."""
+    spans = [span(label) or Span(math.nan, math.nan) for label in frame[age]]
+    starts, ends = np.array(spans).T
+    whole = np.isin(starts, range(_OLDEST)) & np.array([found != EVERYBODY for found in spans])
+    table.require(frame, age, whole, "is not an age in whole years. Correct it, or delete the row.")
+    strata.refuse_repeats(frame, pd.DataFrame({"age": starts.astype(int)}), "age", values=[death], where=True)
+    order = np.argsort(starts)
+    frame, starts, ends = frame.iloc[order], starts[order], ends[order]
+    if starts[0] != 0:
+        raise table.fault(frame, age, frame.index[0], "is the youngest age, but a life table must start at 0.")
+    # Agencies write the first year of life as 0-1, or as 0 before 1-4: the second row shows which this one does.
+    ends = ends - (len(starts) > 1 and ends[0] == starts[1] + 1)
+    table.require(
+        frame, age, [True, *(starts[1:] == ends[:-1])], "does not follow on from the age before. Add the rest."
+    )
+    table.require(frame, age, (ends > starts) & (ends == np.floor(ends)), "does not cover whole years. Correct it.")
+    return frame, ends - starts
+
+
+def _open_hazard(frame: pd.DataFrame, row: int, decimal: str | None) -> float | None:
+    """The constant hazard that gives an open row its life expectancy, if the table has one."""
+    column = table.optional_column(frame, "ex", "life expectancy")
+    expectancy = table.numbers(frame.iloc[[row]], column, decimal=decimal)[0] if column else math.nan
+    return 1 / expectancy if expectancy > 0 else None

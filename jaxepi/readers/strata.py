@@ -1,0 +1,109 @@
+"""Choosing one stratum of a table. Rows are only ever kept or left out, never added up."""
+
+import re
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxepi import checks
+from jaxepi.readers import ages
+from jaxepi.readers.table import find_column, require
+
+
+def label_key(label: Any) -> str:
+    """A label without what a spreadsheet or a typist may change: case, spacing, a full stop, the zero of 06."""
+    text = "".join(str(label).casefold().split()).rstrip(".")
+    whole = re.fullmatch(r"0*(\d+)([.,]0+)?", text)
+    return whole[1] if whole else text
+
+
+def age_key(label: Any) -> Hashable:
+    """What is the same for all labels of one age group, such as 65+ and ≥65 years."""
+    return ages.span(str(label)) or label_key(label)
+
+
+def several(value: Any) -> list[Any]:
+    """One choice or several, as a list."""
+    chosen = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not chosen:
+        raise ValueError("An empty list chooses no rows. Name at least one label.")
+    return chosen
+
+
+def levels(frame: pd.DataFrame, column: str, key: Callable[[Any], Hashable] = label_key) -> dict[Hashable, str]:
+    """The labels of a column by their key, each in its commonest spelling."""
+    require(frame, column, frame[column] != "", "is empty. Give every row its label, and unmerge any merged cells.")
+    found: dict[Hashable, str] = {}
+    for label in frame[column].value_counts().sort_index().sort_values(ascending=False, kind="stable").index:
+        found.setdefault(key(label), label)
+    return found
+
+
+def keep(
+    frame: pd.DataFrame, column: str, wanted: list[Any], key: Callable[[Any], Hashable] = label_key
+) -> pd.DataFrame:
+    """The rows that have any of the wanted labels, all of which must be there."""
+    found = levels(frame, column, key)
+    for label in wanted:
+        if key(label) not in found:
+            raise ValueError(f"{frame.attrs['path']}: {checks.unknown(column, label, sorted(found.values()))}")
+    keys = set(map(key, wanted))
+    return frame[frame[column].isin([label for label in frame[column].unique() if key(label) in keys])]
+
+
+def choose(frame: pd.DataFrame, column: str | None, option: str, wanted: Any, *, whole: str = "") -> pd.DataFrame:
+    """The rows of one stratum: the one wanted, or else the only one, or else the one labelled `whole`."""
+    if column is None:
+        if wanted is not None:
+            raise ValueError(f"{frame.attrs['path']} has no column from which to choose {option}={wanted!r}.")
+        return frame
+    if wanted is None:
+        found = levels(frame, column)
+        if len(found) == 1:
+            return frame
+        if label_key(whole) not in found:
+            raise ValueError(
+                f"{frame.attrs['path']} holds more than one {column}. "
+                f"Choose one with {option}=, from {checks.listing(sorted(found.values()))}."
+            )
+        wanted = whole
+    return keep(frame, column, [wanted])
+
+
+def filtered(frame: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.DataFrame:
+    """The rows that have, in each column that `where` names, the label or one of the labels that it gives."""
+    if where is not None and not isinstance(where, Mapping):
+        raise TypeError(f"where must map column names to labels, as in where={{'sex': 'female'}}, not {where!r}.")
+    for name, wanted in (where or {}).items():
+        frame = keep(frame, find_column(frame, name), several(wanted), age_key)
+    return frame
+
+
+def refuse_repeats(frame: pd.DataFrame, keys: pd.DataFrame, what: str, *, values: Iterable[str], where: bool) -> None:
+    """Refuse two rows with the same keys, and name the columns, other than `values`, that tell them apart.
+
+    Args:
+        frame: the table.
+        keys: one row for each of its rows.
+        what: the name of a key, for the message.
+        values: the columns that hold measurements.
+        where: whether the reader has that option.
+    """
+    repeats = keys.duplicated().to_numpy()
+    if not repeats.any():
+        return
+    second = repeats.argmax()
+    first = (keys == keys.iloc[second]).all(axis=1).to_numpy().argmax()
+    pairs = zip(frame.columns, frame.iloc[first], frame.iloc[second], strict=True)
+    differing = [(name, one, other) for name, one, other in pairs if one != other and name not in values]
+    advice = "Delete one of them"
+    if differing:
+        name, one, other = differing[0]
+        fix = f"Choose one, as in where={{{name!r}: {one!r}}}" if where else advice
+        advice = f"They differ in {name!r} ({one!r} and {other!r}). {fix}"
+    shown = ", ".join(str(key).removesuffix(" 00:00:00") for key in keys.iloc[second])
+    raise ValueError(
+        f"{frame.attrs['path']}, lines {frame.index[first]} and {frame.index[second]} are for the same {what} "
+        f"({shown}). {advice}: rows are never added up."
+    )
