@@ -1,5 +1,6 @@
 """How compiled code tells the host that a buffer was too short or a value was out of range."""
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -20,23 +21,39 @@ class Faults:
     def __init__(self) -> None:
         self.needs: dict[str, jax.Array] = {}
         self.errors: dict[str, jax.Array] = {}
-        self._prefix = ""
+        self._buffers = self._messages = ""
 
-    def within(self, prefix: str) -> "Faults":
-        """The same collection, with `prefix` before the names of buffers and messages."""
-        view = Faults()
-        view.needs, view.errors, view._prefix = self.needs, self.errors, self._prefix + prefix
+    def within(self, buffers: str = "", messages: str = "") -> "Faults":
+        """The same collection, with prefixes before the names of buffers and before messages."""
+        view = copy.copy(self)
+        view._buffers, view._messages = self._buffers + buffers, self._messages + messages
         return view
 
     def need(self, buffer: str, length: Any) -> None:
         """Say how long a buffer had to be."""
-        name, length = self._prefix + buffer, jnp.asarray(length, jnp.int32)
+        name, length = self._buffers + buffer, jnp.asarray(length, jnp.int32)
         self.needs[name] = jnp.maximum(self.needs[name], length) if name in self.needs else length
 
     def refuse(self, message: str, happened: Any) -> None:
         """Stop the run with `message`, once it is back on the host, if the scalar `happened` is true."""
-        name, happened = self._prefix + message, jnp.asarray(happened, bool)
+        name, happened = self._messages + message, jnp.asarray(happened, bool)
         self.errors[name] = self.errors[name] | happened if name in self.errors else happened
+
+
+def merged(*reports: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
+    """The maximum of each need, or of each error flag, over several reports and over any steps in them."""
+    result: dict[str, jax.Array] = {}
+    for report in reports:
+        for name, values in report.items():
+            result[name] = jnp.maximum(result[name], values.max()) if name in result else values.max()
+    return result
+
+
+def raise_any(errors: Mapping[str, Any]) -> None:
+    """On the host, raise the first error that happened."""
+    for message, happened in errors.items():
+        if np.any(happened):
+            raise ValueError(message)
 
 
 def room_for(expected: float) -> int:

@@ -96,3 +96,11 @@ def exponential(bits: jax.Array) -> jax.Array:
 def below(bits: jax.Array, limit: Any) -> jax.Array:
     """An int32 from 0 to `limit - 1`: the high word of `bits * limit`."""
     return lax.mulhi(*jnp.broadcast_arrays(bits, _word(limit))).astype(jnp.int32)
+
+
+def shuffled(stream: Stream, index: jax.Array) -> jax.Array:
+    """Uint32 ranks that differ wherever the indices do: a keyed permutation, as a four-round Feistel network."""
+    left, right = _word(index) >> 16, _word(index) & 0xFFFF
+    for turn in range(4):
+        left, right = right, left ^ (stream.bits(right, turn) >> 16)
+    return left << 16 | right

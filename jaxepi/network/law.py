@@ -16,11 +16,13 @@ class Factor:
     """One attribute or several, read as a level.
 
     `values[k]` lists every value that `attributes[k]` may take. A person's level is the position of their values in
-    the product of those lists, with the first attribute varying slowest.
+    the product of those lists, with the first attribute varying slowest. Where `banded[k]` is true, the
+    attribute is numeric and its values are the ascending lower bounds of bands.
     """
 
     attributes: tuple[str, ...]
     values: tuple[tuple[Any, ...], ...]
+    banded: tuple[bool, ...] = ()
 
     @property
     def size(self) -> int:

@@ -1,0 +1,101 @@
+"""Finding and grouping the slots that a mask selects, at a fraction of the cost of `nonzero` or a sort."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxepi.arrays import sums
+from jaxepi.arrays.indexing import iota, put, search, take
+from jaxepi.arrays.loops import while_any
+
+T = TypeVar("T")
+
+WORD = 32
+"""Capacities are multiples of this: masks are packed into 32-bit words."""
+
+_MOST_GROUPS_BY_COUNTING = 128
+
+
+class Selection(NamedTuple):
+    """A mask as packed words, with the number of selected slots before each word and in all."""
+
+    words: jax.Array
+    before: jax.Array
+    size: jax.Array
+
+    def nth(self, rank: jax.Array) -> jax.Array:
+        """The selected slot of each rank, counted from 0. Meaningless for a rank of `size` or more."""
+        return _nth(self, rank)
+
+
+@jax.jit
+def select(mask: jax.Array) -> Selection:
+    """Index a boolean vector whose length is a multiple of WORD."""
+    bits = mask.reshape(-1, WORD).astype(jnp.uint32) << np.arange(WORD, dtype=np.uint32)[None]
+    return _indexed(bits.sum(1, dtype=jnp.uint32))
+
+
+def for_each(mask: jax.Array, block: int, body: Callable[[T, jax.Array, jax.Array], T], state: T) -> T:
+    """Call `body(state, slots, valid)` on the selected slots, `block` at a time and in order."""
+    chosen = select(mask)
+
+    def turn(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        done, state = carry
+        rank = done + iota(block)
+        return done + block, body(state, chosen.nth(rank), rank < chosen.size)
+
+    return while_any(lambda carry: carry[0] < chosen.size, turn, (jnp.int32(0), state))[1]
+
+
+class Groups(NamedTuple):
+    """Slots sorted by group: group `k` is `members[start[k] : start[k] + size[k]]`, in slot order."""
+
+    members: jax.Array
+    start: jax.Array
+    size: jax.Array
+
+
+def group(label: jax.Array, included: jax.Array, groups: int) -> Groups:
+    """Sort the included slots by a label from 0 to `groups - 1`."""
+    slot = iota(len(label))
+    if groups > _MOST_GROUPS_BY_COUNTING:
+        size = put(jnp.zeros(groups, jnp.int32), label, 1, included, "add")
+        members = lax.sort((jnp.where(included, label, groups), slot), num_keys=1)[1]
+        return Groups(members, sums.running(size) - size, size)
+    # One row of bits a group: the bits before a slot's own give its place.
+    width = len(label) // WORD
+    bit = jnp.uint32(1) << (slot & (WORD - 1)).astype(jnp.uint32)
+    if groups == 1:
+        rows = select(included)
+        word, before = jnp.repeat(rows.words, WORD), jnp.repeat(rows.before, WORD)
+    else:
+        at = label * width + (slot >> 5)
+        rows = _indexed(put(jnp.zeros(groups * width, jnp.uint32), at, bit, included, "add"))
+        word, before = take(rows.words, at), take(rows.before, at)
+    members = put(jnp.zeros_like(slot), before + _ones(word & (bit - 1)), slot, included)
+    start = rows.before[::width]
+    return Groups(members, start, jnp.append(start[1:], rows.size) - start)
+
+
+def _ones(words: jax.Array) -> jax.Array:
+    return lax.population_count(words).astype(jnp.int32)
+
+
+def _indexed(words: jax.Array) -> Selection:
+    through = sums.running(_ones(words))
+    return Selection(words, through - _ones(words), through[-1])
+
+
+@jax.jit
+def _nth(chosen: Selection, rank: jax.Array) -> jax.Array:
+    index = search(chosen.before, rank)
+    word, rank = take(chosen.words, index), rank - take(chosen.before, index)
+    bit = jnp.zeros(rank.shape, jnp.uint32)
+    for half in (16, 8, 4, 2, 1):
+        probe = bit + np.uint32(half)
+        bit = lax.select(_ones(word & ((np.uint32(1) << probe) - np.uint32(1))) <= rank, probe, bit)
+    return index * WORD + bit.astype(jnp.int32)

@@ -1,0 +1,51 @@
+"""Reductions that are quick on a CPU, and whose results depend on neither capacity nor batch width.
+
+Reducing a vector element by element does not vectorise. Folding its rows onto each other first does.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+_ROWS = 32
+
+
+def _rows(values: jax.Array, fill: float) -> jax.Array:
+    return jnp.pad(values, (0, -len(values) % _ROWS), constant_values=fill).reshape(_ROWS, -1)
+
+
+@jax.jit
+def count(mask: jax.Array) -> jax.Array:
+    """How many elements of a boolean vector are true, as int32."""
+    return _rows(mask.astype(jnp.uint8), 0).sum(0, dtype=jnp.uint8).sum(dtype=jnp.int32)
+
+
+@jax.jit
+def largest(values: jax.Array) -> jax.Array:
+    """The maximum of a vector."""
+    least = -jnp.inf if jnp.issubdtype(values.dtype, jnp.floating) else jnp.iinfo(values.dtype).min
+    return _rows(values, least).max(0).max()
+
+
+@jax.jit
+def total(values: jax.Array) -> jax.Array:
+    """The sum of a vector: int32 for integers, or else float32, added in a fixed order that trailing zeros keep."""
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return _rows(values.astype(jnp.int32), 0).sum(0, dtype=jnp.int32).sum(dtype=jnp.int32)
+    halvings = (len(values) - 1).bit_length()
+    values = jnp.pad(values.astype(jnp.float32), (0, 2**halvings - len(values)))
+    for _ in range(halvings):
+        values = values[: len(values) // 2] + values[len(values) // 2 :]
+    return values[0]
+
+
+@jax.jit
+def running(values: jax.Array) -> jax.Array:
+    """Inclusive cumulative sums of a vector."""
+    if len(values) > 256:
+        return lax.cumsum(values)
+    shift = 1
+    while shift < len(values):
+        values = lax.optimization_barrier(values + jnp.pad(values[:-shift], (shift, 0)))
+        shift *= 2
+    return values

@@ -1,0 +1,103 @@
+"""The network step of a separable temporal ERGM: formation, and each tie's end."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.arrays import random
+from jaxepi.arrays.faults import Faults, room_for
+from jaxepi.arrays.random import Stream
+from jaxepi.network import formation, odds, pairsets
+from jaxepi.network.law import LayerLaw, LogOdds
+from jaxepi.network.layer import FOREVER, NEVER, People, Setting, Ties
+from jaxepi.network.pairsets import Pairs
+from jaxepi.network.proposal import Proposal
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ErgmDynamics:
+    """The `Dynamics` of a fitted layer. Without `formation`, each step is a fresh cross-sectional draw."""
+
+    cross_section: formation.Sampler
+    formation: formation.Sampler | None
+    persistence: LogOdds
+    room: tuple[tuple[str, int], ...] = field(metadata=_STATIC)
+    redraw_ends: bool = field(metadata=_STATIC)
+    memory: int = field(metadata=_STATIC)
+
+    @property
+    def independent(self) -> Proposal | None:
+        """The stream of the whole network, if its pairs are independent of each other and of earlier steps."""
+        return self.cross_section.proposal if self.formation is None and self.cross_section.weights is None else None
+
+    def capacities(self) -> dict[str, int]:
+        return dict(self.room)
+
+    def start(self, stream: Stream, people: People, capacities: Mapping[str, int], faults: Faults) -> Ties:
+        new = self._afresh(stream, people, capacities, faults)
+        end = jnp.where(new.valid, 2 + self._steps_left(stream, people, new, faults), NEVER)
+        spare = capacities["ties"] - len(end)
+        faults.need("ties", len(end))
+        if spare < 0:
+            return pairsets.no_ties(capacities["ties"])
+        return Ties(*(jnp.concatenate(both) for both in zip((new.a, new.b, end), pairsets.no_ties(spare), strict=True)))
+
+    def advance(
+        self, stream: Stream, people: People, ties: Ties, time: jax.Array, capacities: Mapping[str, int], faults: Faults
+    ) -> Ties:
+        if self.formation is None:
+            new = self._afresh(stream, people, capacities, faults)
+        else:
+            held = pairsets.present(ties, time - 1)
+            new = formation.draw(self.formation, stream.named("formation"), people, held, capacities, faults)
+            if self.redraw_ends:
+                ends = time + self._steps_left(stream, people, held, faults)
+                ties = ties._replace(end=jnp.where(held.valid, ends, ties.end))
+        end = time + 1 + self._steps_left(stream, people, new, faults)
+        ties, needed = pairsets.insert(ties, ties.end <= time - self.memory, new, end)
+        faults.need("ties", needed)
+        return ties
+
+    def _afresh(self, stream: Stream, people: People, capacities: Mapping[str, int], faults: Faults) -> Pairs:
+        room = {"new": capacities["cross-section/new"]}
+        within = faults.within("cross-section/")
+        return formation.draw(self.cross_section, stream.named("cross-section"), people, None, room, within)
+
+    def _steps_left(self, stream: Stream, people: People, pairs: Pairs, faults: Faults) -> Any:
+        """How many more steps each pair's tie survives: geometric, from 0."""
+        if self.formation is None:
+            return jnp.zeros_like(pairs.a)
+        log_odds = odds.of_pairs(self.persistence, odds.read(self.persistence, people, faults), pairs.a, pairs.b)
+        steps = random.exponential(stream.named("dissolution").bits(pairs.a, pairs.b)) / jax.nn.softplus(-log_odds)
+        return jnp.minimum(steps, FOREVER // 2).astype(jnp.int32)
+
+
+def ergm_dynamics(law: LayerLaw, setting: Setting) -> ErgmDynamics:
+    """Plan a layer's draws for a run, on the host."""
+    growth = setting.population.size / law.size if law.eligible is None else 1.0
+    ties = law.cross_section.expected * growth
+    new = ties if law.formation is None else law.formation.expected * growth
+    # Repeats and dropped ties take room as well, and more so as the network nears completeness.
+    density = min(ties / max(law.size * (law.size - 1) * growth**2 / 2, 1), 0.999)
+    repeats = -np.log1p(-density) / density if density else 1.0
+    room = {"cross-section/new": room_for(ties * repeats)}
+    room["ties"] = max(room_for(ties * repeats + new * setting.memory), room["cross-section/new"])
+    if law.formation is not None:
+        drawn = new * repeats / (1 - density) * (1 if law.formation.degree is None else 1.25)
+        room |= {"new": room_for(drawn), "suspects": room_for(drawn * min(0.125 + density, 1))}
+    persistence = law.adjusted if setting.leaving else law.crude
+    return ErgmDynamics(
+        formation.plan(law.cross_section, law.eligible, law.size, setting),
+        None if law.formation is None else formation.plan(law.formation, law.eligible, law.size, setting),
+        persistence,
+        tuple(room.items()),
+        bool(odds.reads(persistence) & setting.changing),
+        setting.memory,
+    )

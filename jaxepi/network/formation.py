@@ -1,0 +1,174 @@
+"""Drawing a set of new ties: exactly for attribute terms, and by parallel sweeps for degree terms.
+
+A sweep adds a fresh independent draw to the current ties as "off" candidates, picks candidates that share no person
+without looking at which are on, and switches each by a Metropolis step. The law of the ties is invariant under it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxepi.arrays import random, sums
+from jaxepi.arrays.faults import Faults
+from jaxepi.arrays.indexing import NOWHERE, iota, put, take
+from jaxepi.arrays.random import Stream
+from jaxepi.network import features, pairsets, tuning
+from jaxepi.network.law import Factor, LogOdds, Main, Part, TieLaw
+from jaxepi.network.layer import People, Setting
+from jaxepi.network.pairsets import Pairs
+from jaxepi.network.proposal import Candidates, Proposal, Source, propose
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Weights:
+    """`DegreeWeights` as float32 tables of shape (levels, degrees). `log_g` is relative to the proposal's constant."""
+
+    log_f: np.ndarray
+    slope: np.ndarray
+    log_g: np.ndarray
+    offset: float
+    soften: bool
+    sweeps: int
+    by: Factor | None = field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sampler:
+    """A `TieLaw`, planned for a run."""
+
+    proposal: Proposal
+    weights: Weights | None
+
+
+def plan(law: TieLaw, eligible: str | None, size: int, setting: Setting) -> Sampler:
+    """Plan the draws of a law, on the host."""
+    if law.degree is None:
+        return Sampler(propose(law.odds, (), eligible, size, setting, draws=1), None)
+    degree = law.degree
+    log_f, log_g = tuning.penalised(degree.log_f), np.maximum(degree.log_g, -tuning.PENALTY)
+    # The largest factor moves into the constant, so that what is left of it only ever lowers a pair's rate.
+    top = float(log_g.max())
+    ceiling: tuple[Part, ...] = () if degree.by is None else (Main(degree.by, log_g.max(1) - top),)
+    lifted = LogOdds(law.odds.constant + 2 * top, law.odds.parts)
+    tables = (table.astype(np.float32) for table in (log_f, np.diff(log_f), log_g - top))
+    weights = Weights(*tables, top, bool(degree.soften), int(degree.sweeps), degree.by)  # type: ignore[call-arg,arg-type]
+    return Sampler(propose(lifted, ceiling, eligible, size, setting, draws=1 + degree.sweeps), weights)
+
+
+def draw(
+    sampler: Sampler, stream: Stream, people: People, held: Pairs | None, room: Mapping[str, int], faults: Faults
+) -> Pairs:
+    """New ties, none of which is among those `held`.
+
+    Uses the buffer "new", and "suspects" where ties are held.
+    """
+    drawing = _Drawing(sampler, people, held, room, faults)
+    new, needs, outside = drawing.independent(stream.at(0))
+    if held is None:
+        new = pairsets.unrepeated(new)
+    if sampler.weights is not None:
+
+        def sweep(index: jax.Array, carry: Any) -> Any:
+            on, needs, outside = carry
+            off, more, left = drawing.independent(stream.at(index + 1))
+            on, size = pairsets.compact(drawing.switch(stream.at(index + 1, 1), on, off), room["new"])
+            more["new"] = jnp.maximum(more["new"], size)
+            return on, jax.tree.map(jnp.maximum, needs, more), outside | left
+
+        start = (drawing.thinned(stream.at(0, 1), new), needs, outside)
+        new, needs, outside = lax.fori_loop(0, jnp.int32(sampler.weights.sweeps), sweep, start)
+    for buffer, length in needs.items():
+        faults.need(buffer, length)
+    drawing.source.report(outside)
+    return new
+
+
+class _Drawing:
+    """What stays the same through the sweeps of one draw."""
+
+    def __init__(
+        self, sampler: Sampler, people: People, held: Pairs | None, room: Mapping[str, int], faults: Faults
+    ) -> None:
+        self.source = Source(sampler.proposal, people, faults)
+        self._held, self._room, self._slots = held, room, len(people.active)
+        self._weights: Any = sampler.weights
+        if self._weights is not None:
+            zeros, by = jnp.zeros(self._slots, jnp.int32), self._weights.by
+            self._level = None if by is None else features.levels(by, people, faults)
+            self._degree = zeros if held is None else pairsets.degrees(held, self._slots)
+            self._log_g = _look_up(self._weights.log_g, self._level, self._degree)
+
+    def independent(self, stream: Stream) -> tuple[Pairs, dict[str, jax.Array], jax.Array]:
+        """Each pair that is not held, with odds `w g_i g_j`. Also the buffers' needs and the source's flag."""
+
+        def keep(carry: tuple[jax.Array, ...], found: Candidates) -> tuple[jax.Array, ...]:
+            a, b, size = carry
+            kept = found.valid & (found.mark < jax.nn.softplus(found.log_odds + self._boost(found.a, found.b)))
+            through = size + sums.running(kept.astype(jnp.int32))
+            return put(a, through - 1, found.a, kept), put(b, through - 1, found.b, kept), through[-1]
+
+        zeros = jnp.zeros(self._room["new"], jnp.int32)
+        block = self.source.proposal.block()
+        (a, b, size), outside = self.source.scan(stream, 1.0, block, keep, (zeros, zeros, jnp.int32(0)))
+        new, needs = Pairs(a, b, iota(len(a)) < size), {"new": size}
+        if self._held is not None:
+            new, needs["suspects"] = pairsets.not_among(new, self._held, self._room["suspects"])
+        return new, needs, outside
+
+    def thinned(self, stream: Stream, new: Pairs) -> Pairs:
+        """Drop all the new ties of a person who drew more than the law favours, as in partial rejection sampling."""
+        weights, gained = self._weights, pairsets.degrees(new, self._slots)
+        valid = new.valid
+        for end in (new.a, new.b):
+            level, before, more = self._level_of(end), take(self._degree, end), take(gained, end)
+            change = _look_up(weights.log_f, level, before + more) - _look_up(weights.log_f, level, before)
+            soft = jnp.exp(change - more * (take(self._log_g, end) + weights.offset))
+            allowed = change > -tuning.PENALTY / 2
+            valid &= allowed & (random.chance(stream.bits(end), soft) | ~jnp.asarray(weights.soften))
+        return new._replace(valid=valid)
+
+    def switch(self, stream: Stream, on: Pairs, off: Pairs) -> Pairs:
+        """The Metropolis step of a sweep. The result spans both buffers."""
+        pool = pairsets.join(on, off)
+        is_on = iota(len(pool.a)) < len(on.a)
+        picked = _matching(stream.named("priority"), pool, self._slots)
+        degree = self._degree + pairsets.degrees(on, self._slots)
+        boost = self._boost(pool.a, pool.b)
+        # log(w * change in f / chance of being drawn), where that chance is w g g / (1 + w g g).
+        log_odds = jax.nn.softplus(self.source.log_odds(pool.a, pool.b) + boost) - boost - 2 * self._weights.offset
+        for end in (pool.a, pool.b):
+            log_odds += _look_up(self._weights.slope, self._level_of(end), take(degree, end) - is_on)
+        switched = picked & random.chance(stream.bits(pool.a, pool.b), jnp.exp(jnp.where(is_on, -log_odds, log_odds)))
+        return pool._replace(valid=pool.valid & (is_on != switched))
+
+    def _boost(self, a: jax.Array, b: jax.Array) -> Any:
+        if self._weights is None or self._weights.log_g.size == 1:
+            return jnp.float32(0)
+        return take(self._log_g, a) + take(self._log_g, b)
+
+    def _level_of(self, slot: jax.Array) -> jax.Array | None:
+        return None if self._level is None else take(self._level, slot)
+
+
+def _look_up(table: Any, level: jax.Array | None, degree: jax.Array) -> jax.Array:
+    columns = table.shape[1]
+    column = jnp.clip(degree, 0, columns - 1)
+    return take(table.ravel(), column if level is None else level * columns + column)
+
+
+def _matching(stream: Stream, pool: Pairs, people: int) -> jax.Array:
+    """The pairs that come first at both their ends, in a random order. Of a repeated pair, the earliest copy."""
+    # Pairs that share a person have different sums, and so different ranks.
+    rank = random.shuffled(stream, pool.a + pool.b)
+    best = put(jnp.zeros(people, jnp.uint32), pool.a, rank, pool.valid, "max")
+    best = put(best, pool.b, rank, pool.valid, "max")
+    picked = pool.valid & (take(best, pool.a) == rank) & (take(best, pool.b) == rank)
+    place = iota(len(rank))
+    return picked & (take(put(jnp.full(people, NOWHERE, jnp.int32), pool.a, place, picked, "min"), pool.a) == place)

@@ -1,0 +1,83 @@
+"""The log-odds of given pairs, on the device."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxepi.arrays import sums
+from jaxepi.arrays.faults import Faults
+from jaxepi.arrays.indexing import take
+from jaxepi.network import features
+from jaxepi.network.law import Custom, Distance, Factor, Linear, LogOdds, Main, Match, Mix, Number, Part
+from jaxepi.network.layer import People
+
+# Coefficients are leaves, so that a fit can try new ones without compiling again.
+jax.tree_util.register_dataclass(Main, ["table"], ["feature"])
+jax.tree_util.register_dataclass(Mix, ["table"], ["feature"])
+jax.tree_util.register_dataclass(Match, ["table", "otherwise"], ["feature"])
+jax.tree_util.register_dataclass(Linear, ["coefficient"], ["feature"])
+jax.tree_util.register_dataclass(Distance, ["coefficient"], ["feature", "power"])
+jax.tree_util.register_dataclass(Custom, ["coefficient"], ["feature", "function", "bounds", "name"])
+jax.tree_util.register_dataclass(LogOdds, ["constant", "parts"], [])
+
+Values = Mapping[Factor | Number, jax.Array]
+PairFunction = Callable[[jax.Array, jax.Array], jax.Array]
+
+
+def read(odds: LogOdds, people: People, faults: Faults) -> Values:
+    """Each feature of the log-odds, for every slot."""
+    wanted = dict.fromkeys(part.feature for part in odds.parts)
+    return {
+        feature: features.levels(feature, people, faults)
+        if isinstance(feature, Factor)
+        else features.numbers(feature, people)
+        for feature in wanted
+    }
+
+
+def reads(odds: LogOdds) -> set[str]:
+    """The attributes that the log-odds depend on."""
+    return {name for part in odds.parts for name in features.attributes(part.feature)}
+
+
+def of_pairs(odds: LogOdds, values: Values, a: jax.Array, b: jax.Array) -> jax.Array:
+    """The float32 log-odds of the pairs of slots (a, b)."""
+    ends = {feature: (take(column, a), take(column, b)) for feature, column in values.items()}
+    result = jnp.full(a.shape, odds.constant, jnp.float32)
+    for part in odds.parts:
+        result += _term(part, *ends[part.feature])
+    return result
+
+
+def outside_bounds(odds: LogOdds, values: Values, a: jax.Array, b: jax.Array, valid: jax.Array) -> jax.Array:
+    """Whether a user's own term leaves its bounds on any valid pair."""
+    outside = jnp.bool_(False)
+    for part in odds.parts:
+        if isinstance(part, Custom):
+            value = part.function(take(values[part.feature], a), take(values[part.feature], b))
+            low, high = part.bounds
+            rounding = 1e-4 * max(abs(low), abs(high))
+            outside |= sums.count(valid & ~((value >= low - rounding) & (value <= high + rounding))) > 0
+    return outside
+
+
+def _term(part: Part, x: jax.Array, y: jax.Array) -> jax.Array:
+    match part:
+        case Main():
+            return take(_single(part.table), x) + take(_single(part.table), y)
+        case Mix():
+            return take(_single(part.table).ravel(), x * part.feature.size + y)
+        case Match():
+            return jnp.where(x == y, take(_single(part.table), x), _single(part.otherwise))
+        case Linear():
+            return _single(part.coefficient) * (x + y)
+        case Distance():
+            return _single(part.coefficient) * (jnp.abs(x - y) if part.power == 1 else jnp.abs(x - y) ** part.power)
+        case Custom():
+            return _single(part.coefficient) * _single(part.function(x, y))
+
+
+def _single(value: Any) -> jax.Array:
+    return jnp.asarray(value, jnp.float32)

@@ -1,0 +1,98 @@
+"""Sets of pairs in fixed-length buffers: degrees, repeats, and moving them into a layer's slots."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.arrays import slots, sums
+from jaxepi.arrays.indexing import NOWHERE, iota, put, take
+from jaxepi.arrays.loops import while_any
+from jaxepi.network.layer import NEVER, Ties
+
+
+class Pairs(NamedTuple):
+    """Pairs of people's slots, with `a < b` where `valid`. Each array has the buffer's length."""
+
+    a: jax.Array
+    b: jax.Array
+    valid: jax.Array
+
+
+def present(ties: Ties, time: Any) -> Pairs:
+    """The ties that are present at a time, given that none formed after it."""
+    return Pairs(ties.a, ties.b, ties.end > time)
+
+
+def no_ties(capacity: int) -> Ties:
+    """A layer with every slot free."""
+    zeros = jnp.zeros(capacity, jnp.int32)
+    return Ties(zeros, zeros, jnp.full(capacity, NEVER, jnp.int32))
+
+
+def join(first: Pairs, second: Pairs) -> Pairs:
+    """One buffer after the other."""
+    return Pairs(*(jnp.concatenate(both) for both in zip(first, second, strict=True)))
+
+
+def compact(pairs: Pairs, length: int) -> tuple[Pairs, jax.Array]:
+    """The valid pairs at the front of a buffer of that length, and how many there were."""
+    chosen = slots.select(pairs.valid)
+    slot = chosen.nth(iota(length))
+    return Pairs(take(pairs.a, slot), take(pairs.b, slot), iota(length) < chosen.size), chosen.size
+
+
+def degrees(pairs: Pairs, people: int) -> jax.Array:
+    """How many of the pairs each of `people` slots is in."""
+    degree = put(jnp.zeros(people, jnp.int32), pairs.a, 1, pairs.valid, "add")
+    return put(degree, pairs.b, 1, pairs.valid, "add")
+
+
+def unrepeated(pairs: Pairs) -> Pairs:
+    """Keep only the first copy of each pair."""
+    place, buckets = iota(len(pairs.a)), _buckets(4 * len(pairs.a))
+
+    # The first pair in each bucket settles itself and its copies. Those that only collided try another hash.
+    def turn(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        salt, unsettled, valid = carry
+        bucket = _hash(pairs, salt, buckets)
+        first = take(put(jnp.full(buckets, NOWHERE, jnp.int32), bucket, place, unsettled, "min"), bucket)
+        settled = unsettled & (take(pairs.a, first) == pairs.a) & (take(pairs.b, first) == pairs.b)
+        return salt + 1, unsettled & ~settled, valid & ~(settled & (first != place))
+
+    start = (jnp.uint32(1), pairs.valid, pairs.valid)
+    return pairs._replace(valid=while_any(lambda carry: carry[1].any(), turn, start)[2])
+
+
+def not_among(pairs: Pairs, held: Pairs, room: int) -> tuple[Pairs, jax.Array]:
+    """Drop repeats, and pairs that are in `held`.
+
+    One pass over `held` finds the few ties that hash like one of the pairs, and only those are compared. Returns how
+    many there were, which `room` must reach.
+    """
+    buckets = _buckets(max(8 * len(held.a), 32 * len(pairs.a)))
+    marked = put(jnp.zeros(buckets, bool), _hash(pairs, np.uint32(0), buckets), True, pairs.valid)
+    suspects, found = compact(held._replace(valid=held.valid & take(marked, _hash(held, np.uint32(0), buckets))), room)
+    return pairs._replace(valid=unrepeated(join(suspects, pairs)).valid[room:]), found
+
+
+def insert(ties: Ties, free: jax.Array, pairs: Pairs, end: jax.Array) -> tuple[Ties, jax.Array]:
+    """Put the k-th pair into the k-th free slot. Returns the capacity that this needs."""
+    vacant, place = slots.select(free), iota(len(pairs.a))
+    slot = jnp.where(pairs.valid & (place < vacant.size), vacant.nth(place), NOWHERE)
+    needed = len(free) - vacant.size + sums.largest(jnp.where(pairs.valid, place + 1, 0))
+    return Ties(put(ties.a, slot, pairs.a), put(ties.b, slot, pairs.b), put(ties.end, slot, end)), needed
+
+
+def _buckets(at_least: int) -> int:
+    return 2 ** (at_least - 1).bit_length()
+
+
+def _hash(pairs: Pairs, salt: Any, buckets: int) -> jax.Array:
+    # Multiplicative hashing. It only spreads the work: no result depends on it.
+    step = salt * np.uint32(0x3C6EF372)
+    mixed = pairs.a.astype(jnp.uint32) * (step + np.uint32(0x9E3779B1))
+    mixed += pairs.b.astype(jnp.uint32) * (step * step + np.uint32(0x85EBCA77))
+    mixed = (mixed ^ (mixed >> 15)) * np.uint32(0xC2B2AE3D)
+    return (mixed >> (33 - buckets.bit_length())).astype(jnp.int32)

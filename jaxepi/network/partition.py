@@ -1,0 +1,162 @@
+"""Classes of similar people, and a bound on the log-odds of each pair of classes. Host code.
+
+Candidate pairs are proposed at the bound and thinned to their exact rate, so the classes decide the cost of a draw and
+never its law. Finer classes waste fewer candidates, and cost more to keep up where attributes change.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxepi.network import features
+from jaxepi.network.law import Custom, Distance, Factor, Linear, LogOdds, Main, Match, Mix, Number, Part
+from jaxepi.population import Population
+
+Feature = Factor | Number
+
+_BIN_COUNTS = (1, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
+_MOST_CLASSES = 128
+_CLUSTER_LEVELS = 40
+
+
+@dataclass(frozen=True)
+class Bins:
+    """One feature's share in the classes: each person's bin, and the range of values in each bin."""
+
+    of_people: np.ndarray
+    cuts: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.low)
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Classes, as the product of each feature's bins with the first varying slowest.
+
+    Attributes:
+        bins: by feature.
+        cluster: a factor with many levels that is only matched on, such as the household. Pairs within each of its
+            levels are proposed apart from the rest.
+        bound: log-odds that no pair exceeds: for each ordered pair of classes, then for each level of the cluster.
+        candidates: how many candidates a draw is expected to take.
+    """
+
+    bins: Mapping[Feature, Bins]
+    cluster: Factor | None
+    bound: np.ndarray
+    candidates: float
+
+    @property
+    def classes(self) -> int:
+        return math.prod(len(bins) for bins in self.bins.values())
+
+
+def choose(odds: LogOdds, population: Population, eligible: np.ndarray, *, changing: bool, draws: int) -> Partition:
+    """The partition that makes `draws` draws cheapest, by coordinate descent over each feature's number of bins."""
+    cluster = _cluster(odds)
+    inner = [part for part in odds.parts if isinstance(part, Match) and part.feature == cluster]
+    outer = [part for part in odds.parts if part not in inner]
+    choices = {
+        feature: _choices(feature, population, eligible, changing)
+        for feature in dict.fromkeys(p.feature for p in outer)
+    }
+    people = int(eligible.sum())
+
+    def partition(bins: Mapping[Feature, Bins]) -> Partition:
+        shape = [len(each) for each in bins.values()]
+        classes = math.prod(shape)
+        position = dict(zip(bins, np.indices(shape).reshape(len(shape), classes), strict=True))
+        bound = np.full((classes, classes), odds.constant)
+        for part in outer:
+            bound += _bound(part, bins[part.feature])[np.ix_(position[part.feature], position[part.feature])]
+        size = np.bincount(class_of(bins, people), minlength=classes)
+        pairs, cells = np.outer(size, size).ravel(), bound.ravel() + sum(part.otherwise for part in inner)
+        if cluster is not None:
+            size = np.bincount(features.host_levels(cluster, population)[eligible], minlength=cluster.size)
+            pairs = np.append(pairs, size**2)
+            cells = np.append(cells, bound.max() + sum(part.table for part in inner))
+        return Partition(bins, cluster, cells, float(pairs @ np.logaddexp(0, cells)) / 2)
+
+    def cost(option: Partition) -> float:
+        """Nanoseconds on a CPU core, roughly."""
+        classes = option.classes
+        upkeep = (classes > 1) * people * (3 + classes / 8) + 4 * classes**2 if changing else classes
+        return upkeep + draws * option.candidates * (12 + 1.5 * math.log2(classes))
+
+    best = partition({feature: options[0] for feature, options in choices.items()})
+    improved = True
+    while improved:
+        improved = False
+        for feature, options in choices.items():
+            others = best.classes // len(best.bins[feature])
+            tried = [partition({**best.bins, feature: b}) for b in options if others * len(b) <= _MOST_CLASSES]
+            if cost(cheapest := min(tried, key=cost)) < 0.99 * cost(best):
+                best, improved = cheapest, True
+    return best
+
+
+def class_of(bins: Mapping[Feature, Bins], people: int) -> np.ndarray:
+    """The class of each person who may form ties."""
+    label = np.zeros(people, np.int64)
+    for each in bins.values():
+        label = label * len(each) + each.of_people
+    return label
+
+
+def _cluster(odds: LogOdds) -> Factor | None:
+    favoured = [
+        part.feature
+        for part in odds.parts
+        if isinstance(part, Match) and part.feature.size > _CLUSTER_LEVELS and part.table.max() > part.otherwise
+    ]
+    return max(favoured, key=lambda factor: factor.size, default=None)
+
+
+def _choices(feature: Feature, population: Population, eligible: np.ndarray, changing: bool) -> list[Bins]:
+    """Ways to bin a feature, from a single bin up. A factor's bins are runs of neighbouring levels."""
+    values: Any
+    if isinstance(feature, Factor):
+        values = features.host_levels(feature, population)[eligible]
+        counts = [count for count in _BIN_COUNTS if count < feature.size] + [feature.size]
+        starts = [np.arange(count + 1) * feature.size // count for count in counts if count <= _MOST_CLASSES]
+        return [Bins(np.searchsorted(s[1:-1], values, "right"), s[1:-1], s[:-1], s[1:] - 1) for s in starts]
+    values = features.host_numbers(feature, population)[eligible].astype(np.float32)
+    ordered = np.sort(values) if len(values) else np.zeros(1, np.float32)
+    options = []
+    for count in _BIN_COUNTS:
+        # Even widths suit values that drift, and are found by arithmetic; fixed values get their exact ranges.
+        cuts = np.linspace(ordered[0], ordered[-1], count + 1, dtype=np.float32)[1:-1]
+        low, high = np.append(ordered[0], cuts), np.append(cuts, ordered[-1])
+        if not changing:
+            first = np.searchsorted(ordered, low)
+            low, high = ordered[first], ordered[np.maximum(np.append(first[1:], len(ordered)) - 1, first)]
+        options.append(Bins(np.searchsorted(cuts, values, "right"), cuts, low.astype(float), high.astype(float)))
+    return options if ordered[-1] > ordered[0] else options[:1]
+
+
+def _bound(part: Part, bins: Bins) -> np.ndarray:
+    """The largest value of a part, for each pair of its feature's bins."""
+    match part:
+        case Main():
+            most = np.maximum.reduceat(part.table, bins.low)
+            return most[:, None] + most
+        case Mix():
+            return np.maximum.reduceat(np.maximum.reduceat(part.table, bins.low, axis=0), bins.low, axis=1)
+        case Match():
+            within = np.maximum.reduceat(part.table, bins.low)
+            within = np.where(bins.high > bins.low, np.maximum(within, part.otherwise), within)
+            return np.where(np.eye(len(bins), dtype=bool), within, part.otherwise)
+        case Linear():
+            most = np.maximum(part.coefficient * bins.low, part.coefficient * bins.high)
+            return most[:, None] + most
+        case Distance():
+            gap = bins.low[:, None] - bins.high if part.coefficient < 0 else bins.high[:, None] - bins.low
+            return part.coefficient * np.maximum(np.maximum(gap, gap.T), 0) ** part.power
+        case Custom():
+            return np.full((len(bins), len(bins)), max(part.coefficient * end for end in part.bounds))

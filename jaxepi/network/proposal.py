@@ -1,0 +1,244 @@
+"""A Poisson stream of candidate pairs, whose rate for every pair bounds that pair's hazard of a tie.
+
+A pair with log-odds x has a tie with probability `1 - exp(-h)`, for the hazard `h = log(1 + exp(x))`. Keeping the
+candidates whose mark is below their pair's hazard therefore draws all pairs exactly and independently, at a cost of
+about the number of ties.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.arrays import random, slots, sums
+from jaxepi.arrays.faults import Faults
+from jaxepi.arrays.indexing import iota, search, take
+from jaxepi.arrays.loops import block_for, while_any
+from jaxepi.arrays.random import Stream
+from jaxepi.network import features, odds, partition
+from jaxepi.network.law import Custom, Distance, Factor, Linear, LogOdds, Number, Part
+from jaxepi.network.layer import People, Setting
+
+T = TypeVar("T")
+
+_STATIC = {"static": True}
+_RESOLUTION = 2.0**30
+
+
+class Cells(NamedTuple):
+    """Who is in each class and cluster, and how candidates are shared among the cells that pair them.
+
+    Attributes:
+        groups: the classes, then the clusters.
+        rate: for each cell, candidates per pair.
+        before: for each cell, the integer weight of the cells before it.
+        weight: the integer weight of all cells.
+        expected: candidates in all.
+    """
+
+    groups: slots.Groups
+    rate: Any
+    before: Any
+    weight: Any
+    expected: Any
+
+
+class Candidates(NamedTuple):
+    """A block of the stream. `mark` is uniform up to the proposal's rate for the pair, times the share drawn."""
+
+    a: jax.Array
+    b: jax.Array
+    valid: jax.Array
+    mark: jax.Array
+    log_odds: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Proposal:
+    """What is known of a stream before the run. `fixed` holds the cells where they never change."""
+
+    odds: LogOdds
+    bound: np.ndarray
+    ranges: tuple[np.ndarray, ...]
+    fixed: Cells | None
+    shift: float
+    binned: tuple[tuple[Factor | Number, int], ...] = field(metadata=_STATIC)
+    cluster: Factor | None = field(metadata=_STATIC)
+    eligible: str | None = field(metadata=_STATIC)
+    fitted_size: int = field(metadata=_STATIC)
+    scale: int = field(metadata=_STATIC)
+
+    @property
+    def classes(self) -> int:
+        return int(np.prod([count for _, count in self.binned]))
+
+    def block(self, share: float = 1.0) -> int:
+        """How many candidates to take at a time, for a draw of about that share of the stream."""
+        return block_for(self.scale * share)
+
+
+def propose(
+    log_odds: LogOdds, ceiling: tuple[Part, ...], eligible: str | None, size: int, setting: Setting, draws: int
+) -> Proposal:
+    """Plan a stream on the host. `ceiling` bounds whatever the caller will add to the log-odds."""
+    people = setting.population
+    may = np.ones(people.size, bool) if eligible is None else people[eligible].astype(bool)
+    shift = float(np.log(size / max(may.sum(), 1)))
+    upper = LogOdds(log_odds.constant + shift, log_odds.parts + ceiling)
+    changing = setting.open or bool(setting.changing & (odds.reads(upper) | {eligible}))
+    plan = partition.choose(upper, people, may, changing=changing, draws=draws)
+    fixed = None
+    if not changing:
+        labels = [(partition.class_of(plan.bins, int(may.sum())), plan.classes)]
+        if plan.cluster is not None:
+            labels.append((features.host_levels(plan.cluster, people)[may], plan.cluster.size))
+        groups = _joined(np, [_host_groups(np.flatnonzero(may), *each) for each in labels])
+        fixed = _cells(np, groups, plan.classes, np.logaddexp(0, plan.bound))
+    return Proposal(
+        log_odds,
+        plan.bound - shift,
+        tuple(np.array([bins.low[0], bins.high[-1]], np.float32) for bins in plan.bins.values()),
+        fixed,
+        shift,
+        tuple((feature, len(bins)) for feature, bins in plan.bins.items()),
+        plan.cluster,
+        eligible,
+        size,
+        2 ** int(plan.candidates).bit_length() // 2,
+    )
+
+
+class Source:
+    """A proposal, for the people of one step."""
+
+    def __init__(self, proposal: Proposal, people: People, faults: Faults) -> None:
+        self.proposal, self._faults = proposal, faults
+        self._values = odds.read(proposal.odds, people, faults)
+        self._shift: Any = proposal.shift
+        self._cells = proposal.fixed or self._sort(people)
+
+    def log_odds(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        """The log-odds of pairs from their attributes, with the correction for population size."""
+        return odds.of_pairs(self.proposal.odds, self._values, a, b) + jnp.asarray(self._shift, jnp.float32)
+
+    def scan(
+        self, stream: Stream, share: Any, block: int, body: Callable[[T, Candidates], T], state: T
+    ) -> tuple[T, jax.Array]:
+        """Call `body(state, candidates)` on the first `share` of the stream, a block at a time.
+
+        Marks rise along the stream, so a larger share adds candidates and changes none. Returns the state, and a flag
+        for `report`.
+        """
+        expected = jnp.asarray(self._cells.expected, jnp.float32)
+        limit = expected * share
+
+        def turn(carry: tuple[Any, Any, Any, T]) -> tuple[Any, Any, Any, T]:
+            done, reached, outside, state = carry
+            gap, cell = stream.words(done + iota(block), 0)
+            position = reached + sums.running(random.exponential(gap))
+            a, b, valid, rate = self._pairs(cell, *stream.words(done + iota(block), 1))
+            valid &= position < limit
+            outside |= odds.outside_bounds(self.proposal.odds, self._values, a, b, valid)
+            found = Candidates(a, b, valid, position / expected * rate, self.log_odds(a, b))
+            return done + block, position[-1], outside, body(state, found)
+
+        start = (jnp.int32(0), jnp.float32(0), jnp.bool_(False), state)
+        *_, outside, state = while_any(lambda carry: carry[1] < limit, turn, start)
+        return state, outside
+
+    def report(self, outside: jax.Array) -> None:
+        """Pass on the flag from `scan`, outside any loop."""
+        own = [f"{part.name} {part.bounds}" for part in self.proposal.odds.parts if isinstance(part, Custom)]
+        if own:
+            self._faults.refuse(f"A pair term left its bounds: {', '.join(own)}. Give it wider `bounds`.", outside)
+
+    def _pairs(self, cell_bits: jax.Array, *end_bits: jax.Array) -> tuple[jax.Array, ...]:
+        cells, classes = self._cells, self.proposal.classes
+        cell = search(jnp.asarray(cells.before), random.below(cell_bits, jnp.asarray(cells.weight)))
+        row = jax.lax.div(cell, np.int32(classes))
+        sides = [row, cell - row * classes]
+        inside = cell >= classes**2
+        if self.proposal.cluster is not None:
+            sides = [jnp.where(inside, cell - classes**2 + classes, side) for side in sides]
+        members, start, size = cells.groups
+        i, j = (
+            take(members, take(start, side) + random.below(bits, take(size, side)))
+            for side, bits in zip(sides, end_bits, strict=True)
+        )
+        valid = i != j
+        if self.proposal.cluster is not None:
+            cluster = self._values[self.proposal.cluster]
+            valid &= inside | (take(cluster, i) != take(cluster, j))
+        return jnp.minimum(i, j), jnp.maximum(i, j), valid, take(cells.rate, cell)
+
+    def _sort(self, people: People) -> Cells:
+        proposal, may = self.proposal, people.active
+        if proposal.eligible is not None:
+            may &= people.columns[proposal.eligible].astype(bool)
+        label, excess = jnp.zeros(may.shape, jnp.int32), jnp.float32(0)
+        for (feature, count), (low, high) in zip(proposal.binned, proposal.ranges, strict=True):
+            if isinstance(feature, Factor):
+                level = features.levels(feature, people, self._faults)
+                position = level if count == feature.size else ((level + 1) * count - 1) // feature.size
+            else:
+                value = self._values[feature]
+                position = jnp.clip((value - low) * (count / (high - low)), 0, count - 1).astype(jnp.int32)
+                excess += self._excess(feature, may, low, high)
+            label = label * count + position if count > 1 else label
+        groups = [slots.group(label, may, proposal.classes)]
+        size = groups[0].start[-1] + groups[0].size[-1]
+        if proposal.cluster is not None:
+            groups.append(slots.group(self._values[proposal.cluster], may, proposal.cluster.size))
+        self._shift = jnp.log(proposal.fitted_size / jnp.maximum(size, 1).astype(jnp.float32))
+        # The allowance covers the rounding of a value that lies on the edge of a bin.
+        rate = jax.nn.softplus(jnp.asarray(proposal.bound, jnp.float32) + (self._shift + excess + 1e-3))
+        cells = _cells(jnp, _joined(jnp, groups), proposal.classes, rate)
+        finite = jnp.isfinite(cells.expected)
+        self._faults.refuse("Formation reads an attribute that became NaN or infinite.", ~finite)
+        return cells._replace(expected=jnp.where(finite, cells.expected, 0))
+
+    def _excess(self, feature: Number, may: jax.Array, low: Any, high: Any) -> Any:
+        """How far values that drifted outside the outer bins can lift the log-odds above their bound."""
+        value = self._values[feature]
+        over = jnp.maximum(sums.largest(jnp.where(may, value, -jnp.inf)) - high, 0)
+        under = jnp.maximum(sums.largest(jnp.where(may, -value, -jnp.inf)) + low, 0)
+        excess = 0 * (over + under)  # NaN if any value is
+        for part in self.proposal.odds.parts:
+            if isinstance(part, Linear) and part.feature == feature:
+                excess += 2 * jnp.maximum(part.coefficient * over, -part.coefficient * under)
+            elif isinstance(part, Distance) and part.feature == feature:
+                span, more = high - low, over + under
+                growth = jnp.maximum((span + more) ** part.power - span**part.power, more**part.power)
+                excess += jnp.maximum(part.coefficient, 0) * growth
+        return excess
+
+
+def _host_groups(people: np.ndarray, label: np.ndarray, groups: int) -> slots.Groups:
+    size = np.bincount(label, minlength=groups)
+    members = np.append(people[np.argsort(label, kind="stable")], 0)  # never empty
+    arrays: list[Any] = [array.astype(np.int32) for array in (members, np.cumsum(size) - size, size)]
+    return slots.Groups(*arrays)
+
+
+def _joined(xp: Any, groups: list[slots.Groups]) -> slots.Groups:
+    if len(groups) == 1:
+        return groups[0]
+    classes, clusters = groups
+    clusters = clusters._replace(start=clusters.start + len(classes.members))
+    return slots.Groups(*(xp.concatenate(pair) for pair in zip(classes, clusters, strict=True)))
+
+
+def _cells(xp: Any, groups: slots.Groups, classes: int, rate: Any) -> Cells:
+    """Share the stream among cells. Pairs are proposed in both orders, each at half the rate."""
+    total, running = (np.sum, np.cumsum) if xp is np else (sums.total, sums.running)
+    size = groups.size.astype(rate.dtype)
+    pairs = xp.concatenate([xp.outer(size[:classes], size[:classes]).ravel(), size[classes:] ** 2])
+    mass = pairs * rate / 2
+    expected = total(mass)
+    weight = xp.round(mass * (_RESOLUTION / xp.maximum(expected, 1e-20))).astype(np.int32)
+    through = running(weight).astype(np.int32)
+    return Cells(groups, rate.astype(np.float32), through - weight, through[-1], expected.astype(np.float32))

@@ -1,0 +1,113 @@
+"""The network step against full enumeration of the 1,024 networks on five people.
+
+Each test compares the frequency of every network with its exact probability by Pearson's chi-square, and fails at
+p < 1e-4.
+"""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxepi.arrays.faults import Faults
+from jaxepi.arrays.random import Stream
+from jaxepi.network import law, tuning
+from jaxepi.network.dynamics import ergm_dynamics
+from jaxepi.network.layer import FOREVER, NEVER, People, Setting, Ties
+from jaxepi.population import Population, encode, labels
+
+AGE = np.array([20.0, 22.5, 27.0, 31.0, 40.0])
+GROUP = np.array([0, 1, 0, 1, 1])
+PEOPLE = Population({"age": AGE, "group": np.array(["a", "b"])[GROUP]})
+A, B = np.array(list(itertools.combinations(range(5), 2))).T
+NETWORKS = (np.arange(1024)[:, None] >> np.arange(10)) & 1
+DEGREES = NETWORKS @ (np.eye(5, dtype=int)[A] + np.eye(5, dtype=int)[B])
+HELD = 0b0000010001
+DRAWS = 40_000
+
+FACTOR = law.Factor(("group",), (("a", "b"),))
+MIX = np.array([[0.5, 0.0], [0.0, -0.4]])
+PARTS = (law.Mix(FACTOR, MIX), law.Distance(law.Number("age"), -0.08), law.Linear(law.Number("age"), 0.01))
+LOG_ODDS = -0.7 + MIX[GROUP[A], GROUP[B]] - 0.08 * abs(AGE[A] - AGE[B]) + 0.01 * (AGE[A] + AGE[B])
+PERSISTS = 0.7
+
+WEIGHTS = {
+    "attributes only": None,
+    "isolates and concurrency": np.array([-0.9, 0, -0.8, -0.8, -0.8]),
+    "stars": np.array([0, 0, 0.3, 0.9, 1.8]),
+    "at most two ties": np.array([0, 0, 0, -np.inf, -np.inf]),
+}
+
+
+def tie_law(log_f, held):
+    degree = None
+    if log_f is not None:
+        odds = np.exp(LOG_ODDS)
+        field = np.bincount(A, odds, 5) + np.bincount(B, odds, 5)
+        before = np.eye(5)[DEGREES[HELD]] if held else None
+        degree = tuning.degree_weights(
+            None, log_f[None], level=np.zeros(5, int), count=np.ones(5), field=field, before=before
+        )
+    return law.TieLaw(law.LogOdds(-0.7, PARTS), degree, expected=4.0)
+
+
+def dynamics_for(log_f, changing):
+    persistence = law.LogOdds(np.log(PERSISTS / (1 - PERSISTS)))
+    whole = law.LayerLaw(tie_law(log_f, False), tie_law(log_f, True), persistence, persistence, None, 5)
+    # Planned for younger people, so that ages also lie outside the bins.
+    planned = PEOPLE.assign(age=AGE / 2 + 10) if changing else PEOPLE
+    return ergm_dynamics(whole, Setting(planned, changing=frozenset({"age"} if changing else ())))
+
+
+def sample(dynamics, advance):
+    columns = {name: np.pad(encode(PEOPLE, name), (0, 27)) for name in PEOPLE.attributes}
+    people = People(jnp.arange(32) < 5, columns, labels(PEOPLE), jnp.arange(32))
+    room = dict.fromkeys(dynamics.capacities(), 64)
+    held = np.pad(NETWORKS[HELD], (0, 54)) > 0
+    last = Ties(jnp.asarray(np.pad(A, (0, 54))), jnp.asarray(np.pad(B, (0, 54))), jnp.where(held, FOREVER, NEVER))
+    pair = np.zeros((32, 32), np.int32)
+    pair[A, B] = 1 << np.arange(10)
+
+    def one(replicate):
+        stream, faults = Stream.from_seed(1).at(replicate), Faults()
+        if advance:
+            ties, time = dynamics.advance(stream, people, last, jnp.int32(2), room, faults), 2
+        else:
+            ties, time = dynamics.start(stream, people, room, faults), 1
+        code = jnp.asarray(pair)[ties.a, ties.b]
+        return (code * (ties.end > time)).sum(), (code * (ties.end > time + 1)).sum(), faults.needs
+
+    now, later, needs = jax.jit(lambda: jax.lax.map(one, jnp.arange(DRAWS), batch_size=250))()
+    assert max(need.max() for need in needs.values()) <= 64
+    return np.asarray(now), np.asarray(later)
+
+
+def exact(log_f, allowed=True):
+    log_weight = NETWORKS @ LOG_ODDS + (0 if log_f is None else log_f[DEGREES].sum(1))
+    weight = np.exp(log_weight) * allowed
+    return weight / weight.sum()
+
+
+def assert_follows(networks, probability):
+    observed, expected = np.bincount(networks, minlength=1024), probability * len(networks)
+    assert len(observed) == 1024 and not observed[expected == 0].any()
+    common, rare = expected >= 5, (expected > 0) & (expected < 5)
+    observed, expected = (np.append(x[common], [x[rare].sum()] if rare.any() else []) for x in (observed, expected))
+    assert stats.chisquare(observed, expected).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("name", WEIGHTS)
+def test_first_network_has_the_cross_sectional_law(name):
+    now, later = sample(dynamics_for(WEIGHTS[name], changing=False), advance=False)
+    assert_follows(now, exact(WEIGHTS[name]))
+    ties, survivors = NETWORKS[now].sum(), NETWORKS[later].sum()
+    assert stats.binomtest(survivors, ties, PERSISTS).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("name", WEIGHTS)
+def test_formation_has_the_law_conditional_on_last_steps_ties(name):
+    now, _ = sample(dynamics_for(WEIGHTS[name], changing=True), advance=True)
+    assert_follows(now, exact(WEIGHTS[name], allowed=np.arange(1024) & HELD == HELD))
