@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxepi.readers.table import MONTHS
+from jaxepi.readers.table import MONTHS, is_number, whole
 
 _AGE = r"(\d+(?:[.,]\d+)?) ?(years?|yrs?|y|months?|mos?|m)?"
 _RANGE = re.compile(rf"{_AGE} ?(?:-|to|_) ?(<?) ?{_AGE}")
@@ -44,6 +44,8 @@ def repaired(label: str) -> str:
 def span(label: str) -> Span | None:
     """The ages that a label covers, or None if it is no age label. "1-4" runs up to the fifth birthday."""
     text = re.sub(r"^age[sd]? ?| ?\([a-z ]+\)$|\.$", "", repaired(label).lower()).replace("–", "-")
+    if (age := whole(text)) is not None:
+        return Span(age, age + 1)
     if text in _EVERYBODY:
         return EVERYBODY
     if found := _INTERVAL.fullmatch(text):
@@ -58,7 +60,7 @@ def span(label: str) -> Span | None:
         low, low_unit, below, high, unit = found.groups()
         last_place = 10.0 ** -len(re.sub(r"^\d+[.,]?", "", high))  # 0-0.49 runs up to 0.5
         start, end = _years(low, low_unit or unit), _years(high, unit, plus=0 if below else last_place)
-        return Span(start, math.inf if end > _OLDEST else end) if start < end else None
+        return Span(start, math.inf if end > _OLDEST else end) if start < min(end, _OLDEST) else None
     return None
 
 
@@ -83,9 +85,12 @@ def group_index(source: str, labels: Sequence[str] | None, count: int, ages: Seq
         if len(set(labels)) < count:
             raise ValueError(f"{source}: two groups are called {max(labels, key=labels.count)!r}. Keep one of them.")
         lows = [found.low for found in map(span, labels) if found]
+        if count / 2 <= len(lows) < count:
+            odd = next(label for label in labels if not span(label))
+            raise ValueError(f"{source}: {odd!r} is not an age group, as the others are. Write it like 5-9 or 65+.")
         if len(lows) == count and (clash := overlap(labels)):
             raise ValueError(f"{source}: the groups {clash[0]!r} and {clash[1]!r} overlap. Remove one of them.")
-        if lows in (list(range(count)), list(range(1, count + 1))) and all(map(_is_whole, labels)):
+        if lows in (list(range(count)), list(range(1, count + 1))) and all(map(is_number, labels)):
             labels = None  # these may be single years of age, but as often they just number the groups
         elif len(lows) == count:
             bounds = lows
@@ -99,10 +104,6 @@ def group_index(source: str, labels: Sequence[str] | None, count: int, ages: Seq
     if bounds is not None:
         return pd.Index([int(age) if float(age).is_integer() else age for age in bounds], name="age")
     return pd.Index(range(count) if labels is None else labels, name="group")
-
-
-def _is_whole(label: str) -> bool:
-    return bool(re.fullmatch(r"\d+([.,]0*)?", label))
 
 
 def _years(number: str, unit: str | None, plus: float = 0) -> float:

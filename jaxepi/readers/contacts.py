@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxepi import checks
 from jaxepi.readers import strata, table
-from jaxepi.readers.ages import group_index, span
+from jaxepi.readers.ages import group_index
 from jaxepi.readers.splitting import FilePath
 
 _TIME_NAMES = ("t", "time", "timestamp", "seconds", "contact_time")
@@ -34,19 +34,20 @@ def contact_matrix(
     frame = table.read_table(path, header=False, encoding=encoding)
     top, left = frame.iloc[0].tolist(), frame.iloc[:, 0].tolist()
     extra_rows = len(left) - len(top)
+    bare_top, bare_left = (2 * sum(map(table.is_number, cells)) >= len(cells) for cells in (top, left))
     if extra_rows == 0 and not table.is_number(top[0]) and _are_labels(top[1:]) and _are_labels(left[1:]):
         frame = _aligned(frame.iloc[1:, 1:], left[1:], top[1:])
         labels = left[1:]
-    elif extra_rows == 1 and _are_labels(top):
+    elif extra_rows == 1 and bare_left and _are_labels(top):
         frame, labels = frame.iloc[1:], top
-    elif extra_rows == -1 and _are_labels(left):
+    elif extra_rows == -1 and bare_top and _are_labels(left):
         frame, labels = frame.iloc[:, 1:], left
-    elif extra_rows == 0:
+    elif extra_rows == 0 and bare_top and bare_left:
         labels = None
     else:
         raise ValueError(
-            f"{path} has {len(left)} rows and {len(top)} columns, but a contact matrix is square, with at most one "
-            "row and one column of labels. Add what is missing, or delete totals and notes."
+            f"{path} has {len(left)} rows and {len(top)} columns, but a contact matrix is square, with any labels in "
+            "its first row and first column. Add what is missing, or delete totals and notes."
         )
     columns = []
     for column in frame:
@@ -108,15 +109,13 @@ def timed_contacts(
 
 
 def _are_labels(cells: list[str]) -> bool:
-    """Whether cells name groups: text, or else whole numbers that rise from 0 or 1."""
+    """Whether cells name groups: text, and whole numbers that rise from 0 or 1."""
     if not cells or "" in cells:
         return False
-    if all(re.fullmatch(r"\d+([.,]0*)?", cell) for cell in cells):
-        values = [int(strata.label_key(cell)) for cell in cells]
-        return values[0] <= 1 and values == sorted(set(values))
-    return not any(re.fullmatch(r"\d*[.,]\d{2,}.*", cell) and table.is_number(cell) for cell in cells) and (
-        2 * sum(map(table.is_number, cells)) < len(cells) or all(map(span, cells)) and not table.is_number(cells[-1])
-    )
+    numeric = [cell for cell in cells if table.is_number(cell)]
+    values = [value for value in map(table.whole, numeric) if value is not None]
+    rising = len(values) == len(numeric) and values == sorted(set(values)) and min(values, default=0) <= 1
+    return rising and not any(cell.casefold() in table.MISSING for cell in cells)
 
 
 def _are_automatic(labels: list[str] | None) -> bool:
@@ -140,20 +139,13 @@ def _aligned(frame: pd.DataFrame, rows: list[str], columns: list[str]) -> pd.Dat
     return frame.iloc[:, [column_keys.index(key) for key in row_keys]]
 
 
-def _headed(frame: pd.DataFrame) -> pd.DataFrame:
-    """The table with its first row as the names of its columns."""
-    if len(frame) == 1:
-        raise ValueError(f"{frame.attrs['path']} has a header but no rows of data. Export it again.")
-    return frame.iloc[1:].set_axis([name or number for number, name in frame.iloc[0].items()], axis=1)
-
-
 def _contact_columns(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """The rows of contacts, and their columns for the time and the two people."""
     if frame.shape[1] < 3:
         raise ValueError(f"{frame.attrs['path']} has too few columns. Each row needs a time in seconds and two ids.")
     if any(table.is_number(cell) or table.is_date(cell) for cell in frame.iloc[0]):
         return frame, list(frame.columns[:3])
-    frame = _headed(frame)
+    frame = table.headed(frame)
     time = table.find_column(frame, *_TIME_NAMES)
     for names in _PAIR_NAMES:
         if all(table.optional_column(frame, name) for name in names):
@@ -173,10 +165,16 @@ def _ids(frame: pd.DataFrame, column: str) -> pd.Series:
     cells = frame[column]
     known = ~cells.isin(["", "NA", "NaN", "nan", "N/A", "n/a"]) & ~cells.str.fullmatch(r"#[A-Z/0]+[!?]?")
     table.require(frame, column, known, "is not an id. Fill it in, or delete the row.")
-    spellings = {cell: strata.label_key(cell) if table.is_number(cell) else cell for cell in cells.unique()}
-    whole = [cell for cell, name in spellings.items() if name.isdigit() or not table.is_number(name)]
-    table.require(frame, column, cells.isin(whole), "is not an id. Write ids as text or as plain whole numbers.")
-    return cells.map(spellings)
+    ids = cells.map({cell: _id(cell) for cell in cells.unique()})
+    table.require(frame, column, ids.notna(), "is not an id. Write ids as text or as plain whole numbers.")
+    return ids
+
+
+def _id(cell: str) -> str | None:
+    if not table.is_number(cell):
+        return cell
+    number = table.whole(cell)
+    return None if number is None else str(number)
 
 
 def _people(path: FilePath, seen: set[str], decimal: str | None, encoding: str | None) -> pd.DataFrame:
@@ -187,8 +185,8 @@ def _people(path: FilePath, seen: set[str], decimal: str | None, encoding: str |
     if first in seen or table.is_number(first):
         column = frame.columns[0]
         names = {name: "group" if at == 1 else f"group_{at}" for at, name in enumerate(frame) if at}
-    elif named or all(map(table.is_number, rest)):
-        frame = _headed(frame)
+    elif named or (all(map(table.is_number, rest)) and _may_be_header(frame)):
+        frame = table.headed(frame)
         column = table.optional_column(frame, *_ID_NAMES) or frame.columns[0]
         names = {table.find_column(frame, name): name for name in frame if name != column}
     else:
@@ -197,9 +195,16 @@ def _people(path: FilePath, seen: set[str], decimal: str | None, encoding: str |
             "Give the file a header in which the column of ids is called 'id'."
         )
     ids = _ids(frame, column)
-    strata.refuse_repeats(frame, ids.to_frame(), "person", values=[], where=False)
+    strata.refuse_repeats(frame, ids.to_frame(), "person", values=[])
     attributes = {name: _attribute(frame, found, decimal) for found, name in names.items()}
     return pd.DataFrame(attributes, index=ids.tolist())
+
+
+def _may_be_header(frame: pd.DataFrame) -> bool:
+    """Whether no cell of the first row is a number, a gap, or a label that recurs below it."""
+    top = frame.iloc[0]
+    is_data = any(table.is_number(cell) or cell.casefold() in table.MISSING for cell in top)
+    return not is_data and not (frame.iloc[1:] == top).any(axis=None)
 
 
 def _attribute(frame: pd.DataFrame, column: str, decimal: str | None) -> np.ndarray:
@@ -207,4 +212,5 @@ def _attribute(frame: pd.DataFrame, column: str, decimal: str | None) -> np.ndar
     if all(table.is_number(cell) or cell.casefold() in table.MISSING for cell in cells):
         values = table.numbers(frame, column, decimal=decimal)
         return values.astype(np.int64) if (values == np.round(values)).all() and abs(values).max() < 2**53 else values
-    return cells.where(~cells.isin(["", "NA"]), None).to_numpy()
+    labels = strata.levels(frame[~cells.isin(["", "NA"])], column)
+    return np.array([labels.get(strata.label_key(cell)) for cell in cells], object)

@@ -14,6 +14,7 @@ from jaxepi.readers.splitting import FilePath
 
 _AGE_NAMES = ("age", "x", "age (years)", "age group", "age interval", "exact age")
 _DEATH_NAMES = ("qx", "nqx", "death probability", "probability of dying")
+_SIZE_NAMES = ("people", "population", "size", "count")
 _OLDEST = 150
 
 
@@ -81,12 +82,14 @@ def age_distribution(
         Sizes, indexed as `contact_matrix` indexes its rows.
     """
     frame = table.read_table(path, header=False, encoding=encoding)
-    if frame.shape[1] != 2:
-        raise ValueError(f"{path} has {frame.shape[1]} columns. Keep two: the group, then its size.")
-    group, size = frame.columns
-    top = frame.iloc[0]
-    if len(frame) > 1 and not table.is_number(top[size]) and not span(top[group]):
-        frame = frame.iloc[1:]
+    group = size = None
+    if not any(table.is_number(cell) or span(cell) not in (None, EVERYBODY) for cell in frame.iloc[0]):
+        frame = table.headed(frame)
+        group, size = table.optional_column(frame, *_AGE_NAMES, "group"), table.optional_column(frame, *_SIZE_NAMES)
+    if group is None or size is None:
+        if frame.shape[1] != 2:
+            raise ValueError(f"{path} has {frame.shape[1]} columns. Keep two, or call two of them 'age' and 'people'.")
+        group, size = frame.columns[::-1] if group == frame.columns[1] or size == frame.columns[0] else frame.columns
     if len(frame) > 1 and span(frame[group].iloc[-1]) == EVERYBODY:
         frame = frame.iloc[:-1]
     sizes = table.numbers(frame, size, decimal=decimal)
@@ -107,7 +110,7 @@ def _age_intervals(frame: pd.DataFrame, age: str, death: str) -> tuple[pd.DataFr
     starts, ends = np.array(spans).T
     whole = np.isin(starts, range(_OLDEST)) & np.array([found != EVERYBODY for found in spans])
     table.require(frame, age, whole, "is not an age in whole years. Correct it, or delete the row.")
-    strata.refuse_repeats(frame, pd.DataFrame({"age": starts.astype(int)}), "age", values=[death], where=True)
+    strata.refuse_repeats(frame, pd.DataFrame({"age": starts.astype(int)}), "age", values=[death], fix=strata.WHERE)
     order = np.argsort(starts)
     frame, starts, ends = frame.iloc[order], starts[order], ends[order]
     if starts[0] != 0:

@@ -37,7 +37,8 @@ _OTHER_FORMATS = {
     b"<html": "a web page. Download the raw file",
     b"version https://git-lfs": "a Git LFS pointer. Download the file that it points to",
 }
-_COMMENT = re.compile(r"\s*(```|#(?![,;\t|\d]|N/A))")
+# Not a column called #, a label such as #1, or a spreadsheet's error such as #DIV/0!.
+COMMENT = re.compile(r"\s*(```|#(?![,;\t|\d]|N/A|[A-Z/0]+[!?]))")
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00\x1a\u200b\u200e\u200f\ufeff]")
 # Not NFKC, which would read a footnote mark, as in 5², as one more digit.
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: ord("-")}
@@ -58,7 +59,7 @@ def split_file(path: FilePath, encoding: str | None) -> tuple[list[Row], str]:
     for number, line in enumerate(lines):
         if declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', line, re.IGNORECASE):
             separator = declared[1]
-        elif line.strip() and not _COMMENT.match(line):
+        elif line.strip() and not COMMENT.match(line):
             break
         lines[number] = ""
     separator = separator or _separator([line for line in lines if line.strip()][:_SAMPLE_LINES])

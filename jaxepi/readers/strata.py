@@ -1,6 +1,5 @@
 """Choosing one stratum of a table. Rows are only ever kept or left out, never added up."""
 
-import re
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
@@ -8,14 +7,16 @@ import pandas as pd
 
 from jaxepi import checks
 from jaxepi.readers import ages
-from jaxepi.readers.table import find_column, require
+from jaxepi.readers.table import find_column, require, whole
+
+WHERE = "Choose one, as in where={{{column!r}: {label!r}}}"
 
 
 def label_key(label: Any) -> str:
     """A label without what a spreadsheet or a typist may change: case, spacing, a full stop, the zero of 06."""
     text = "".join(str(label).casefold().split()).rstrip(".")
-    whole = re.fullmatch(r"0*(\d+)([.,]0+)?", text)
-    return whole[1] if whole else text
+    number = whole(text)
+    return text if number is None else str(number)
 
 
 def age_key(label: Any) -> Hashable:
@@ -52,8 +53,8 @@ def keep(
     return frame[frame[column].isin([label for label in frame[column].unique() if key(label) in keys])]
 
 
-def choose(frame: pd.DataFrame, column: str | None, option: str, wanted: Any, *, whole: str = "") -> pd.DataFrame:
-    """The rows of one stratum: the one wanted, or else the only one, or else the one labelled `whole`."""
+def choose(frame: pd.DataFrame, column: str | None, option: str, wanted: Any, *, overall: str = "") -> pd.DataFrame:
+    """The rows of one stratum: the one wanted, or else the only one, or else the one labelled `overall`."""
     if column is None:
         if wanted is not None:
             raise ValueError(f"{frame.attrs['path']} has no column from which to choose {option}={wanted!r}.")
@@ -62,12 +63,12 @@ def choose(frame: pd.DataFrame, column: str | None, option: str, wanted: Any, *,
         found = levels(frame, column)
         if len(found) == 1:
             return frame
-        if label_key(whole) not in found:
+        if label_key(overall) not in found:
             raise ValueError(
                 f"{frame.attrs['path']} holds more than one {column}. "
                 f"Choose one with {option}=, from {checks.listing(sorted(found.values()))}."
             )
-        wanted = whole
+        wanted = overall
     return keep(frame, column, [wanted])
 
 
@@ -80,7 +81,7 @@ def filtered(frame: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.DataFra
     return frame
 
 
-def refuse_repeats(frame: pd.DataFrame, keys: pd.DataFrame, what: str, *, values: Iterable[str], where: bool) -> None:
+def refuse_repeats(frame: pd.DataFrame, keys: pd.DataFrame, what: str, *, values: Iterable[str], fix: str = "") -> None:
     """Refuse two rows with the same keys, and name the columns, other than `values`, that tell them apart.
 
     Args:
@@ -88,7 +89,7 @@ def refuse_repeats(frame: pd.DataFrame, keys: pd.DataFrame, what: str, *, values
         keys: one row for each of its rows.
         what: the name of a key, for the message.
         values: the columns that hold measurements.
-        where: whether the reader has that option.
+        fix: how to choose between them, where the reader has an option for it. `WHERE` shows the fields.
     """
     repeats = keys.duplicated().to_numpy()
     if not repeats.any():
@@ -100,8 +101,7 @@ def refuse_repeats(frame: pd.DataFrame, keys: pd.DataFrame, what: str, *, values
     advice = "Delete one of them"
     if differing:
         name, one, other = differing[0]
-        fix = f"Choose one, as in where={{{name!r}: {one!r}}}" if where else advice
-        advice = f"They differ in {name!r} ({one!r} and {other!r}). {fix}"
+        advice = f"They differ in {name!r} ({one!r} and {other!r}). {fix.format(column=name, label=one) or advice}"
     shown = ", ".join(str(key).removesuffix(" 00:00:00") for key in keys.iloc[second])
     raise ValueError(
         f"{frame.attrs['path']}, lines {frame.index[first]} and {frame.index[second]} are for the same {what} "

@@ -1,7 +1,7 @@
 """Readers of dated counts and rates. Each returns a frame of `date`, `group` and `value`."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ def rsvnet(
     age_groups: str | Sequence[str] | None = None,
     sex: str | None = None,
     race: str | None = None,
+    column: str = "Rate",
     date_format: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -39,6 +40,7 @@ def rsvnet(
             file's groups if none overlap, or else "All" alone.
         sex: by default "All", or the file's only one.
         race: likewise.
+        column: "Rate", or "Cumulative Rate" for the season so far.
         date_format: as for `datetime.strptime`, where the order of day and month is in doubt.
         decimal: "." or ",", where the decimal mark is in doubt.
         encoding: the code page of a file that is neither UTF-8 nor UTF-16.
@@ -48,21 +50,21 @@ def rsvnet(
         youngest group first.
     """
     frame = table.read_table(path, expect=["Week ending date", "Age Category"], encoding=encoding)
-    date, rate = table.find_column(frame, *_DATE_NAMES), table.find_column(frame, "Rate", "Weekly Rate")
+    date, rate = table.find_column(frame, *_DATE_NAMES), table.find_column(frame, column)
     frame = _without_totals(frame, date)
     days = _days(frame, date, date_format)
-    table.require(frame, date, days.dt.weekday == _SATURDAY, "is not a Saturday. Check the order of day and month.")
+    table.require(frame, date, days.dt.day_of_week == _SATURDAY, "is not a Saturday. Check the order of day and month.")
     values = _counts(frame, rate, decimal)
     if kind := table.optional_column(frame, "Type"):
         frame = strata.keep(frame, kind, ["Crude Rate"])
-    frame = strata.choose(frame, table.optional_column(frame, "State"), "state", state, whole="RSV-NET")
+    frame = strata.choose(frame, table.optional_column(frame, "State"), "state", state, overall="RSV-NET")
     if season is not None:
         season = re.sub(r"^(\d{4})[-/–](?:\d\d)?(\d\d)$", r"\1-\2", str(season))
         frame = strata.keep(frame, table.find_column(frame, "Season"), [season])
-    frame = strata.choose(frame, table.optional_column(frame, "Sex"), "sex", sex, whole="All")
-    frame = strata.choose(frame, table.optional_column(frame, "Race"), "race", race, whole="All")
+    frame = strata.choose(frame, table.optional_column(frame, "Sex"), "sex", sex, overall="All")
+    frame = strata.choose(frame, table.optional_column(frame, "Race"), "race", race, overall="All")
     frame, groups = _age_groups(frame, table.find_column(frame, "Age Category"), age_groups)
-    return _tidy(frame, days, groups, values, columns=[rate, "Cumulative Rate"], where=False)
+    return _tidy(frame, days, groups, values, columns=["Rate", "Cumulative Rate"])
 
 
 def hubverse(
@@ -103,7 +105,7 @@ def hubverse(
         groups = pd.Series("All", frame.index)
     else:
         frame, groups = _age_groups(frame, table.find_column(frame, "age_group"), age_groups)
-    return _tidy(frame, days, groups, values, columns=[value], where=True)
+    return _tidy(frame, days, groups, values, columns=[value], fix=strata.WHERE)
 
 
 def ilinet(
@@ -127,7 +129,7 @@ def ilinet(
         gap and for a week in which no patient was reported.
     """
     frame = table.read_table(path, expect=["WEEK", "REGION TYPE"], encoding=encoding)
-    frame = _without_totals(frame, table.find_column(frame, "WEEK"))
+    frame = _without_totals(frame, table.find_column(frame, "YEAR"))
     names = {name: table.find_column(frame, name) for name in strata.several(column)}
     if clash := ages.overlap(["All" if table.name_key(name) == "ilitotal" else name for name in names.values()]):
         raise ValueError(f"The columns for {clash[0]!r} and {clash[1]!r} count the same visits. Read them apart.")
@@ -139,7 +141,7 @@ def ilinet(
     days = _mmwr_saturdays(frame)
     frame = strata.choose(frame, table.optional_column(frame, "REGION"), "region", region)
     parts = [
-        _tidy(frame, days, pd.Series(name, frame.index), values[name], columns=list(frame), where=False)
+        _tidy(frame, days, pd.Series(name, frame.index), values[name], columns=list(frame))
         for name in sorted(names, key=_label_order)
     ]
     return pd.concat(parts, ignore_index=True)
@@ -194,14 +196,15 @@ def series(
     days = _days(frame, date, date_format)
     values = {name: pd.Series(table.numbers(frame, at, decimal=decimal), frame.index) for name, at in names.items()}
     frame = strata.filtered(frame, where)
+    fix = strata.WHERE + (", or keep both with group={column!r}" if group is None and len(names) == 1 else "")
     parts = []
     for name in sorted(names, key=_label_order):
         groups = pd.Series(name, frame.index) if group is None else _groups(frame, group)
-        parts.append(_tidy(frame, days, groups, values[name], columns=list(names.values()), where=True))
+        parts.append(_tidy(frame, days, groups, values[name], columns=list(names.values()), fix=fix))
     return pd.concat(parts, ignore_index=True)
 
 
-def _only_column(frame: pd.DataFrame, option: str, names: list[str], fits: Any) -> str:
+def _only_column(frame: pd.DataFrame, option: str, names: list[str], fits: Callable[[str], bool]) -> str:
     found = [name for name in names if any(map(fits, frame[table.find_column(frame, name)].unique()))]
     if len(found) != 1:
         kind = "dates" if option == "date" else "values"
@@ -274,7 +277,7 @@ def _groups(frame: pd.DataFrame, column: str) -> pd.Series:
     return _disjoint(frame, column, strata.age_key if are_ages else strata.label_key, f"where={{{column!r}: [...]}}")
 
 
-def _disjoint(frame: pd.DataFrame, column: str, key: Any, option: str) -> pd.Series:
+def _disjoint(frame: pd.DataFrame, column: str, key: Callable[[Any], Hashable], option: str) -> pd.Series:
     labels = strata.levels(frame, column, key)
     if clash := ages.overlap([label for label in labels.values() if ages.repaired(label) == label]):
         raise ValueError(
@@ -290,11 +293,11 @@ def _label_order(label: str) -> tuple[ages.Span, str]:
 
 
 def _tidy(
-    frame: pd.DataFrame, days: pd.Series, groups: pd.Series, values: pd.Series, *, columns: list[str], where: bool
+    frame: pd.DataFrame, days: pd.Series, groups: pd.Series, values: pd.Series, *, columns: list[str], fix: str = ""
 ) -> pd.DataFrame:
     """The chosen rows as one value for every group and date. `days` and `values` may cover other rows too."""
     rows = pd.DataFrame({"group": groups, "date": days[frame.index], "value": values[frame.index]})
-    strata.refuse_repeats(frame, rows[["group", "date"]], "group and date", values=columns, where=where)
+    strata.refuse_repeats(frame, rows[["group", "date"]], "group and date", values=columns, fix=fix)
     calendar = np.unique(rows["date"].to_numpy("datetime64[D]"))
     gaps = np.diff(calendar).astype(int)
     for period in (7, 1):

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks
-from jaxepi.readers.splitting import SPACES, UNDECODED, FilePath, Row, split_file
+from jaxepi.readers.splitting import COMMENT, SPACES, UNDECODED, FilePath, Row, split_file
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "x", "."})
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -22,7 +22,8 @@ _MOST_TITLE_ROWS = 50
 _VALUE = re.compile(r"[+-]?[.,]?\d[\d.,' ]*([eE][+-]?\d+)?")
 _MONTH = f"({'|'.join(MONTHS)})[a-z]*"
 _DATE = re.compile(rf"\d{{1,4}}([-/.])\d\d?\1\d+\b.*|(\d\d?[ -]{_MONTH}|{_MONTH} \d\d?,?)[ -]\d+", re.I)
-_NOTE = re.compile(r"```|#(?!N/A|\d)|[*†‡§©]|(data )?(source|note|footnote)s?\b.*:|[^\d]\S*( \S+){3,}\.$", re.I)
+_NOTE = re.compile(r"[*†‡§©]|(data )?(source|note|footnote)s?\b.*:|[^\d]\S*( \S+){3,}\.$", re.I)
+_SHORT_LABEL = re.compile(r"\S+|(?=.*\d)\S+( \S+){1,2}")
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?((\d+|[1-9]\d{{0,2}}([{other} '’]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII
@@ -73,6 +74,13 @@ def read_table(
     return frame
 
 
+def headed(frame: pd.DataFrame) -> pd.DataFrame:
+    """A table that was read without a header, with its first row as the names of its columns."""
+    if len(frame) == 1:
+        raise ValueError(f"{frame.attrs['path']} has a header but no rows of data. Export it again.")
+    return frame.iloc[1:].set_axis([name or number for number, name in frame.iloc[0].items()], axis=1)
+
+
 def fault(frame: pd.DataFrame, column: str, line: int, problem: str) -> ValueError:
     """The error for one cell. `problem` follows the cell's text, and ends with the fix."""
     cell = frame.at[line, column][:60]
@@ -115,6 +123,17 @@ def find_column(frame: pd.DataFrame, *names: str) -> str:
 def is_number(cell: str) -> bool:
     """Whether a cell is a number, with either decimal mark."""
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def whole(cell: str) -> int | None:
+    """The whole number that a label or an id spells, as 6, 06, 6.0 and 6e+00 all do."""
+    if found := re.fullmatch(r"(\d{1,30})([.,]0*)?", cell):
+        return None if re.fullmatch(r"[1-9]\d{0,2}[.,]000", cell) else int(found[1])
+    if re.fullmatch(r"\d([.,]\d+)?[eE][+-]\d\d?", cell):
+        value = float(cell.replace(",", "."))
+        # Spreadsheets shorten longer numbers to this form, and lose their last digits.
+        return int(value) if value.is_integer() and value < 1e11 else None
+    return None
 
 
 def is_date(cell: str) -> bool:
@@ -182,9 +201,8 @@ def _is_value(cell: str) -> bool:
 def _text_of(row: Row, separator: str) -> str | None:
     """The row as one piece of text, unless it has the look of data."""
     cells = [cell for cell in row.cells if cell]
-    if len(cells) == 1 or separator == SPACES:
-        return None if _is_value(cells[0]) else " ".join(cells)
-    return None
+    is_text = (len(cells) == 1 or separator == SPACES) and not _is_value(cells[0])
+    return " ".join(cells) if is_text else None
 
 
 def _without_notes(rows: list[Row], separator: str) -> list[Row]:
@@ -192,7 +210,7 @@ def _without_notes(rows: list[Row], separator: str) -> list[Row]:
     end = len(rows)
     for position in reversed(range(1, len(rows))):
         text = _text_of(rows[position], separator)
-        if text is not None and _NOTE.match(text):
+        if text is not None and (COMMENT.match(text) or _NOTE.match(text)):
             end = position
         elif text is None or separator == SPACES:
             break
@@ -202,9 +220,11 @@ def _without_notes(rows: list[Row], separator: str) -> list[Row]:
 def _first_row(rows: list[Row], separator: str) -> int:
     """Where a table that may have no header starts, below any titles."""
     for position, row in enumerate(rows[:_MOST_TITLE_ROWS]):
-        if _filled(row) > 1:
+        # Among rows of a label and a value, a short label whose value is missing is not a title.
+        labelled = len(row.cells) > 1 and _filled(rows[-1]) == 2 and _SHORT_LABEL.fullmatch(row.cells[0])
+        if _filled(row) > 1 or labelled:
             return position
-        if _text_of(row, separator) is None:
+        if not row.cells[0] or _text_of(row, separator) is None:
             break
     return 0
 
@@ -228,7 +248,7 @@ def _rectangle(path: FilePath, rows: list[Row], header: bool) -> pd.DataFrame:
     """The rows as a frame. A ragged row is refused, because nothing shows which of its cells are out of place."""
     first = rows[0]
     width = max(at for at, cell in enumerate(first.cells) if cell) + 1
-    if not header:  # the first row may end in a gap, or lack the corner above a column of labels
+    if not header:  # the first row may end in a gap
         width = max(at for row in rows[:_MOST_TITLE_ROWS] for at, cell in enumerate(row.cells) if cell) + 1
     for line, cells in rows:
         if len(cells) < width or any(cells[width:]):
