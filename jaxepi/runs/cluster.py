@@ -31,7 +31,7 @@ class Cluster:
             _pickled[model] = cloudpickle.dumps(model)
         self._client = client
         # Scattered data is lost with the worker that holds it; the result of a task is made again.
-        self._sent = [client.submit(bytes, data) for data in (_pickled[model], cloudpickle.dumps(request))]
+        self._sent = [client.submit(bytes, data, pure=False) for data in (_pickled[model], cloudpickle.dumps(request))]
         share = -(-runs // max(1, len(client.nthreads())))
         self.width: int = client.submit(_width, *self._sent, share, batch_size, pure=False).result()
 

@@ -1,0 +1,55 @@
+"""The state of every replicate at the end of a run, to continue from."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxepi import checks, storage
+from jaxepi.results.design import Design
+
+
+class Checkpoint:
+    """People, ties and parameters as they stood at the end of a run. Pass it to `simulate(start=...)`.
+
+    It comes from `simulate(..., checkpoint=True).checkpoint`, or from `load`.
+    """
+
+    def __init__(self, design: Design, state: Mapping[str, pd.DataFrame]) -> None:
+        self._design = dataclasses.replace(
+            design, summary=False, outputs=(), flows=(), from_flows=(), groups={}, histories=(), people_at=()
+        )
+        self._state = state
+
+    @property
+    def time(self) -> int:
+        """The last step that was run."""
+        return self._design.last
+
+    @property
+    def scenarios(self) -> tuple[str, ...]:
+        """The names of the scenarios."""
+        return tuple(self._design.plan.scenarios)
+
+    @property
+    def replicates(self) -> int:
+        """The number of replicates of each scenario."""
+        return self._design.plan.replicates
+
+    def save(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
+        """Write a folder that `load` reads. With `overwrite`, it may replace something saved earlier."""
+        manifest, tables = self._design.stored()
+        tables |= {f"state_{name}": self._design.plan.labelled(table) for name, table in self._state.items()}
+        storage.write_folder(path, "checkpoint", manifest, tables, overwrite=overwrite)
+
+    @classmethod
+    def _restore(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> "Checkpoint":
+        design = Design.restored(manifest, tables)
+        return cls(design, {name: design.plan.numbered(tables[f"state_{name}"]) for name in design.state})
+
+    def __repr__(self) -> str:
+        return (
+            f"Checkpoint of {self._design.model} at time {self.time:,}: "
+            f"{self.replicates:,} replicate{'s' * (self.replicates > 1)} of {checks.listing(self.scenarios)}"
+        )

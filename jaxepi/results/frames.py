@@ -1,0 +1,73 @@
+"""Choosing outputs, and laying their values out as tidy tables."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi import checks
+from jaxepi.results.design import Design
+
+Names = str | Iterable[str] | None
+
+
+def chosen(design: Design, outputs: Names, default: Sequence[str] | None = None) -> list[str]:
+    """The named outputs, or for None the default ones, or else all."""
+    if outputs is None:
+        return list(design.outputs if default is None else default)
+    if not (names := list(dict.fromkeys(checks.names(outputs)))):
+        raise ValueError("Name at least one output.")
+    for name in names:
+        checks.require_known("output", name, design.outputs)
+    return names
+
+
+def split(design: Design, outputs: Names, by: str, default: Sequence[str] | None = None) -> dict[str, dict[Any, str]]:
+    """For each chosen output, the column that holds each level of an attribute."""
+    found: dict[str, dict[Any, str]] = {}
+    for column, (output, attribute, level) in design.groups.items():
+        if attribute == by:
+            found.setdefault(output, {})[level] = column
+    if not found:
+        raise ValueError(f"No output was split by {by!r}. Call simulate with by={by!r}.")
+    if outputs is None:
+        found = {output: levels for output, levels in found.items() if default is None or output in default}
+    for name in (names := list(found) if outputs is None else chosen(design, outputs)):
+        checks.require_known(f"output split by {by}", name, found)
+    if not names:
+        raise ValueError(f"Name the outputs that you want by {by!r}.")
+    return {name: found[name] for name in names}
+
+
+def tidy(
+    design: Design,
+    outputs: Names,
+    by: str | None,
+    compute: Callable[[list[str]], Mapping[str, np.ndarray]],
+    axes: Mapping[str, Any],
+    default: Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """A table with a row for each scenario, each combination of `axes` and each level of `by`.
+
+    Args:
+        design: what was run.
+        outputs: the outputs to show.
+        by: the attribute to split them by, if any.
+        compute: gives the values of some columns, with a dimension for the scenarios and one for each axis.
+        axes: the labels along each of those dimensions, by name.
+        default: the outputs to show if none are named; None for all.
+    """
+    labels = {"scenario": design.plan.names(np.arange(len(design.plan.scenarios))), **axes}
+    if design.summary:
+        labels.pop("time", None)
+    if by is None:
+        values = compute(chosen(design, outputs, default))
+    else:
+        columns = split(design, outputs, by, default)
+        levels = list(next(iter(columns.values())))
+        found = compute([column for by_level in columns.values() for column in by_level.values()])
+        values = {name: np.stack([found[columns[name][level]] for level in levels], axis=-1) for name in columns}
+        labels[by] = pd.Categorical(levels, levels)
+    index = pd.MultiIndex.from_product(list(labels.values()), names=list(labels))
+    return pd.DataFrame({name: array.ravel() for name, array in values.items()}, index).reset_index()

@@ -1,0 +1,88 @@
+"""The recorded histories of some results, as tables, trees and graphs."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from jaxepi import checks
+from jaxepi.results.design import Design
+from jaxepi.results.replicates import Replicates
+from jaxepi.results.tally import Tally
+from jaxepi.results.trees import Tree
+
+if TYPE_CHECKING:
+    import networkx
+
+
+class Histories:
+    """The part of `Results` that reads histories.
+
+    A table has all the scenarios and replicates unless `scenario` or `sim` picks one. People are known by their ids.
+    """
+
+    _design: Design
+    _data: Replicates | Tally
+
+    def transmissions(self, *, scenario: str | None = None, sim: int | None = None) -> pd.DataFrame:
+        """One row an infection: `time`, `infected`, `infector`, `layer`, `inf_prob`, `acts` and `step_prob`."""
+        return self._history("transmissions", scenario, sim)
+
+    def spells(self, *, scenario: str | None = None, sim: int | None = None) -> pd.DataFrame:
+        """One row a tie: `layer`, `a`, `b`, `start`, `end` and `censored`. It is present when `start <= time < end`."""
+        return self._history("spells", scenario, sim)
+
+    def people(self, *, scenario: str | None = None, sim: int | None = None) -> pd.DataFrame:
+        """One row for each person at each time in `people_at`: `time`, `id` and their attributes."""
+        return self._history("people", scenario, sim)
+
+    def tree(self, *, scenario: str | None = None, sim: int = 1) -> Tree:
+        """One replicate's transmission trees, to plot or to write as Newick."""
+        table = self.transmissions(scenario=self._only(scenario), sim=checks.whole_number("sim", sim, low=1))
+        return Tree(table, start=max(1, self._design.first - 1))
+
+    def network(
+        self, time: int, *, layer: str | None = None, scenario: str | None = None, sim: int = 1
+    ) -> "networkx.Graph":
+        """One replicate's network at a time, from its spells.
+
+        Each edge lists its `layers`. If `time` is in `people_at`, each node has the person's attributes.
+        """
+        import networkx
+
+        design, scenario, sim = self._design, self._only(scenario), checks.whole_number("sim", sim, low=1)
+        time = checks.whole_number("time", time, design.first, design.last)
+        spells = self.spells(scenario=scenario, sim=sim)
+        spells = spells[(spells["start"] <= time) & (time < spells["end"])]
+        if layer is not None:
+            checks.require_known("layer", layer, design.layers)
+            spells = spells[spells["layer"] == layer]
+        graph = networkx.Graph()
+        if time in design.people_at:
+            people = self.people(scenario=scenario, sim=sim)
+            people = people[people["time"] == time].drop(columns=["scenario", "sim", "time"]).set_index("id")
+            graph.add_nodes_from(people.to_dict("index").items())
+        elif design.closed_size is not None:
+            graph.add_nodes_from(range(design.closed_size))
+        else:
+            raise ValueError(
+                f"People come and go in this model, and spells do not show who was there at time {time} without a "
+                f"tie. Run it with people_at=[{time}] as well."
+            )
+        for a, b, name in zip(spells["a"].tolist(), spells["b"].tolist(), spells["layer"].tolist(), strict=True):
+            graph.add_edge(a, b, layers=(*graph.get_edge_data(a, b, {"layers": ()})["layers"], name))
+        return graph
+
+    def _only(self, scenario: str | None) -> str:
+        plan = self._design.plan
+        return list(plan.scenarios)[plan.position(scenario)]
+
+    def _history(self, name: str, scenario: str | None, sim: int | None) -> pd.DataFrame:
+        if name not in self._design.histories or isinstance(self._data, Tally):
+            option = "people_at=[the times you want]" if name == "people" else f"histories={name!r}"
+            raise ValueError(f"The history {name!r} was not recorded. Call simulate with {option}.")
+        plan = self._design.plan
+        if scenario is None and sim is None:
+            return plan.labelled(self._data.table(name))
+        scenarios = range(len(plan.scenarios)) if scenario is None else [plan.position(scenario)]
+        sims = range(plan.replicates) if sim is None else [checks.whole_number("sim", sim, 1, plan.replicates) - 1]
+        return plan.labelled(self._data.table(name, [at * plan.replicates + it for at in scenarios for it in sims]))

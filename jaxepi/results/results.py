@@ -1,0 +1,295 @@
+"""The results of `simulate`."""
+
+import dataclasses
+import html
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi import checks, storage
+from jaxepi.results import frames, plots
+from jaxepi.results.averted import averted_frame, given_doses
+from jaxepi.results.checkpoint import Checkpoint
+from jaxepi.results.design import Design
+from jaxepi.results.frames import Names
+from jaxepi.results.histories import Histories
+from jaxepi.results.replicates import Derived, Held, Replicates, series_frame
+from jaxepi.results.tally import Tally
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_RESERVED = ("scenario", "sim", "time", "quantile")
+_MOST_SHOWN = 20
+_MOST_VALUES_SHOWN = 2**27
+
+
+class Results(Histories):
+    """Every scenario's outputs and histories, from `simulate` or `load`.
+
+    Tables are tidy: a row's `scenario`, `sim` (the replicate, from 1) and `time` are columns, beside one column an
+    output. Where a method takes `outputs`, that is a name or a list of names. Where it takes `by`, that is an attribute
+    that was given to `simulate(by=...)`, and the table has a row for each of its levels.
+    """
+
+    def __init__(self, design: Design, data: Replicates | Tally) -> None:
+        self._design = design
+        self._data = data
+
+    @property
+    def scenarios(self) -> tuple[str, ...]:
+        """The names of the scenarios."""
+        return tuple(self._design.plan.scenarios)
+
+    @property
+    def replicates(self) -> int:
+        """The number of replicates of each scenario."""
+        return self._design.plan.replicates
+
+    @property
+    def seed(self) -> int:
+        """The seed."""
+        return self._design.plan.seed
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the outputs, or of the summary's values."""
+        return self._design.outputs
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """Every parameter, with a row for each scenario and each time from which they change. A drawn value is NaN."""
+        return self._design.plan.parameters_frame(self._design.first, self._design.last)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The drawn parameters, with one row a replicate. A vector is in the columns `name_1`, `name_2` and so on."""
+        return self._design.plan.draws_frame()
+
+    @property
+    def checkpoint(self) -> Checkpoint:
+        """The final state of every replicate, to save or to continue from."""
+        if not self._design.state:
+            raise ValueError("The final state was not kept. Call simulate with checkpoint=True.")
+        return Checkpoint(self._design, {name: self._each().table(f"state_{name}") for name in self._design.state})
+
+    def __getitem__(self, output: str) -> np.ndarray:
+        """An output as a read-only array of shape (scenarios, replicates, times); a summary's has no times."""
+        checks.require_known("output", output, self.outputs)
+        shape = (len(self.scenarios), self.replicates, -1)
+        values = self._each().whole([output])[output].reshape(shape[:2] if self._design.summary else shape)
+        values.flags.writeable = False
+        return values
+
+    def to_frame(self, outputs: Names = None) -> pd.DataFrame:
+        """One row for each scenario, sim and time."""
+        series = self._each().whole(frames.chosen(self._design, outputs))
+        return series_frame(self._design, range(self._design.plan.runs), series)
+
+    def assign(self, **columns: Callable[[Any], Any]) -> "Results":
+        """A copy with derived outputs, as in `runs.assign(prevalence=lambda r: r["i_num"] / r["num"])`.
+
+        Each function is given the outputs so far, and `time`, as arrays of shape (replicates, times), and returns one
+        such array. It may see only some replicates at once, so it must not mix rows.
+        """
+        data = self._each()
+        for name, function in columns.items():
+            design = data.design
+            if name in (*design.outputs, *_RESERVED):
+                raise ValueError(f"There is already a column called {name!r}. Choose another name.")
+            if not callable(function):
+                raise TypeError(
+                    f"{name} must be a function, such as lambda r: r['i_num'] / r['num'], not {function!r}."
+                )
+            pieces: list[Any] = [Derived(piece, design, name, function) for piece in data.pieces]
+            values, read = pieces[0].computed()
+            if isinstance(held := data.pieces[0], Held):
+                pieces = [dataclasses.replace(held, arrays={**held.arrays, name: values})]
+            from_flows = design.from_flows + (name,) * bool(read & {*design.flows, *design.from_flows})
+            design = dataclasses.replace(design, outputs=(*design.outputs, name), from_flows=from_flows)
+            data = Replicates(design, pieces)
+        return Results(data.design, data)
+
+    def mean(self, outputs: Names = None, *, by: str | None = None) -> pd.DataFrame:
+        """Means over replicates, with one row for each scenario and time. NaN is left out."""
+        return frames.tidy(self._design, outputs, by, self._means, {"time": self._design.times})
+
+    def quantiles(
+        self, outputs: Names = None, *, q: float | Sequence[float] = (0.025, 0.5, 0.975), by: str | None = None
+    ) -> pd.DataFrame:
+        """Quantiles over replicates, with one row for each scenario, time and `quantile`. NaN is left out."""
+        levels = np.atleast_1d(np.asarray(q, float))
+        if levels.ndim != 1 or not len(levels) or not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"q must be numbers from 0 to 1, such as [0.025, 0.975], not {q!r}.")
+        axes = {"time": self._design.times, "quantile": levels}
+        return frames.tidy(self._design, outputs, by, lambda names: self._quantiles(names, levels), axes)
+
+    def totals(self, outputs: Names = None, *, by: str | None = None) -> pd.DataFrame:
+        """Sums over time, by default of the flows, with one row for each scenario and sim."""
+        if outputs is None and not self._design.flows:
+            raise ValueError("No output is a flow. Name the outputs to sum over time.")
+        axes = {"sim": np.arange(1, self.replicates + 1, dtype=np.int32)}
+        return frames.tidy(self._design, outputs, by, self._totals, axes, self._design.flows)
+
+    def final(self, outputs: Names = None, *, by: str | None = None) -> pd.DataFrame:
+        """Values at the last time, by default of all but the flows, with one row for each scenario and sim."""
+        axes = {"sim": np.arange(1, self.replicates + 1, dtype=np.int32)}
+        default = [name for name in self.outputs if name not in self._design.flows]
+        return frames.tidy(self._design, outputs, by, self._finals, axes, default or None)
+
+    def averted(
+        self,
+        output: str,
+        *,
+        baseline: str | None = None,
+        doses: str | Mapping[str, float] | None = None,
+        measure: str | None = None,
+        interval: str = "mean",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """How much of an outcome each scenario averts, from replicates paired by their random numbers.
+
+        Args:
+            output: the outcome.
+            baseline: the scenario to compare with; by default the first.
+            doses: the output that counts doses, or their number by scenario. The baseline's are subtracted.
+            measure: "total" sums the output over time, and "final" takes its last value. By default a flow is
+                summed and any other output is taken at the end.
+            interval: "mean" gives a confidence interval for the estimate, which narrows as replicates are added.
+                "replicates" gives the range of the replicates' own values, which shows chance and, with `draws`,
+                the uncertainty in the parameters.
+            level: the interval's coverage.
+
+        Returns:
+            One row for each other scenario: the means `baseline` and `outcome`; their difference, `averted`; that as
+            a `percent` of the baseline; and that `per_dose`. Each of the last three has a `_lower` and an `_upper`.
+        """
+        plan, outcomes = self._design.plan, self._outcome(output, measure)
+        given = None if doses is None else self._outcome(doses) if isinstance(doses, str) else given_doses(plan, doses)
+        return averted_frame(plan, outcomes, given, baseline=baseline, interval=interval, level=level)
+
+    def plot(
+        self,
+        outputs: Names = None,
+        *,
+        scenarios: Names = None,
+        by: str | None = None,
+        panels: str | None = None,
+        band: float = 0.95,
+        ax: "Axes | None" = None,
+    ) -> Any:
+        """Draw means over time, each in a band that holds the middle replicates.
+
+        Args:
+            outputs: by default the counts by state.
+            scenarios: by default all.
+            by: draws each level of this attribute in place of the whole.
+            panels: "outputs" gives each output a panel, with a line for each scenario; "scenarios" sets the scenarios
+                side by side, with a line for each output. By default the first, unless there is only one scenario.
+            band: the share of replicates in the band; 0 for none.
+            ax: where to draw a plot of one panel.
+
+        Returns:
+            The Axes of a single panel, or else the Figure.
+        """
+        return plots.plot(self._design, self._means, self._quantiles, outputs, scenarios, by, panels, band, ax)
+
+    def save(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
+        """Write a folder that `load`, pandas or R reads. With `overwrite`, it may replace something saved earlier."""
+        manifest, tables = self._design.stored()
+        if isinstance(self._data, Tally):
+            manifest["keep"] = "statistics"
+            tables |= self._data.stored()
+        else:
+            manifest["keep"] = "replicates"
+            tables["series"] = self.to_frame()
+            tables |= {name: self._design.plan.labelled(self._data.table(name)) for name in self._design.tables}
+        storage.write_folder(path, "results", manifest, tables, overwrite=overwrite)
+
+    @classmethod
+    def _restore(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> "Results":
+        design = Design.restored(manifest, tables)
+        if manifest["keep"] == "statistics":
+            return cls(design, Tally.restored(design, tables))
+        shape = (design.plan.runs, len(design.times))
+        series = {name: tables["series"][name].to_numpy().reshape(shape) for name in design.outputs}
+        numbered = {name: design.plan.numbered(tables[name]) for name in design.tables}
+        return cls(design, Replicates(design, [Held(range(design.plan.runs), series, numbered)]))
+
+    def _each(self) -> Replicates:
+        if isinstance(self._data, Tally):
+            raise ValueError(
+                "These results keep only means and quantiles. For each replicate's values, call simulate without "
+                "keep='statistics'; summary= or out= keeps them small or on disk."
+            )
+        return self._data
+
+    def _means(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        tally = self._data if isinstance(self._data, Tally) else self._data.tally(names, quantiles=False)
+        return {name: tally.mean(name) for name in names}
+
+    def _quantiles(self, names: Sequence[str], q: np.ndarray) -> dict[str, np.ndarray]:
+        if isinstance(self._data, Tally):
+            return {name: self._data.quantiles(name, q) for name in names}
+        return self._data.quantiles(names, q)
+
+    def _totals(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        return self._each().reduced(names, lambda it: it.sum(axis=1, dtype=float if it.dtype.kind == "f" else np.int64))
+
+    def _finals(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        return self._each().reduced(names, lambda values: values[:, -1])
+
+    def _outcome(self, name: str, measure: str | None = None) -> np.ndarray:
+        checks.require_known("output", name, self.outputs)
+        if measure is None and name in self._design.from_flows:
+            raise ValueError(
+                f"{name!r} is derived from a flow. Give measure='total' to sum it over time, or measure='final' to "
+                "take its last value. (For doses, name the flow itself.)"
+            )
+        if measure is None:
+            measure = "total" if name in self._design.flows else "final"
+        checks.require_known("measure", measure, ("total", "final"))
+        values = (self._totals if measure == "total" else self._finals)([name])[name]
+        return values.reshape(len(self.scenarios), self.replicates).astype(float)
+
+    def _overview(self) -> tuple[list[str], pd.DataFrame | None]:
+        """Lines that say what these results are, and a table of their means if that is quick to make."""
+        design, plan = self._design, self._design.plan
+        lines = [
+            f"Results of {design.model}: {plan.replicates:,} replicate{'s' * (plan.replicates > 1)}, "
+            f"times {design.first:,} to {design.last:,}, seed {plan.seed}",
+            f"scenarios: {checks.listing(self.scenarios)}",
+        ]
+        notes = {"drawn": plan.draws, "histories": design.histories}
+        notes["by"] = tuple(dict.fromkeys(attribute for _, attribute, _ in design.groups.values()))
+        lines += [f"{key}: {checks.listing(names)}" for key, names in notes.items() if names]
+        names = [name for name in self.outputs if name not in design.groups]
+        size = plan.runs * len(design.times) * len(names)
+        if isinstance(self._data, Replicates) and (not self._data.in_memory or size > _MOST_VALUES_SHOWN):
+            return [*lines, f"outputs: {checks.listing(names)}"], None
+        rows = {
+            f"{name} (total)" if name in design.flows else name: means.sum(1) if name in design.flows else means[:, -1]
+            for name, means in self._means(names).items()
+        }
+        lines.append("means:" if design.summary else f"means at time {design.last:,}:")
+        return lines, pd.DataFrame(rows, self.scenarios).T
+
+    def __repr__(self) -> str:
+        lines, table = self._overview()
+        if table is not None:
+            lines += table.to_string(float_format=_shown, max_rows=2 * _MOST_SHOWN, max_cols=8).splitlines()
+        return "\n  ".join(lines)
+
+    def _repr_html_(self) -> str:
+        lines, table = self._overview()
+        title, *rest = map(html.escape, lines)
+        shown = (
+            "" if table is None else table.to_html(float_format=_shown, max_rows=2 * _MOST_SHOWN, max_cols=_MOST_SHOWN)
+        )
+        return f"<p><strong>{title}</strong><br>{'<br>'.join(rest)}</p>{shown}"
+
+
+def _shown(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"

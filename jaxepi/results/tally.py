@@ -1,0 +1,151 @@
+"""Running means and quantiles over replicates, which do not depend on how the replicates were batched."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.results.design import Design
+
+# Quantiles come from counts of values that are rounded to so many significant bits, of float32's 24. Whole numbers
+# up to 2**14 lose nothing.
+_WHOLE_BITS = 14
+_FRACTIONAL_BITS = 11
+_SIGN = 2**31
+_LEAST_WAITING = 2**17
+
+
+class Tally:
+    """Sums and counts of some outputs, for each scenario and time. NaN is left out.
+
+    Args:
+        design: what is being run.
+        outputs: the outputs to tally.
+        quantiles: whether to count values as well as sum them.
+    """
+
+    def __init__(self, design: Design, outputs: Sequence[str], *, quantiles: bool = True) -> None:
+        self._design = design
+        self._shape = (len(design.plan.scenarios), len(design.times))
+        self._sums = {name: np.zeros(self._shape) for name in outputs}
+        self._counts = {name: np.zeros(self._shape, np.int64) for name in outputs}
+        self._histograms = {name: _Histogram() for name in outputs if quantiles}
+
+    def add(self, runs: range, series: Mapping[str, np.ndarray]) -> None:
+        """Take in the next runs, whose series have shape (runs, times)."""
+        replicates = self._design.plan.replicates
+        cells = (np.asarray(runs) // replicates)[:, None] * self._shape[1] + np.arange(self._shape[1])
+        for name, sums in self._sums.items():
+            values = series[name]
+            known = ~np.isnan(values)
+            for scenario, rows in _by_scenario(runs, replicates):
+                self._counts[name][scenario] += known[rows].sum(axis=0)
+                if values.dtype.kind == "f":
+                    # Adding one replicate at a time rounds the same way wherever the batches were cut.
+                    terms = np.vstack([sums[scenario], np.where(known[rows], values[rows], 0)])
+                    sums[scenario] = np.add.accumulate(terms)[-1]
+                else:
+                    sums[scenario] += values[rows].sum(axis=0, dtype=np.int64)
+            if self._histograms:
+                self._histograms[name].add(_keys(cells, _rounded(values))[known])
+
+    def mean(self, name: str) -> np.ndarray:
+        """Means, of shape (scenarios, times)."""
+        with np.errstate(invalid="ignore"):
+            return self._sums[name] / self._counts[name]
+
+    def quantiles(self, name: str, q: np.ndarray) -> np.ndarray:
+        """Quantiles, interpolated as NumPy's are, of shape (scenarios, times, quantiles)."""
+        keys, counts = self._histograms[name].merged()
+        sizes = self._counts[name].reshape(-1, 1)
+        position = q * np.maximum(sizes - 1, 0)
+        before = np.cumsum(sizes, axis=0) - sizes
+        values, reached = np.append(_values(keys).astype(float), np.nan), np.cumsum(counts)
+        below, above = (
+            values[np.searchsorted(reached, before + rank.astype(np.int64), side="right")]
+            for rank in (np.floor(position), np.ceil(position))
+        )
+        with np.errstate(invalid="ignore"):
+            between = np.where(above == below, below, below + (above - below) * (position % 1))
+        return np.where(sizes > 0, between, np.nan).reshape(*self._shape, len(q))
+
+    def stored(self) -> dict[str, pd.DataFrame]:
+        """The tables "sums" and "counts"."""
+        sums, counts = [], []
+        for name, histogram in self._histograms.items():
+            keys, found = histogram.merged()
+            every = np.arange(self._sums[name].size)
+            sums.append(self._frame(name, every, sum=self._sums[name].ravel(), count=self._counts[name].ravel()))
+            counts.append(self._frame(name, keys >> 32, value=_values(keys), count=found))
+        return {"sums": pd.concat(sums, ignore_index=True), "counts": pd.concat(counts, ignore_index=True)}
+
+    @classmethod
+    def restored(cls, design: Design, tables: Mapping[str, pd.DataFrame]) -> "Tally":
+        """The tally that was `stored`."""
+        tally = cls(design, design.outputs)
+        times = design.times
+        for name in design.outputs:
+            sums, counts = (tables[key][tables[key]["output"] == name] for key in ("sums", "counts"))
+            tally._sums[name][:] = sums["sum"].to_numpy().reshape(tally._shape)
+            tally._counts[name][:] = sums["count"].to_numpy().reshape(tally._shape)
+            cells = design.plan.positions(counts["scenario"]) * len(times) + counts["time"].to_numpy() - times[0]
+            keys = _keys(cells, counts["value"].to_numpy(np.float32))
+            tally._histograms[name].table = keys, counts["count"].to_numpy()
+        return tally
+
+    def _frame(self, name: str, cells: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
+        scenario, step = np.divmod(cells, self._shape[1])
+        outputs = list(self._sums)
+        output = pd.Categorical.from_codes(np.full(len(cells), outputs.index(name)), outputs)
+        design = self._design
+        return pd.DataFrame(
+            {"scenario": design.plan.names(scenario), "output": output, "time": design.times[step], **columns}
+        )
+
+
+class _Histogram:
+    """How often each int64 key was seen. New keys wait until there are enough to repay a merge."""
+
+    def __init__(self) -> None:
+        self.table = np.zeros(0, np.int64), np.zeros(0, np.int64)
+        self._waiting: list[np.ndarray] = []
+        self._waiting_size = 0
+
+    def add(self, keys: np.ndarray) -> None:
+        self._waiting.append(keys)
+        self._waiting_size += len(keys)
+        if self._waiting_size >= max(_LEAST_WAITING, len(self.table[0])):
+            self.merged()
+
+    def merged(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct keys in order, and their counts."""
+        if self._waiting_size:
+            new = np.unique(np.concatenate(self._waiting), return_counts=True)
+            keys, counts = (np.concatenate(pair) for pair in zip(self.table, new, strict=True))
+            order = np.argsort(keys, kind="stable")
+            starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+            self.table = keys[order[starts]], np.add.reduceat(counts[order], starts)
+        self._waiting, self._waiting_size = [], 0
+        return self.table
+
+
+def _by_scenario(runs: range, replicates: int) -> Iterator[tuple[int, slice]]:
+    for scenario in range(runs[0] // replicates, runs[-1] // replicates + 1):
+        yield scenario, slice(max(0, scenario * replicates - runs.start), (scenario + 1) * replicates - runs.start)
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    unit = 1 << (24 - (_FRACTIONAL_BITS if values.dtype.kind == "f" else _WHOLE_BITS))
+    bits = values.astype(np.float32).view(np.uint32)
+    return ((bits + np.uint32(unit // 2)) & np.uint32(2**32 - unit)).view(np.float32)
+
+
+def _keys(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Integers that sort by cell, and then by float32 value."""
+    bits = values.view(np.uint32).astype(np.int64)
+    return (cells.astype(np.int64) << 32) + np.where(bits < _SIGN, _SIGN + bits, 2 * _SIGN - bits)
+
+
+def _values(keys: np.ndarray) -> np.ndarray:
+    signed = (keys & (2**32 - 1)) - _SIGN
+    return np.copysign(np.abs(signed).astype(np.uint32).view(np.float32), signed.astype(np.float32))

@@ -1,0 +1,140 @@
+"""Who infected whom in one replicate."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxepi import plotting
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ROOT = -1
+
+
+class Tree:
+    """The transmission trees of one replicate, from `Results.tree`.
+
+    A node is one infection, so somebody infected twice has two nodes, and each onward transmission hangs from
+    the infector's latest. A root is somebody who infected others without a recorded infection of their own, and is
+    dated to the start of the run.
+    """
+
+    def __init__(self, transmissions: pd.DataFrame, start: int) -> None:
+        nodes: list[tuple[int, int, int, str | None]] = []  # parent, id, time and layer
+        latest: dict[int, int] = {}
+        for time, step in transmissions.groupby("time"):
+            rows = list(zip(step["infected"].tolist(), step["infector"].tolist(), step["layer"].tolist(), strict=True))
+            latest |= _grow(nodes, latest, rows, int(time), start)
+        self._nodes = pd.DataFrame(nodes, columns=["parent", "id", "time", "layer"])
+        self._parents: list[int] = self._nodes["parent"].tolist()
+        self._children: dict[int, list[int]] = {}
+        for node, parent in enumerate(self._parents):
+            self._children.setdefault(parent, []).append(node)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a node: its `parent` (-1 for a root), `id`, `time`, `layer`, `generation` and `offspring`."""
+        generation: list[int] = []
+        for parent in self._parents:
+            generation.append(0 if parent == _ROOT else generation[parent] + 1)
+        offspring = [len(self._children.get(node, ())) for node in range(len(generation))]
+        return self._nodes.assign(generation=generation, offspring=offspring).rename_axis("node")
+
+    def to_newick(self) -> str:
+        """One line of Newick for each root. Branch lengths are the steps between infections.
+
+        Person 17's first node is labelled `p17`, their second `p17.2`, and so on.
+        """
+        times = self._nodes["time"].tolist()
+        repeats = (self._nodes.groupby("id").cumcount() + 1).tolist()
+        labels = [
+            f"p{person}{f'.{repeat}' * (repeat > 1)}" + (";\n" if parent == _ROOT else f":{time - times[parent]}")
+            for person, repeat, time, parent in zip(self._nodes["id"], repeats, times, self._parents, strict=True)
+        ]
+        text = []
+        waiting: list[int | str] = list(reversed(self._children.get(_ROOT, [])))
+        while waiting:
+            item = waiting.pop()
+            if isinstance(item, str):
+                text.append(item)
+            elif item not in self._children:
+                text.append(labels[item])
+            else:
+                waiting.append(")" + labels[item])
+                for child in reversed(self._children[item]):
+                    waiting += [child, ","]
+                waiting[-1] = "("
+        return "".join(text)
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw each infection at its time, joined to its infector and coloured by layer."""
+        from matplotlib.collections import LineCollection
+
+        ax = plotting.axes(ax)
+        x, y, parent = self._nodes["time"].to_numpy(float), self._heights(), np.array(self._parents, int)
+        size = float(np.clip(1500 / max(len(x), 1), 1.5, 16))
+        for position, (layer, nodes) in enumerate(self._nodes.groupby("layer").indices.items()):
+            colour, above = plotting.COLOURS[position % len(plotting.COLOURS)], parent[nodes]
+            elbows = np.array([[x[above], y[above]], [x[above], y[nodes]], [x[nodes], y[nodes]]]).transpose(2, 0, 1)
+            ax.add_collection(LineCollection(list(elbows), colors=colour, linewidths=size**0.5 / 4, alpha=0.7))
+            ax.scatter(x[nodes], y[nodes], s=size, color=colour, linewidths=0, label=f"infected in {layer}", zorder=2)
+        roots = parent == _ROOT
+        ax.scatter(x[roots], y[roots], s=16, color="black", linewidths=0, label="first case", zorder=3)
+        ax.set(xlabel="time", yticks=[])
+        ax.spines["left"].set_visible(False)
+        legend = ax.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1), fontsize="small")
+        for handle in legend.legend_handles:
+            handle.set_sizes([20])  # type: ignore[union-attr]
+        return ax
+
+    def _heights(self) -> np.ndarray:
+        """Leaves evenly spaced in depth-first order, and each other node midway between its outer children."""
+        heights = np.zeros(len(self._parents))
+        waiting, leaves = list(self._children.get(_ROOT, [])), 0
+        while waiting:
+            node = waiting.pop()
+            if node in self._children:
+                waiting += self._children[node]
+            else:
+                heights[node], leaves = leaves, leaves + 1
+        for node in reversed(range(len(heights))):  # a parent is always numbered before its children
+            if children := self._children.get(node):
+                heights[node] = (heights[children[0]] + heights[children[-1]]) / 2
+        return heights
+
+    def __repr__(self) -> str:
+        roots = len(self._children.get(_ROOT, ()))
+        return f"Tree of {len(self._parents) - roots:,} transmissions from {roots:,} first case{'s' * (roots != 1)}"
+
+
+def _grow(
+    nodes: list[tuple[int, int, int, str | None]],
+    latest: dict[int, int],
+    rows: list[tuple[int, int, str]],
+    time: int,
+    start: int,
+) -> dict[int, int]:
+    """Add one step's transmissions to `nodes`, and return the new nodes by person.
+
+    Somebody first infected by one process may infect by another in the same step, so such rows wait their turn.
+    """
+    new: dict[int, int] = {}
+    while rows:
+        coming = {infected for infected, _, _ in rows}
+        waiting = []
+        for row in rows:
+            infected, infector, layer = row
+            if infector not in latest and infector not in new:
+                if infector in coming:
+                    waiting.append(row)
+                    continue
+                latest[infector] = len(nodes)
+                nodes.append((_ROOT, infector, start, None))
+            nodes.append((latest[infector] if infector in latest else new[infector], infected, time, layer))
+            new[infected] = len(nodes) - 1
+        if len(waiting) == len(rows):  # they infected each other, so one of them was infected already
+            latest[rows[0][1]] = len(nodes)
+            nodes.append((_ROOT, rows[0][1], start, None))
+        rows = waiting
+    return new
