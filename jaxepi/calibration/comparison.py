@@ -1,0 +1,161 @@
+"""One target laid over a model's steps: what runs lead one to expect, and the loss against what was observed.
+
+Time is continuous here: step `t` covers the stretch from `t - 1` to `t`, with its events spread evenly. So a week
+need not hold a whole number of steps, and the loss changes smoothly with the start date.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.calibration.observation import MODELS
+from jaxepi.calibration.priors import START
+from jaxepi.calibration.targets import Target
+
+Values = Mapping[str, np.ndarray]
+"""Parameter values by name. Each broadcasts to (runs, variants): variants share a run, and observe it differently."""
+
+_SETTLED_SHARE = 0.2
+
+
+class Curves(NamedTuple):
+    """Running totals from time 0, each (runs, groups, steps + 1).
+
+    Attributes:
+        total: of the output.
+        exposure: of the people at risk; or with no denominator, of the steps at which the output is defined.
+    """
+
+    total: np.ndarray
+    exposure: np.ndarray
+
+
+class Comparison:
+    """A target for runs of a given number of steps, each `step_days` long."""
+
+    def __init__(self, target: Target, steps: int, step_days: float) -> None:
+        self.target, self.rows = target, target._rows
+        self.observed = self.rows["value"].to_numpy()
+        self.group_of_row, self.groups = self.rows["group"].factorize()
+        self._steps, self._step_days = steps, step_days
+        self.model = None if target._observation is None else MODELS[target._observation]
+
+        opening = 1 if target._incidence else steps - max(round(_SETTLED_SHARE * steps), 1) + 1
+        self._first = self.rows["first"].fillna(opening).to_numpy()
+        self._last = self.rows["last"].fillna(steps).to_numpy()
+        self._settings = {
+            name: _Setting(self.rows[name].tolist())
+            for name in ("population", "fraction", "sd", "dispersion")
+            if name in self.rows
+        }
+        population = self._settings["population"].numbers if "population" in self._settings else None
+        self._people = target._per or (1.0 if population is None else population)
+        # Rates are turned into the counts behind them, for the observation models that are laws of counts.
+        counted = target._per and population is not None and target._observation != "normal"
+        self._count_of_one = population / target._per if counted else 1.0  # type: ignore[operator]
+
+    def columns(self, output: str) -> list[str]:
+        """The series that hold an output for each group."""
+        return [f"{output}_{group}" if self.target._by else output for group in self.groups]
+
+    def stack(self, series: Mapping[str, np.ndarray], output: str) -> np.ndarray:
+        """(runs, groups, steps) values of an output."""
+        return np.stack([series[column] for column in self.columns(output)], axis=1).astype(float)
+
+    def curves(self, series: Mapping[str, np.ndarray], replicates: int = 1) -> Curves:
+        """Running totals of (runs, steps) series, each pooled over `replicates` consecutive runs."""
+        output = self.stack(series, self.target._output)
+        defined = np.isfinite(output)  # the mean of nobody is not
+        exposure = defined * (self.stack(series, self.target._denominator) if self.target._denominator else 1.0)
+
+        def running(values: np.ndarray) -> np.ndarray:
+            pooled = values.reshape(-1, replicates, *values.shape[1:]).mean(axis=1)
+            return np.pad(pooled.cumsum(axis=-1), ((0, 0), (0, 0), (1, 0)))
+
+        return Curves(running(np.where(defined, output, 0)), running(exposure))
+
+    def window(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        """Where each observation begins and ends, in steps since the start; each broadcasts like `expected`."""
+        if not self.target._dated:
+            return self._first - 1, self._last
+        start = values[START][..., None]
+        return (self._first - start) / self._step_days, (self._last + 1 - start) / self._step_days
+
+    def expected(self, curves: Curves, values: Values) -> np.ndarray:
+        """(runs, variants, rows) expected values in the units observed; NaN where there is nobody to observe.
+
+        Before step 1 there are no events, and levels are those of step 1.
+        """
+        begin, end = self.window(values)
+        if self.target._incidence:
+            amount = self._at(curves.total, np.maximum(end, 0)) - self._at(curves.total, np.maximum(begin, 0))
+            if not self.target._denominator:
+                return amount * self._settings["fraction"].resolve(values)
+            amount = amount * (end - begin)
+        else:
+            amount = self._at(curves.total, end) - self._at(curves.total, begin)
+        exposure = self._at(curves.exposure, end) - self._at(curves.exposure, begin)
+        level = amount / np.where(exposure > 0, exposure, np.nan)
+        return level * self._people * self._settings["fraction"].resolve(values)
+
+    def loss(self, curves: Curves, values: Values) -> np.ndarray:
+        """(runs, variants) losses; infinite where there is nobody to observe."""
+        expected = self.expected(curves, values)
+        if self.model is None:
+            return np.apply_along_axis(self._own_loss, -1, expected)
+        scale = self._count_of_one
+        loss = self.model.loss(self.observed * scale, expected * scale, self._shape(values)).sum(axis=-1)
+        return np.where(np.isnan(loss), np.inf, loss)
+
+    def variance(self, expected: np.ndarray, values: Values) -> np.ndarray:
+        """The variance that observation adds to each expected value."""
+        if self.model is None:
+            return np.zeros_like(expected)
+        return self.model.variance(expected * self._count_of_one, self._shape(values)) / self._count_of_one**2
+
+    def observe(self, rng: np.random.Generator, expected: np.ndarray, values: Values) -> np.ndarray:
+        """Expected values with the noise of observation."""
+        if self.model is None:
+            return expected
+        drawn = self.model.draw(rng, np.nan_to_num(expected) * self._count_of_one, self._shape(values))
+        return np.where(np.isnan(expected), np.nan, drawn / self._count_of_one)
+
+    def _at(self, running: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """Running totals at any time, by straight lines between steps, and on from the first and last."""
+        step = np.clip(np.floor(time), 0, self._steps - 1).astype(np.intp)
+        runs, groups, length = running.shape
+        index = (np.arange(runs)[:, None, None] * groups + self.group_of_row) * length + step
+        before = running.take(index)
+        return before + (time - step) * (running.take(index + 1) - before)
+
+    def _shape(self, values: Values) -> np.ndarray:
+        setting = self.model and self.model.setting
+        return self._settings[setting].resolve(values) if setting else np.ones(())
+
+    def _own_loss(self, simulated: np.ndarray) -> float:
+        assert self.target._loss is not None
+        if np.isnan(simulated).any():
+            return np.inf
+        loss = np.asarray(self.target._loss(self.observed.copy(), simulated), float)
+        if loss.ndim or not loss > -np.inf:
+            raise ValueError(
+                f"The loss of target {self.target._name!r} must return one number that is not NaN, but it gave "
+                f"{loss} for the simulated values {simulated}."
+            )
+        return float(loss)
+
+
+class _Setting:
+    """A number for each row of a target, some of which are the values of parameters."""
+
+    def __init__(self, entries: list[float | str]) -> None:
+        self.numbers = np.array([0.0 if isinstance(entry, str) else entry for entry in entries])
+        self._names = list(dict.fromkeys(entry for entry in entries if isinstance(entry, str)))
+        self._rows = np.array([[entry == name for entry in entries] for name in self._names], float)
+
+    def resolve(self, values: Values) -> np.ndarray:
+        if not self._names:
+            return self.numbers
+        named = np.stack(np.broadcast_arrays(*(values[name] for name in self._names)), axis=-1)
+        return self.numbers + named @ self._rows

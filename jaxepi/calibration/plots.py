@@ -1,0 +1,132 @@
+"""Figures of a fit, of the course of fitting, and of parameters in pairs."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi import plotting
+from jaxepi.calibration.importance import resample
+from jaxepi.plotting import COLOURS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
+
+_FIT, _ESTIMATE = COLOURS[:2]
+_DOTS = 1500
+
+
+def fit(fitted: pd.DataFrame, per: Mapping[str, float | None]) -> "Figure":
+    """A panel for each series, and one for each target that has a single value in each group."""
+    panels = []
+    for name, rows in fitted.groupby("target", sort=False):
+        if rows["group"].is_unique:
+            panels.append((name, name, rows))
+        else:
+            groups = rows.groupby("group", sort=False)
+            panels += [(name, name if group == "all" else f"{name}: {group}", part) for group, part in groups]
+    figure, axes = plotting.grid(len(panels))
+    for ax, (name, title, rows) in zip(axes, panels, strict=True):
+        if rows["group"].is_unique:
+            x = rows["group"]
+            ax.vlines(x, rows["lower"], rows["upper"], color=_FIT, alpha=0.25, linewidth=12)
+            ax.plot(x, rows["fitted"], "_", color=_FIT, markersize=18, markeredgewidth=2, label="fit, 90% band")
+            ax.set_xlim(-0.5, len(rows) - 0.5)
+        else:
+            dated = "date" in rows and rows["date"].notna().all()
+            x = rows["date" if dated else "time"]
+            plotting.band(ax, x, rows["fitted"], rows["lower"], rows["upper"], colour=_FIT, label="fit, 90% band")
+            ax.set_xlabel("" if dated else "step")
+            _scale(ax.xaxis, x, False, ticks=7)
+        ax.plot(x, rows["observed"], "o", color="black", markersize=3, label="observed")
+        unit = per[name]
+        ax.set(title=title, ylabel="" if unit is None else "proportion" if unit == 1 else f"per {unit:,g}")
+    axes[0].legend(frameon=False)
+    return figure
+
+
+def search_trace(trace: pd.DataFrame, best: pd.Series, logarithmic: Mapping[str, bool]) -> "Figure":
+    """The candidates of each generation: their least and median loss, and their parameters."""
+    figure, (first, *others) = plotting.grid(1 + len(logarithmic))
+    losses = trace.groupby("generation")["loss"].agg(["median", "min"])
+    first.plot(losses["median"], color=_FIT, label="median candidate")
+    first.plot(losses["min"], color=_ESTIMATE, label="best candidate")
+    first.set(title="loss", xlabel="generation", yscale="log" if losses["min"].min() > 0 else "linear")
+    first.legend(frameon=False)
+    for ax, (name, log) in zip(others, logarithmic.items(), strict=True):
+        ax.plot(trace["generation"], trace[name], ".", color=_FIT, alpha=0.3, markersize=4)
+        ax.axhline(best[name], color=_ESTIMATE, linewidth=1.2)
+        ax.set(title=name, xlabel="generation")
+        _scale(ax.yaxis, trace[name], log, ticks=6)
+    return figure
+
+
+def cooling(trace: pd.DataFrame) -> "Figure":
+    """The temperature and the effective draws of ABC-SMC against the runs made."""
+    figure, (left, right) = plotting.grid(2)
+    left.plot(trace["runs"], trace["temperature"], "o-")
+    left.set(title="temperature", xlabel="runs")
+    _scale(left.yaxis, trace["temperature"], True, ticks=6)
+    right.plot(trace["runs"], trace["effective"], "o-")
+    right.set(title="effective draws", xlabel="runs", ylim=(0, None))
+    return figure
+
+
+def pairs(table: pd.DataFrame, weights: np.ndarray, logarithmic: Mapping[str, bool]) -> "Figure":
+    """Histograms on the diagonal and scatter plots below it, of points drawn by weight."""
+    import matplotlib.pyplot as plt
+
+    names = list(logarithmic)
+    dots = table.iloc[resample(np.random.default_rng(0), weights, _DOTS)]
+    side = max(1.75 * len(names) + 0.6, 4.5)
+    figure, axes = plt.subplots(
+        len(names), len(names), figsize=(side, side), sharex="col", squeeze=False, layout="constrained"
+    )
+    for (row, column), ax in np.ndenumerate(axes):
+        x, y = names[column], names[row]
+        if column > row:
+            ax.remove()
+            continue
+        if column == row:
+            _histogram(ax, dots[x], logarithmic[x])
+        else:
+            ax.plot(dots[x], dots[y], ".", color=_FIT, alpha=0.12, markersize=5, markeredgewidth=0)
+            _scale(ax.yaxis, dots[y], logarithmic[y], ticks=4)
+            ax.tick_params(labelleft=column == 0)
+            ax.set_ylabel(y if column == 0 else "", fontsize=9)
+        _scale(ax.xaxis, dots[x], logarithmic[x], ticks=3)
+        ax.set_xlabel(x if row == len(names) - 1 else "", fontsize=9)
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=8)
+    return figure
+
+
+def _histogram(ax: "Axes", values: pd.Series, log: bool) -> None:
+    bins: Any = np.geomspace(values.min(), values.max() * (1 + 1e-9), 21) if _is_wide(values, log) else 20
+    ax.hist(values, bins=bins, color=_FIT, alpha=0.7)
+    ax.set_yticks([])
+    ax.spines["left"].set_visible(False)
+
+
+def _is_wide(values: pd.Series, log: bool) -> bool:
+    return log and values.max() > 5 * values.min()
+
+
+def _scale(axis: "Axis", values: pd.Series, log: bool, *, ticks: int) -> None:
+    """Few and short labels, on a log scale if that is the parameter's and the values span enough to need it."""
+    from matplotlib import dates, ticker
+
+    if values.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=1, maxticks=ticks + 1)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=ticks > 4))
+    elif _is_wide(values, log):
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 3) if values.max() < 300 * values.min() else (1,)))
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        axis.set_minor_formatter(ticker.NullFormatter())
+    else:
+        axis.set_major_locator(ticker.MaxNLocator(ticks))

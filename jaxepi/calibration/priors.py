@@ -1,0 +1,119 @@
+"""The range of a calibrated parameter: its prior, and the scale on which it is searched."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxepi.calibration import dates
+
+START = "start_date"
+"""The parameter that stands for the date of step 1. Inside, it is a number of days since 1970."""
+
+_TAIL = 0.0005
+"""The share of a prior that the search leaves out at an end where it has no bound or no finite density."""
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What is known about one parameter before seeing the data.
+
+    Attributes:
+        low: the least value searched.
+        high: the greatest.
+        distribution: a frozen SciPy distribution, or None for uniform on the scale of the search.
+        whole: whether values are rounded to whole numbers.
+        dated: whether values are days since 1970.
+    """
+
+    low: float
+    high: float
+    distribution: Any = None
+    whole: bool = False
+    dated: bool = False
+
+    @property
+    def logarithmic(self) -> bool:
+        """Whether the search runs on a log scale, as it does for a positive range of a factor of ten or more."""
+        return not (self.dated or self.whole) and self.low > 0 and self.high >= 10 * self.low * (1 - 1e-9)
+
+    def at_position(self, position: np.ndarray) -> np.ndarray:
+        """The values at positions from 0 (`low`) to 1 (`high`) on the scale of the search."""
+        if self.whole:  # the two ends get as much room as the numbers between them
+            values = np.rint(self.low - 0.5 + position * (self.high - self.low + 1))
+        elif self.logarithmic:
+            values = self.low * (self.high / self.low) ** position
+        else:
+            values = self.low + position * (self.high - self.low)
+        return np.clip(values, self.low, self.high)
+
+    def position(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `at_position`."""
+        if self.whole:
+            return (values - self.low + 0.5) / (self.high - self.low + 1)
+        if self.logarithmic:
+            return np.log(values / self.low) / math.log(self.high / self.low)
+        return (values - self.low) / (self.high - self.low)
+
+    def at_quantile(self, quantile: np.ndarray) -> np.ndarray:
+        """The values below which these shares of the prior lie."""
+        if self.distribution is None:
+            return self.at_position(quantile)
+        values = self.distribution.ppf(np.clip(quantile, 1e-12, 1 - 1e-12))
+        return np.rint(values) if self.whole else values
+
+    def quantile(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `at_quantile`."""
+        return self.position(values) if self.distribution is None else self.distribution.cdf(values)
+
+    def penalty(self, values: np.ndarray) -> np.ndarray | float:
+        """What the prior adds to the loss of the search: its negative log density, or nothing for plain bounds."""
+        return 0.0 if self.distribution is None else -self.distribution.logpdf(values)
+
+    def support(self) -> tuple[float, float]:
+        """The least and greatest values that a posterior can draw."""
+        return (self.low, self.high) if self.distribution is None else self.distribution.support()
+
+    def __str__(self) -> str:
+        if self.dated:
+            return f"uniform({dates.from_days(self.low):%Y-%m-%d}, {dates.from_days(self.high):%Y-%m-%d})"
+        if self.distribution is None:
+            return f"{'log-' * self.logarithmic}uniform({self.low:g}, {self.high:g})"
+        given = self.distribution
+        arguments = [f"{x:g}" for x in given.args] + [f"{key}={x:g}" for key, x in given.kwds.items()]
+        return f"{given.dist.name}({', '.join(arguments)})"
+
+
+def prior_from(name: str, given: Any, *, whole: bool = False) -> Prior:
+    """The prior that a user means by a pair of bounds or a frozen SciPy distribution."""
+    if all(hasattr(given, attribute) for attribute in ("dist", "logpdf", "ppf")):
+        low, high = (
+            float(end if np.isfinite(end) and np.isfinite(given.logpdf(end)) else given.ppf(quantile))
+            for end, quantile in zip(given.support(), (_TAIL, 1 - _TAIL), strict=True)
+        )
+        if not low < high:
+            raise ValueError(f"The prior of {name!r} is not a valid distribution: check its arguments.")
+        return Prior(round(low), round(high), given, whole) if whole else Prior(low, high, given)
+    if not (isinstance(given, tuple | list) and len(given) == 2 and all(isinstance(x, numbers.Real) for x in given)):
+        raise TypeError(
+            f"Parameter {name!r} needs bounds, such as (0.01, 0.5), or a continuous SciPy distribution, such as "
+            f"scipy.stats.beta(2, 8), not {given!r}. To fix it at one value, put it in params=."
+        )
+    low, high = map(float, given)
+    if not -math.inf < low < high < math.inf:
+        raise ValueError(f"The bounds of {name!r} must be finite, with the lower one first, not {tuple(given)}.")
+    return Prior(low, high, whole=whole)
+
+
+def start_from(given: Any) -> float | Prior | None:
+    """The date of step 1 in days since 1970, or its prior if a pair of dates is given."""
+    if given is None:
+        return None
+    if not isinstance(given, tuple | list):
+        return float(dates.to_days(dates.parse([given], "start"))[0])
+    days = dates.to_days(dates.parse(given, "start"))
+    if len(days) != 2 or not days[0] < days[1]:
+        raise ValueError(f"start must be one date, or the earliest and the latest that it could be, not {given!r}.")
+    return Prior(float(days[0]), float(days[1]), dated=True)

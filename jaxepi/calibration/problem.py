@@ -1,0 +1,261 @@
+"""A model, its targets and its free parameters, checked against each other."""
+
+import hashlib
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from jaxepi import checks
+from jaxepi.calibration import dates
+from jaxepi.calibration.comparison import Comparison, Curves, Values
+from jaxepi.calibration.priors import START, Prior, prior_from, start_from
+from jaxepi.calibration.targets import Target
+
+Run = Callable[[Mapping[str, np.ndarray], np.ndarray], Mapping[str, np.ndarray]]
+"""From (runs,) values of some parameters and (runs,) replicate numbers to (runs, steps) series by name."""
+
+# Each use has its own range of replicate numbers, apart from the others and from those of `simulate`.
+SEARCH_RUNS, POSTERIOR_RUNS, POLISH_RUNS, FRESH_RUNS = (part * 2**28 for part in (1, 2, 3, 4))
+MOST_RUNS = 2**28
+
+
+class Simulator(Protocol):
+    """All that calibration needs of a model."""
+
+    name: str
+    steps: int | None
+    parameters: Mapping[str, np.ndarray]
+    """The value of each parameter where it is not calibrated."""
+    given: tuple[str, ...]
+    """The parameters whose values the user has fixed."""
+
+    def limits(self, name: str) -> tuple[float, float]:
+        """The least and greatest values that a parameter may take."""
+
+    def fingerprint(self) -> str:
+        """Text that changes when the model does."""
+
+    def prepare(self, outputs: tuple[str, ...], by: tuple[str, ...], steps: int) -> tuple[Sequence[str], Run]:
+        """The names of the series that runs with these outputs give, and the function that makes such runs."""
+
+
+class Problem:
+    """What a search and a posterior both work on.
+
+    Attributes:
+        priors: by free parameter. The first `simulated` are the model's; the others only change how a run is observed.
+        fixed: the values of the other parameters that the targets read.
+    """
+
+    priors: dict[str, Prior]
+    fixed: dict[str, np.ndarray]
+    simulated: int
+    steps: int
+    step_days: float
+    comparisons: list[Comparison]
+    _run: Run
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        targets: Target | Sequence[Target],
+        parameters: Mapping[str, Any],
+        *,
+        start: Any = None,
+        steps: int | None = None,
+        step_days: float = 1,
+    ) -> None:
+        self.simulator = simulator
+        self.targets = _listed(targets)
+        if isinstance(step_days, bool) or not isinstance(step_days, numbers.Real) or not 0 < step_days < math.inf:
+            raise ValueError(f"step_days must be a positive number of days, not {step_days!r}.")
+        self.step_days = float(step_days)
+        self.priors, self.fixed = _parameters(simulator, self.targets, parameters, start_from(start))
+        self.simulated = sum(name in simulator.parameters for name in self.priors)
+        self.steps = self._steps_needed(steps)
+        self.comparisons = [Comparison(target, self.steps, self.step_days) for target in self.targets]
+
+        outputs = [output for target in self.targets for output in (target._output, target._denominator) if output]
+        by = [target._by for target in self.targets if target._by]
+        columns, self._run = simulator.prepare(tuple(dict.fromkeys(outputs)), tuple(dict.fromkeys(by)), self.steps)
+        for comparison in self.comparisons:
+            _require_groups(comparison, columns)
+
+    def values(self, points: np.ndarray, scale: Callable[[Prior, np.ndarray], np.ndarray]) -> dict[str, np.ndarray]:
+        """Parameter values from (..., parameters) points, by `Prior.at_position` or `Prior.at_quantile`."""
+        free = {name: scale(prior, points[..., axis]) for axis, (name, prior) in enumerate(self.priors.items())}
+        return self.fixed | free
+
+    def run(self, values: Values, replicate: np.ndarray) -> Mapping[str, np.ndarray]:
+        """The series of runs with (sets, variants) values and (sets, replicates) numbers, set by set."""
+        names = list(self.priors)[: self.simulated]
+        sets, replicates = replicate.shape
+        params = {name: np.repeat(np.broadcast_to(values[name][:, 0], sets), replicates) for name in names}
+        return self._run(params, replicate.ravel())
+
+    def curves(self, series: Mapping[str, np.ndarray], replicates: int) -> list[Curves]:
+        """What the loss needs of some runs, each pooled over `replicates` consecutive ones."""
+        return [comparison.curves(series, replicates) for comparison in self.comparisons]
+
+    def loss(self, curves: Sequence[Curves], values: Values) -> np.ndarray:
+        """(sets, variants) losses over all targets."""
+        losses = [comparison.loss(part, values) for comparison, part in zip(self.comparisons, curves, strict=True)]
+        return np.sum(np.broadcast_arrays(*losses), axis=0)
+
+    def objective(self, curves: Sequence[Curves], positions: np.ndarray) -> np.ndarray:
+        """What the search minimises, at (sets, variants, parameters) positions: the loss and the priors' penalties."""
+        values = self.values(positions, Prior.at_position)
+        penalty = sum(prior.penalty(values[name]) for name, prior in self.priors.items())
+        return np.broadcast_to(self.loss(curves, values) + penalty, positions.shape[:2])
+
+    def description(self, seed: int) -> dict[str, Any]:
+        """What a result records of the problem, as JSON data."""
+        return {
+            "model": self.simulator.name,
+            "steps": self.steps,
+            "seed": seed,
+            "params": {name: self.simulator.parameters[name].tolist() for name in self.simulator.given},
+            "parameters": {
+                name: {"prior": str(prior), "log": prior.logarithmic, "of_model": name in self.simulator.parameters}
+                for name, prior in self.priors.items()
+            },
+            "per": {target._name: target._per for target in self.targets},
+        }
+
+    def table(self, values: Values) -> pd.DataFrame:
+        """One column for each free parameter, with whole numbers as integers."""
+        return pd.DataFrame(
+            {name: np.ravel(values[name]).astype(int if prior.whole else float) for name, prior in self.priors.items()}
+        )
+
+    def identity(self) -> dict[str, str]:
+        """Text for each part of the problem, which changes when that part does."""
+        targets = []
+        for target in self.targets:
+            loss = getattr(target._loss, "__qualname__", None)
+            reading = (target._output, target._by, target._incidence, target._per, target._denominator)
+            targets.append((reading, target._observation, loss, target._rows.to_numpy().astype(str).tolist()))
+        parts = {
+            "model": self.simulator.fingerprint(),
+            "targets": targets,
+            "parameters": [(name, str(prior), prior.low, prior.high) for name, prior in self.priors.items()],
+            "fixed values": [(name, x.tolist()) for name, x in {**self.simulator.parameters, **self.fixed}.items()],
+            "steps": (self.steps, self.step_days),
+        }
+        return {name: hashlib.sha256(repr(part).encode()).hexdigest() for name, part in parts.items()}
+
+    def _steps_needed(self, given: int | None) -> int:
+        """The length of a run: as given, or enough to reach the last observation from the earliest start."""
+        earliest = self.priors[START].low if START in self.priors else float(self.fixed.get(START, np.nan))
+        needed, open_ended = 1, False
+        for target in self.targets:
+            first, last = target._rows["first"], target._rows["last"]
+            if last.isna().all():
+                open_ended = True
+                continue
+            if target._dated and last.min() + 1 <= earliest:
+                raise ValueError(
+                    f"Target {target._name!r} has a value for {target._rows['date'].min():%Y-%m-%d}, before the run "
+                    f"can start ({dates.from_days(earliest):%Y-%m-%d}). Start earlier, or drop the early values."
+                )
+            if not target._dated and first.min() < 1:
+                raise ValueError(f"Target {target._name!r} has a period that begins before step 1.")
+            end = (last.max() + 1 - earliest) / self.step_days if target._dated else last.max()
+            needed = max(needed, math.ceil(end - 1e-9))
+        if given is None and open_ended:
+            given = self.simulator.steps
+            if given is None:
+                raise ValueError("A target with no time covers the whole run, so give steps=.")
+        steps = needed if given is None else checks.whole_number("steps", given, low=1)
+        if steps < needed:
+            raise ValueError(f"The targets reach step {needed:,}, but a run has {steps:,}. Give steps={needed}.")
+        return steps
+
+
+def _listed(targets: Any) -> list[Target]:
+    listed = list(targets) if isinstance(targets, list | tuple) else [targets]
+    if not listed or not all(isinstance(target, Target) for target in listed):
+        raise TypeError("targets must be a Target or a list of them, as in [je.Target('i_num', 40, at=100)].")
+    names = [target._name for target in listed]
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"Two targets are called {name!r}. Tell them apart with name=.")
+    return listed
+
+
+def _parameters(
+    simulator: Simulator, targets: Sequence[Target], given: Mapping[str, Any], start: float | Prior | None
+) -> tuple[dict[str, Prior], dict[str, np.ndarray]]:
+    """The priors, with the model's parameters first, and the fixed values that the targets read."""
+    if not isinstance(given, Mapping):
+        raise TypeError("parameters must map names to bounds or priors, as in {'inf_prob': (0.01, 0.5)}.")
+    read = {
+        entry: setting
+        for target in targets
+        for setting in target._rows.columns.intersection(["fraction", "sd", "dispersion"])
+        for entry in target._rows[setting]
+        if isinstance(entry, str)
+    }
+    priors, fixed = {}, {}
+    for name in sorted(given, key=lambda name: name not in simulator.parameters):
+        if name in (START, "start") and name not in simulator.parameters:
+            raise ValueError("To calibrate the start date, give start=(earliest, latest).")
+        checks.require_known("parameter", name, {**simulator.parameters, **read})
+        if name in (START, "weight", "generation", "loss"):
+            raise ValueError(f"{name!r} is a column of a calibration's tables. Give the parameter another name.")
+        if name in simulator.given:
+            raise ValueError(f"{name!r} is both calibrated (in parameters) and fixed (in params). Keep one.")
+        priors[name] = _prior(simulator, name, given[name], read.get(name))
+    for name in read.keys() - priors.keys():
+        if name not in simulator.parameters or simulator.parameters[name].ndim:
+            raise ValueError(f"A target's {read[name]} is {name!r}, so give its bounds in parameters, or a number.")
+        fixed[name] = simulator.parameters[name].astype(float)
+
+    dated = [target._name for target in targets if target._dated]
+    if dated and start is None:
+        raise ValueError(
+            f"Target {dated[0]!r} has dates, so give start= the date of step 1, or (earliest, latest) to calibrate it."
+        )
+    if start is not None and not dated:
+        raise ValueError("No target has dates, so start= would have no effect. Leave it out, or date the targets.")
+    if isinstance(start, Prior):
+        priors[START] = start
+    elif start is not None:
+        fixed[START] = np.asarray(start)
+    if not priors:
+        raise ValueError("There is nothing to calibrate. Give parameters, as in {'inf_prob': (0.01, 0.5)}.")
+    return priors, dict(sorted(fixed.items()))
+
+
+def _prior(simulator: Simulator, name: str, given: Any, setting: str | None) -> Prior:
+    default = simulator.parameters.get(name)
+    if default is not None and (default.ndim or default.dtype.kind == "b"):
+        raise ValueError(
+            f"Only single numbers can be calibrated, and {name!r} is {'an array' if default.ndim else 'a switch'}. "
+            "Give the model a number that scales or sets it, and calibrate that."
+        )
+    prior = prior_from(name, given, whole=default is not None and default.dtype.kind in "iu")
+    least, most = (0, math.inf) if default is None else simulator.limits(name)
+    low, high = prior.support()
+    if low < least or high > most:
+        raise ValueError(
+            f"{name!r} must stay from {least:g} to {most:g}, but {prior} runs from {low:g} to {high:g}. "
+            "Narrow the bounds, or truncate the prior."
+        )
+    if setting in ("sd", "dispersion") and prior.low <= 0:
+        raise ValueError(f"{name!r} is a target's {setting}, so its lower bound must be above 0.")
+    return prior
+
+
+def _require_groups(comparison: Comparison, columns: Sequence[str]) -> None:
+    target = comparison.target
+    for output in filter(None, (target._output, target._denominator)):
+        levels = [column.removeprefix(f"{output}_") for column in columns if column.startswith(f"{output}_")]
+        if target._by and not levels:
+            raise ValueError(f"Output {output!r} cannot be split by {target._by!r}: only counts and means can.")
+        for group in comparison.groups if target._by else ():
+            checks.require_known(f"group of {target._by}", group, levels)

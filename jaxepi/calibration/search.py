@@ -1,0 +1,211 @@
+"""The search for the parameters that fit best."""
+
+import contextlib
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi import checks, storage
+from jaxepi.calibration.assessment import assess, fresh_runs, fresh_series
+from jaxepi.calibration.priors import START, Prior
+from jaxepi.calibration.problem import MOST_RUNS, POLISH_RUNS, SEARCH_RUNS, Problem
+from jaxepi.calibration.profile import profile
+from jaxepi.calibration.results import Calibration, shown
+from jaxepi.calibration.simulator import ModelSimulator
+from jaxepi.calibration.strategy import Search
+from jaxepi.calibration.targets import Target
+from jaxepi.engine.model import Model
+from jaxepi.runs.progress import progress_bar
+
+_AT_BOUND = 0.01
+_SECONDS_BETWEEN_CHECKPOINTS = 2
+
+
+def calibrate(
+    model: Model,
+    targets: Target | Sequence[Target],
+    parameters: Mapping[str, Any],
+    *,
+    start: Any = None,
+    steps: int | None = None,
+    step_days: float = 1,
+    params: Mapping[str, Any] | None = None,
+    budget: int = 10_000,
+    replicates: int = 8,
+    candidates: int = 16,
+    optimiser: Any = None,
+    precision: float = 0.002,
+    checkpoint: storage.PathLike | None = None,
+    seed: int = 0,
+    client: Any = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Calibration:
+    """Find the parameters with which the mean of a model's runs comes closest to the targets.
+
+    Args:
+        model: the model.
+        targets: one `Target` or several.
+        parameters: for each parameter to fit, its bounds `(low, high)` or a frozen SciPy distribution. A name is one
+            of the model's parameters, or one that a target gives as its `fraction`, `sd` or `dispersion`.
+        start: for targets with dates, the date of step 1; or the earliest and latest, to fit it as `start_date`.
+        steps: the length of a run. By default it reaches the last observation or, if a target has no time, it is the
+            model's own.
+        step_days: the days in a step, for targets with dates.
+        params: fixed values for other parameters of the model.
+        budget: the most runs to make, including those that judge the fit.
+        replicates: the runs that are averaged for each candidate.
+        candidates: the parameter sets in a generation; an even number.
+        optimiser: the optax optimiser that moves the search, in units of each parameter's range. The default,
+            `optax.sgd(1.0)`, follows the natural gradient.
+        precision: the search stops early once every parameter has settled to within this share of its range.
+        checkpoint: a folder in which the search is kept as it goes. The same call, with the same budget or a larger
+            one, goes on from there.
+        seed: the seed of the search and of the runs.
+        client: a Dask client, to run on its workers.
+        batch_size: the runs in a compiled batch. It does not change the result.
+        progress: whether to show a progress bar; by default, in terminals and notebooks.
+    """
+    seed = checks.whole_number("seed", seed, high=2**63 - 1)
+    simulator = ModelSimulator(model, params, seed=seed, client=client, batch_size=batch_size)
+    problem = Problem(simulator, targets, parameters, start=start, steps=steps, step_days=step_days)
+    budget = checks.whole_number("budget", budget, low=1, high=MOST_RUNS)
+    replicates = checks.whole_number("replicates", replicates, low=1)
+    candidates = checks.whole_number("candidates", candidates, low=4)
+    if candidates % 2:
+        raise ValueError(f"candidates come in antithetic pairs, so give an even number, not {candidates}.")
+    if not (isinstance(precision, int | float) and 0 <= precision < 1):
+        raise ValueError(f"precision is a share of a parameter's range, from 0 to below 1, not {precision!r}.")
+    optimiser = _checked_optimiser(optimiser)
+    size, generation = problem.simulated, candidates * replicates
+    search = Search.begin({}, list(problem.priors), size, candidates)
+    fresh = fresh_runs(budget)
+    kept_back = fresh * (2 if size < len(problem.priors) else 1)
+    if budget < kept_back + (search.scan + 2) * generation * bool(size):
+        raise ValueError(
+            f"A budget of {budget:,} runs is too small for generations of {candidates} candidates by {replicates} "
+            f"replicates. Give at least {int(1.25 * (search.scan + 2) * generation) + 16:,}, or fewer replicates."
+        )
+    if checkpoint is not None:
+        shapes = [list(np.shape(leaf)) for leaf in jax.tree.leaves(optimiser.init(np.zeros(size, np.float32)))]
+        settings = {"seed": seed, "replicates": replicates, "candidates": candidates, "optimiser": shapes}
+        search.identity = problem.identity() | settings
+        search = _resumed(Path(checkpoint).expanduser(), search)
+
+    most = (budget - kept_back) // generation if size else 0
+    with progress_bar(budget, "runs", show=progress, done=search.generations * generation) as bar:
+        with _checkpointing(checkpoint, search):
+            saved = time.monotonic()
+            while search.generations < most and not search.has_settled(precision):
+                _advance(problem, search, replicates, optimiser, seed)
+                bar.set_postfix(loss=f"{search.losses[-1].min():.4g}", refresh=False)
+                bar.update(generation)
+                if checkpoint is not None and time.monotonic() > saved + _SECONDS_BETWEEN_CHECKPOINTS:
+                    search.save(checkpoint)
+                    saved = time.monotonic()
+        position = _polished(problem, search, fresh)
+        bar.update(kept_back - fresh)
+        runs = search.generations * generation + kept_back
+        return _judged(
+            problem, search, position, fresh, runs, settled=not size or search.has_settled(precision), seed=seed
+        )
+
+
+def _checked_optimiser(optimiser: Any) -> Any:
+    import optax
+
+    if optimiser is not None and not isinstance(optimiser, optax.GradientTransformation):
+        raise TypeError(f"optimiser must be an optax optimiser, such as optax.adam(0.03), not {optimiser!r}.")
+    return optax.with_extra_args_support(optax.sgd(1.0) if optimiser is None else optimiser)
+
+
+def _resumed(folder: Path, search: Search) -> Search:
+    """The search that a folder holds, which must be this one; or this one as it is, if the folder holds nothing."""
+    if not (folder / storage.MANIFEST).exists():
+        storage.require_writable(folder, overwrite=False)
+        return search
+    kind, manifest, tables = storage.read_folder(folder)
+    if kind != "search":
+        raise ValueError(f"{folder} holds {kind!r}, not the checkpoint of a search. Choose another folder.")
+    with storage.reading(folder):
+        stored = Search._restore(manifest, tables)
+    changed = [part for part, value in search.identity.items() if stored.identity.get(part) != value]
+    if changed:
+        raise ValueError(
+            f"The checkpoint in {folder} is of a search that differs in its {', '.join(changed)}. "
+            "Repeat that call to go on with it, or choose another folder."
+        )
+    return stored
+
+
+@contextlib.contextmanager
+def _checkpointing(path: storage.PathLike | None, search: Search) -> Iterator[None]:
+    """Keep the generations that are done, however the block ends."""
+    try:
+        yield
+    finally:
+        if path is not None and search.generations:
+            search.save(path)
+
+
+def _advance(problem: Problem, search: Search, replicates: int, optimiser: Any, seed: int) -> None:
+    """Run one generation."""
+    asked = search.ask(seed)
+    positions = np.full((len(asked), len(problem.priors)), 0.5)
+    if search.generations:
+        positions[:] = search.positions[-1, search.losses[-1].argmin()]
+    positions[:, : problem.simulated] = asked.clip(0, 1)
+    # Candidates share their random numbers, so that they differ by their parameters and not by luck. Each generation
+    # takes new ones, so that the fit does not adapt to a few runs.
+    first = SEARCH_RUNS + max(search.generations + 1 - search.scan, 0) * replicates
+    replicate = np.tile(first + np.arange(replicates), (len(asked), 1))
+    curves = problem.curves(problem.run(problem.values(positions[:, None], Prior.at_position), replicate), replicates)
+    positions, losses = profile(lambda trials: problem.objective(curves, trials), positions, problem.simulated)
+    search.tell(asked, positions, losses, optimiser)
+
+
+def _polished(problem: Problem, search: Search, runs: int) -> np.ndarray:
+    """(1, 1, parameters) the final position, with the parameters of observation fitted to the mean of many runs."""
+    position = np.full((1, len(problem.priors)), 0.5)
+    if search.generations:
+        position[0] = search.positions[-1, search.losses[-1].argmin()]
+        position[0, : problem.simulated] = search.estimate()
+    if problem.simulated < len(problem.priors):
+        series = problem.run(problem.values(position[None], Prior.at_position), POLISH_RUNS + np.arange(runs)[None])
+        curves = problem.curves(series, runs)
+        position, _ = profile(lambda trials: problem.objective(curves, trials), position, problem.simulated)
+    return position[None]
+
+
+def _judged(
+    problem: Problem, search: Search, position: np.ndarray, fresh: int, runs: int, *, settled: bool, seed: int
+) -> Calibration:
+    values = problem.values(position, Prior.at_position)
+    series = fresh_series(problem, values, fresh, 1)
+    assessment = assess(problem, series, values, 1, seed)
+    bounds = {}
+    for (name, prior), place in zip(problem.priors.items(), position.ravel(), strict=True):
+        place = float(place if not prior.whole else (values[name].item() - prior.low) / (prior.high - prior.low))
+        if min(place, 1 - place) < _AT_BOUND:
+            bounds[name], bound = ("lower", prior.low) if place < 0.5 else ("upper", prior.high)
+            text = f"{shown(name, bound):{'%Y-%m-%d' if name == START else 'g'}}"
+            assessment.notes.append(f"{name} sits at its {bounds[name]} bound, {text}.")
+    if not settled and search.is_moving():
+        assessment.notes.append("The search was still moving when its budget ran out. Give a larger budget.")
+
+    generations, candidates = search.losses.shape
+    trace = problem.table(problem.values(search.positions, Prior.at_position)).assign(loss=search.losses.ravel())
+    trace.insert(0, "generation", np.repeat(np.arange(generations), candidates) + 1)
+    record = problem.description(seed) | {
+        "runs": runs,
+        "fresh_runs": fresh,
+        "settled": settled,
+        "loss": problem.loss(problem.curves(series, fresh), values).item(),
+        "best": {name: column.item() for name, column in problem.table(values).items()},
+        "at_bound": bounds,
+    }
+    return Calibration._assessed(record, assessment, trace=trace)

@@ -1,0 +1,263 @@
+"""What was observed, and how it relates to an output of a model."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi import checks
+from jaxepi.calibration import dates
+from jaxepi.calibration.observation import MODELS
+
+Setting = float | str | Mapping[Any, float | str]
+
+
+class Target:
+    """Observed values that one output of a model should reproduce.
+
+    Args:
+        output: the model's output, such as "si_flow" or "i_num".
+        observed: a number; with `by`, a mapping from group to number; or a series. A series is a DataFrame with the
+            columns `date` or `time` (the step), `value`, and optionally `group`, `sd` and `population`; a Series
+            indexed by date or step; or a list of values from step 1 on. NaN marks a gap.
+        at: for a number, its step or date, or a pair of them (both included). Without it, incidence is the total of
+            the whole run, and prevalence is the equilibrium: the mean over the last fifth of the run.
+        period: what each date or step covers: "week" (the Monday to Sunday around the date), "mmwr" (Sunday to
+            Saturday), "month", or a number of days or steps that ends with it.
+        measure: "incidence" is summed over the period and "prevalence" is averaged. Outputs named `*_flow` and
+            `*_num` need not say.
+        by: the attribute whose levels are the groups.
+        per: the values are rates per this many people, such as 100_000, or 1 for a proportion.
+        population: the number of people who were observed, if they are not the model's own: a catchment, or the
+            size of a sample. Rates need it to be treated as counts.
+        denominator: the output that counts the people at risk, for `per` and `population`.
+        fraction: the share of the output that is observed, such as a reporting fraction or a risk of admission.
+        observation: "poisson", "negative_binomial", "binomial" (out of `population`) or "normal". By default it is
+            normal if there is an `sd`, negative binomial if there is a `dispersion`, and otherwise Poisson.
+        sd: the standard deviation of a normal observation, in the units of the values.
+        dispersion: `k` of a negative binomial observation, whose variance is `mean + mean**2 / k`.
+        loss: your own `loss(observed, simulated) -> float`, in place of an observation model. Both arguments have
+            one entry a value, ordered by group and then by time, without the gaps.
+        tolerance: how far the fit may be from the observed total or mean, as a share of it, and still count as met.
+            By default that is 5%, or more where chance alone explains more.
+        equilibrium: whether to flag an output that is still drifting where the target ends. By default this is done
+            for a prevalence with no `at`.
+        name: the target's name in tables and plots; by default the output's.
+
+    `population`, `fraction`, `sd` and `dispersion` may be mappings by group. Each of the last three may be the name
+    of a parameter, which is how it is calibrated.
+    """
+
+    def __init__(
+        self,
+        output: str,
+        observed: Any,
+        *,
+        at: Any = None,
+        period: str | int | None = None,
+        measure: str | None = None,
+        by: str | None = None,
+        per: float | None = None,
+        population: float | Mapping[Any, float] | None = None,
+        denominator: str = "num",
+        fraction: Setting = 1.0,
+        observation: str | None = None,
+        sd: Setting | None = None,
+        dispersion: Setting | None = None,
+        loss: Callable[[np.ndarray, np.ndarray], float] | None = None,
+        tolerance: float | None = None,
+        equilibrium: bool | None = None,
+        name: str | None = None,
+    ) -> None:
+        if not isinstance(output, str):
+            raise TypeError(f"A target starts with the name of an output, as in Target('i_num', 40), not {output!r}.")
+        self._name = output if name is None else str(name)
+        what = f"Target {self._name!r}"
+        self._output, self._by, self._loss = output, by, loss
+        self._incidence = _measure(what, output, measure) == "incidence"
+        self._per = None if per is None else _positive(what, "per", per)
+        self._tolerance = None if tolerance is None else _positive(what, "tolerance", tolerance)
+
+        table = _table(what, observed, at, by)
+        rows = _windows(what, table, at, period, self._incidence)
+        given = {"population": population, "fraction": fraction, "sd": sd, "dispersion": dispersion}
+        self._rows = _with_settings(what, rows, given)
+        self._dated = "date" in rows
+        self._denominator = denominator if per is not None or "population" in self._rows else None
+        self._observation = _observation(what, self._rows, observation, loss, self._per)
+        undated = bool(rows["last"].isna().all())
+        self._equilibrium = undated and not self._incidence if equilibrium is None else bool(equilibrium)
+
+    def __repr__(self) -> str:
+        count, groups = len(self._rows), self._rows["group"].nunique()
+        return (
+            f"Target {self._name!r}: {count:,} value{'s' * (count != 1)} of {self._output} "
+            f"({'incidence' if self._incidence else 'prevalence'})"
+            + (f" in {groups} groups by {self._by}" if self._by else "")
+            + (f", per {self._per:,g}" if self._per else "")
+            + f", {self._observation or 'own loss'}"
+        )
+
+
+def _measure(what: str, output: str, measure: str | None) -> str:
+    if measure is not None:
+        checks.require_known("measure", measure, ("incidence", "prevalence"))
+        return measure
+    words = output.split("_")
+    if ("flow" in words) == ("num" in words):
+        raise ValueError(
+            f"{what}: say whether {output!r} counts events, which add up over time (measure='incidence'), "
+            "or is a level at each step (measure='prevalence')."
+        )
+    return "incidence" if "flow" in words else "prevalence"
+
+
+def _positive(what: str, name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{what}: {name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def _table(what: str, observed: Any, at: Any, by: str | None) -> pd.DataFrame:
+    """Any form of observed values, as a table with `group` and `value`, and for a series `date` or `time`."""
+    if isinstance(observed, pd.DataFrame):
+        table = observed.reset_index(drop=True)
+        if "value" not in table or ("date" in table) == ("time" in table):
+            raise ValueError(
+                f"{what}: the table needs the column 'value' and one of 'date' and 'time', "
+                f"but it has {checks.listing(table.columns)}."
+            )
+        table = table.filter(["group", "date", "time", "value", "sd", "population"])
+    elif isinstance(observed, Mapping | pd.Series):
+        series = pd.Series(observed)
+        key = "group" if by else "date" if len(series) and dates.is_date(series.index[0]) else "time"
+        table = pd.DataFrame({key: series.index, "value": series.to_numpy()})
+    elif np.ndim(observed) == 0:
+        table = pd.DataFrame({"value": [observed]})
+    elif np.ndim(observed) == 1:
+        table = pd.DataFrame({"time": np.arange(1, len(observed) + 1), "value": list(observed)})
+    else:
+        raise TypeError(f"{what}: give a number, a series, or a DataFrame with 'date' or 'time' and 'value'.")
+
+    if at is not None and ("date" in table or "time" in table):
+        raise ValueError(f"{what}: a series has its own times, so leave out at=.")
+    if by and "group" not in table:
+        raise ValueError(f"{what}: by={by!r} needs a mapping by group, or a table with the column 'group'.")
+    if not by and "group" in table and table["group"].nunique() > 1:
+        raise ValueError(
+            f"{what} has the groups {checks.listing(table['group'].unique())}, which are never added together. "
+            "Keep one, or give by= the attribute that they are levels of."
+        )
+    values = pd.to_numeric(table["value"], errors="coerce").astype(float)
+    wrong = (values.isna() & table["value"].notna()) | np.isinf(values)
+    if wrong.any():
+        raise ValueError(f"{what} has the value {table['value'][wrong].iloc[0]!r}. Give numbers, and NaN for a gap.")
+    if values.isna().all():
+        raise ValueError(f"{what} has no values.")
+    return table.assign(value=values, group=table["group"].astype(str) if by else "all")
+
+
+def _windows(what: str, table: pd.DataFrame, at: Any, period: str | int | None, incidence: bool) -> pd.DataFrame:
+    """The table without its gaps, with the `first` and `last` step or day that each value covers."""
+    if isinstance(at, tuple | list):
+        if len(at) != 2 or period is not None or dates.is_date(at[0]) != dates.is_date(at[1]):
+            raise ValueError(f"{what}: a stretch of time is at=(first, last), two steps or two dates, with no period.")
+        ends = _positions(what, at, dates.is_date(at[0]))
+        if ends[0] > ends[1]:
+            raise ValueError(f"{what}: at={at!r} ends before it begins.")
+        at, period = at[1], int(ends[1] - ends[0]) + 1
+    if at is not None:
+        table = table.assign(**{"date" if dates.is_date(at) else "time": at})
+    key = "date" if "date" in table else "time"
+    if key not in table:
+        if period is not None:
+            raise ValueError(f"{what}: a period needs at=, to say which one.")
+        return table.assign(first=np.nan, last=np.nan).dropna(subset="value").reset_index(drop=True)
+
+    last = _positions(what, table[key], key == "date")
+    table = table.assign(**{key: dates.from_days(last) if key == "date" else last.astype(int)})
+    if isinstance(period, str):
+        checks.require_known("period", period, dates.CALENDAR_PERIODS)
+        if key != "date":
+            raise ValueError(f"{what}: period={period!r} needs dates. For steps, give a number, such as period=7.")
+        first, last = dates.calendar_window(pd.DatetimeIndex(table["date"]), period)
+    else:
+        first = last - checks.whole_number("period", 1 if period is None else period, low=1) + 1
+        spacing = np.diff(np.unique(last))
+        if period is None and incidence and len(spacing) and spacing.min() > 1:
+            raise ValueError(
+                f"{what}: the values are {spacing.min():g} {'days' if key == 'date' else 'steps'} apart, so say what "
+                f"each covers, such as period={'mmwr' if key == 'date' else int(spacing.min())!r} or period=1."
+            )
+
+    table = table.assign(first=first, last=last, order=pd.factorize(table["group"])[0])
+    table = table.dropna(subset="value").sort_values(["order", "last"]).drop(columns="order")
+    overlaps = table["first"] <= table.groupby("group")["last"].shift()
+    if overlaps.any():
+        raise ValueError(
+            f"{what} has more than one value for the period of {key} {table[key][overlaps].astype(str).iloc[0]}. "
+            "Keep one value for each period and group."
+        )
+    return table.reset_index(drop=True)
+
+
+def _positions(what: str, values: Any, dated: bool) -> np.ndarray:
+    if dated:
+        return np.floor(dates.to_days(dates.parse(values, what)))
+    return np.array([checks.whole_number(f"{what}: a step", value, low=1) for value in values], float)
+
+
+def _with_settings(what: str, rows: pd.DataFrame, given: Mapping[str, Any]) -> pd.DataFrame:
+    """The rows with a column for each setting, holding positive numbers or names of parameters."""
+    for name, setting in given.items():
+        if setting is not None and name in rows:
+            raise ValueError(f"{what} has {name} both as a column and as an argument. Keep one.")
+        if isinstance(setting, Mapping | pd.Series):
+            by_group = {str(group): value for group, value in setting.items()}
+            for group in rows["group"].unique():
+                if group not in by_group:
+                    raise ValueError(f"{what}: {name} has no entry for the group {group!r}.")
+            entries = [by_group[group] for group in rows["group"]]
+        elif setting is not None or name == "fraction":
+            entries = [setting] * len(rows)
+        elif name in rows:
+            entries = rows[name].tolist()
+        else:
+            continue
+        checked = [x if isinstance(x, str) and name != "population" else _positive(what, name, x) for x in entries]
+        rows = rows.assign(**{name: pd.Series(checked, dtype=object)})
+    return rows
+
+
+def _observation(what: str, rows: pd.DataFrame, name: str | None, loss: Any, per: float | None) -> str | None:
+    """The name of the observation model, checked against the settings; None for the user's own loss."""
+    shapes = [setting for setting in ("sd", "dispersion") if setting in rows]
+    if loss is not None:
+        if not callable(loss):
+            raise TypeError(f"{what}: loss is a function of (observed, simulated). For {loss!r}, use observation=.")
+        if name is not None or shapes:
+            raise ValueError(f"{what}: your own loss replaces observation, sd and dispersion, so leave those out.")
+        return None
+    if name is None:
+        name = "normal" if "sd" in rows else "negative_binomial" if "dispersion" in rows else "poisson"
+    checks.require_known("observation model", name, MODELS)
+    needed = MODELS[name].setting
+    if needed and needed not in rows:
+        raise ValueError(f"{what}: a {name} observation needs {needed}=.")
+    for setting in shapes:
+        if setting != needed:
+            raise ValueError(f"{what}: {setting} has no meaning for a {name} observation.")
+    if name == "normal":
+        return name
+    if per is not None and "population" not in rows:
+        raise ValueError(
+            f"{what} holds rates, so say how precise they are: give sd=, or population= the number of people observed."
+        )
+    if (rows["value"] < 0).any():
+        raise ValueError(f"{what} has a negative value, which a {name} observation cannot give. Use sd= for a normal.")
+    if name == "binomial" and (rows["value"] > (per or rows["population"].astype(float))).any():
+        raise ValueError(f"{what} has more cases than the population that was observed.")
+    return name
