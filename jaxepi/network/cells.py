@@ -1,0 +1,148 @@
+"""The table that fitting works on: a row for each kind of pair, with what a tie there adds to each statistic."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxepi.network.features import host_levels, host_numbers
+from jaxepi.network.law import Factor, Number
+from jaxepi.network.profiles import crossed, list_pairs
+from jaxepi.network.specification import Specification
+from jaxepi.network.terms import Counted, Edges, NodeMatch, Summed, spans
+
+# Profiles and pairs. Degree terms take a dense solve over the profiles at every step, so they get fewer.
+_ROOM = {False: (1400, 1_000_000), True: (400, 500_000)}
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Kinds of pair, and the profiles of people at their ends.
+
+    Attributes:
+        change: (cells, statistics) what a tie adds; the columns of degree terms are empty.
+        weight: (cells,) pairs.
+        a, b: (cells,) profiles.
+        duration: (cells,) mean steps that a tie lasts.
+        blocked: (cells,) whether a constraint forbids ties.
+        kind: (cells,) a code shared by cells that differ only in sums of numbers, such as absdiff.
+        count: (profiles,) people.
+        level: (profiles,) the level that degree terms read.
+        exact: whether the cells sum up all pairs exactly, or sample them.
+    """
+
+    change: sparse.csr_array
+    weight: np.ndarray
+    a: np.ndarray
+    b: np.ndarray
+    duration: np.ndarray
+    blocked: np.ndarray
+    kind: np.ndarray
+    count: np.ndarray
+    level: np.ndarray
+    exact: bool
+
+    def where(self, kept: np.ndarray) -> "Cells":
+        """The cells that a mask keeps."""
+        if kept.all():
+            return self
+        rows = ("change", "weight", "a", "b", "duration", "blocked", "kind")
+        return dataclasses.replace(self, **{name: getattr(self, name)[kept] for name in rows})
+
+    def crowding(self, dynamic: bool) -> np.ndarray:
+        """(cells,) the inverse of the largest share of pairs that can be tied, on average.
+
+        A tie cannot end and form again in one step, so a pair rests for a step after each tie.
+        """
+        return 1 + 1 / self.duration if dynamic else np.ones(len(self.weight))
+
+    def ends(self, label: np.ndarray, labels: int) -> sparse.csr_array:
+        """(cells, labels) how many of a pair's ends have each label, given each profile's."""
+        rows = np.tile(np.arange(len(self.a)), 2)
+        columns = label[np.concatenate([self.a, self.b])]
+        return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(self.a), labels))
+
+
+def tabulate(specification: Specification, shift: float = 0.0) -> Cells:
+    """The cells of a layer. Where they are a sample, another `shift` from 0 to 1 gives another sample."""
+    population, members = specification.population, specification.members
+    roles = _roles(specification)
+    columns = {
+        feature: (
+            host_levels(feature, population) if isinstance(feature, Factor) else host_numbers(feature, population)
+        )
+        for feature in roles
+    }
+    columns = {feature: column[members] for feature, column in columns.items()}
+    most_profiles, most_pairs = _ROOM[specification.dependent]
+    pairs = list_pairs(
+        len(members),
+        list(columns.values()),
+        list(roles.values()),
+        most_profiles=most_profiles,
+        most_pairs=most_pairs,
+        shift=shift,
+    )
+    separate = [list(roles)[position] for position in pairs.separate]
+    size = len(pairs.weight)
+
+    def counted(term: Counted) -> list[np.ndarray]:
+        found = term.columns(columns[term.feature][pairs.i], columns[term.feature][pairs.j])
+        return [np.where(pairs.apart, -1, found[0])] if term.feature in separate else found
+
+    entries: list[tuple[Any, Any]] = []
+    codes = []
+    for term, span in spans(specification.terms):
+        if isinstance(term, Edges):
+            entries.append((span.start, 2 / len(members) if term.mean_degree else 1.0))
+        elif isinstance(term, Summed):
+            values = np.asarray(term.value(columns[term.feature][pairs.i], columns[term.feature][pairs.j]), float)
+            if not np.isfinite(values).all():
+                raise ValueError(f"Term {term.names[0]} is not finite for every pair of people.")
+            entries.append((span.start, values))
+        elif isinstance(term, Counted):
+            found = counted(term)
+            entries += [(span.start + np.maximum(column, 0), column >= 0) for column in found]
+            codes += list(np.sort(found, axis=0) + 1)
+
+    count = np.bincount(pairs.profile)
+    level = np.zeros(len(count), int)
+    level[pairs.profile] = specification.levels
+    a, b = pairs.profile[pairs.i], pairs.profile[pairs.j]
+    if specification.by is not None:
+        codes += [np.minimum(level[a], level[b]), np.maximum(level[a], level[b])]
+    blocked = np.zeros(size, bool)
+    for block in specification.blocks:
+        blocked |= counted(block)[0] >= 0
+    durations = specification.durations
+    duration = durations.values[np.zeros(size, int) if durations.term is None else counted(durations.term)[0] + 1]
+    change = _matrix(entries, size, len(specification.names))
+    return Cells(change, pairs.weight, a, b, duration, blocked, crossed(size, codes), count, level, pairs.exact)
+
+
+def _roles(specification: Specification) -> dict[Factor | Number, str]:
+    roles: dict[Factor | Number, str] = {}
+    for term in (*specification.terms, *specification.blocks, specification.durations.term):
+        if isinstance(term, Summed):
+            roles[term.feature] = "number"
+        elif isinstance(term, NodeMatch):
+            roles.setdefault(term.feature, "match")
+        elif isinstance(term, Counted):
+            roles[term.feature] = "factor"
+    if specification.by is not None:
+        roles[specification.by] = "keep"
+    return roles
+
+
+def _matrix(entries: list[tuple[Any, Any]], rows: int, columns: int) -> sparse.csr_array:
+    """A matrix from (column, value) entries, each of which has one element a row."""
+    index, data = np.zeros((rows, len(entries)), np.int32), np.zeros((rows, len(entries)))
+    for place, (column, value) in enumerate(entries):
+        index[:, place], data[:, place] = column, value
+    starts = np.arange(rows + 1, dtype=np.int32) * len(entries)
+    matrix = sparse.csr_array((data.ravel(), index.ravel(), starts), shape=(rows, columns))
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,114 @@
+"""Fitting a layer to target statistics."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxepi import checks
+from jaxepi.network.catalogue import OwnTerm, own_terms
+from jaxepi.network.cells import tabulate
+from jaxepi.network.correction import corrected
+from jaxepi.network.estimation import Estimate, Estimator
+from jaxepi.network.fitted import FittedLayer
+from jaxepi.network.solution import Solution, layer_law
+from jaxepi.network.specification import Specification, specify
+from jaxepi.network.support import find_support, restrict
+from jaxepi.population import Population
+
+MOST_STATISTICS = 2_000
+
+
+def fit_network(
+    population: Population,
+    formation: str,
+    targets: ArrayLike | Mapping[str, float],
+    duration: float | Sequence[float],
+    *,
+    departure_rate: float = 0.0,
+    dissolution: str | None = None,
+    constraints: str | None = None,
+    offsets: ArrayLike | Mapping[str, float] | None = None,
+    eligible: str | None = None,
+    terms: Iterable[OwnTerm] = (),
+    refine: bool = True,
+    seed: int = 0,
+) -> FittedLayer:
+    """Fit a layer of ties, a separable temporal ERGM, whose statistics average the targets.
+
+    Args:
+        population: the people.
+        formation: ergm terms, such as `'edges + concurrent + absdiff("age")'`.
+        targets: the mean of each statistic that is not an offset, in the formula's order or by name. A target of 0
+            forbids what the statistic counts.
+        duration: the mean number of steps that a tie lasts, from 1 up. With `dissolution`, one for each of its
+            statistics, where the first is for the ties that the others leave out.
+        departure_rate: the mean probability that a person leaves in a step. In a model with departures, ties end that
+            much less often by themselves, and so keep their duration.
+        dissolution: durations that differ, as in `'offset(edges) + offset(nodematch("group"))'`.
+        constraints: `bd(maxout = k)` and `blocks(...)`, joined by `+`.
+        offsets: the coefficient of each statistic inside `offset()`; `-inf` forbids.
+        eligible: a boolean attribute that says who may form ties. The others count in no statistic.
+        terms: your own terms, from `pair_term` and `degree_term`.
+        refine: whether the dynamic network meets the targets in the long run. Without it, formation takes the
+            cross-sectional coefficients less the log of the duration, as in EpiModel, and may miss by several per cent.
+        seed: for the simulations that correct the fit of a small or dense network with degree terms.
+
+    Raises:
+        ValueError: if terms are collinear or targets are out of reach. The message names them.
+    """
+    seed = checks.whole_number("seed", seed)
+    specification = specify(
+        population,
+        own_terms(terms),
+        formation=formation,
+        targets=targets,
+        duration=duration,
+        departure_rate=departure_rate,
+        dissolution=dissolution,
+        constraints=constraints,
+        offsets=offsets,
+        eligible=eligible,
+        refine=refine,
+    )
+    if len(specification.names) > MOST_STATISTICS:
+        raise ValueError(f"A fit takes at most {MOST_STATISTICS:,} statistics, not {len(specification.names):,}.")
+    return FittedLayer(specification, _solve(specification, seed))
+
+
+def _solve(specification: Specification, seed: int) -> Solution:
+    cells = tabulate(specification)
+    support = find_support(specification, cells)
+    estimator = Estimator(specification, restrict(specification, cells, support), support)
+    del cells
+    cross_section = _with_sampling_doubt(estimator, estimator.cross_section())
+    cross_section = corrected(
+        estimator,
+        cross_section,
+        lambda draw: layer_law(specification, Solution(draw, None, support.closed)),
+        dynamic=False,
+        seed=seed,
+    )
+    if not specification.durations.lasting:
+        return Solution(cross_section.draw, None, support.closed)
+    formation = estimator.formation(cross_section)
+    if specification.refined:
+        formation = corrected(
+            estimator,
+            formation,
+            lambda draw: layer_law(specification, Solution(cross_section.draw, draw, support.closed)),
+            dynamic=True,
+            seed=seed,
+        )
+    return Solution(cross_section.draw, formation.draw, support.closed)
+
+
+def _with_sampling_doubt(estimator: Estimator, estimate: Estimate) -> Estimate:
+    """Where the cells are a sample of the pairs, add to the doubt what a second sample says of the fit."""
+    if estimator.cells.exact:
+        return estimate
+    specification, support = estimator.specification, estimator.support
+    second = Estimator(specification, restrict(specification, tabulate(specification, shift=0.37), support), support)
+    difference = np.where(support.free, np.abs(second.expected(estimate, False) - estimate.aim), 0)
+    return dataclasses.replace(estimate, doubt=estimate.doubt + difference)

@@ -1,0 +1,188 @@
+"""The layer that a fit gives."""
+
+import html
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi import storage
+from jaxepi.network import features
+from jaxepi.network.catalogue import OwnTerm
+from jaxepi.network.dynamics import ergm_dynamics
+from jaxepi.network.law import LayerLaw
+from jaxepi.network.layer import Dynamics, Layer, Setting
+from jaxepi.network.solution import Draw, Profiles, Solution, layer_law
+from jaxepi.network.specification import Specification, specify
+from jaxepi.network.terms import spans, statistic_names
+from jaxepi.population import Population
+
+_MOST_SHOWN = 40
+
+
+class FittedLayer(Layer):
+    """Ties that form and end by a separable temporal ERGM. It comes from `fit_network` or `contact_matrix_layer`.
+
+    Attributes:
+        population: the people that it was fitted to.
+    """
+
+    def __init__(self, specification: Specification, solution: Solution) -> None:
+        self.population = specification.population
+        self._specification, self._solution = specification, solution
+
+    @property
+    def targets(self) -> pd.Series:
+        """The target of each statistic that is not an offset."""
+        return self._series(self._specification.targets, "target").dropna()
+
+    @property
+    def coefficients(self) -> pd.Series:
+        """The coefficients of the cross-sectional ERGM, as ergm gives them.
+
+        `-inf` forbids what a statistic counts, and `inf` forbids every tie that it does not count.
+        """
+        return self._series(self._shown(self._solution.cross_section), "coefficient")
+
+    @property
+    def formation_coefficients(self) -> pd.Series:
+        """The coefficients by which ties form in a step. Terms that only the durations bring come last, as offsets."""
+        coefficients = self._series(self._shown(self._solution.formation or self._solution.cross_section), "formation")
+        durations = self._specification.durations
+        first, *others = np.log(durations.values)
+        for name, shift in zip(durations.names, [first, *(others - first)], strict=True):
+            if shift:
+                name = name if name in coefficients else f"offset({name})"
+                coefficients[name] = coefficients.get(name, 0.0) - shift
+        return coefficients
+
+    @property
+    def persistence(self) -> pd.DataFrame:
+        """By dissolution statistic, the mean `duration` in steps and the coefficients of a tie's lasting another step.
+
+        `crude` holds where nobody leaves, and `adjusted` at the layer's departure rate. As in EpiModel, coefficients
+        after the first are differences from it.
+        """
+        return self._specification.durations.table()
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Store the layer and its population in a folder, for `load`."""
+        if self._terms:
+            raise ValueError(
+                f"A layer with a term of your own ({self._terms[0].name}) cannot be saved, because saved files hold no "
+                "code. Keep the call to fit_network instead: it gives the same layer each time."
+            )
+        tables = {"population": self.population.to_frame().reset_index(drop=True)}
+        draws = {"cross_section": self._solution.cross_section, "formation": self._solution.formation}
+        drawn = {name: draw for name, draw in draws.items() if draw is not None}
+        columns = {name: draw.coefficients for name, draw in drawn.items()}
+        tables["coefficients"] = pd.DataFrame({"statistic": self._specification.names, **columns})
+        for name, draw in drawn.items():
+            if draw.profiles is not None:
+                fields = {key: list(value) for key, value in vars(draw.profiles).items() if value is not None}
+                tables[f"{name}_profiles"] = pd.DataFrame(fields)
+        manifest = {
+            "size": self.population.size,
+            # Parquet keeps the categories of text alone.
+            "categories": {
+                name: column.cat.categories.tolist()
+                for name, column in tables["population"].select_dtypes("category").items()
+            },
+            "arguments": self._specification.arguments,
+            "closed": self._solution.closed,
+            "draws": {name: {"expected": draw.expected, "allowed": draw.allowed} for name, draw in drawn.items()},
+        }
+        storage.write_folder(path, "layer", manifest, tables, overwrite=overwrite)
+
+    @classmethod
+    def _restore(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> "FittedLayer":
+        columns = dict(tables["population"].items())
+        for name, categories in manifest["categories"].items():
+            columns[name] = pd.Categorical(columns[name], categories)
+        specification = specify(Population(columns, size=manifest["size"]), (), **manifest["arguments"])
+        if tables["coefficients"]["statistic"].tolist() != specification.names:
+            raise ValueError("its coefficients are not those of its formula")
+        draws = {}
+        for name, stored in manifest["draws"].items():
+            allowed = profiles = None
+            if stored["allowed"] is not None:
+                allowed, table = np.array(stored["allowed"], bool), tables[f"{name}_profiles"]
+                before = np.stack(table["before"].tolist()) if "before" in table else None
+                profiles = Profiles(
+                    table["level"].to_numpy(), table["count"].to_numpy(), table["field"].to_numpy(), before
+                )
+            draws[name] = Draw(tables["coefficients"][name].to_numpy(), stored["expected"], allowed, profiles)
+        return cls(specification, Solution(draws["cross_section"], draws.get("formation"), tuple(manifest["closed"])))
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._heading(), "", self._table().to_string(**_STYLE)])
+
+    def _repr_html_(self) -> str:
+        first, *others = map(html.escape, self._heading())
+        return f"<p><b>{first}</b><br>{'<br>'.join(others)}</p>{self._table().to_html(**_STYLE)}"
+
+    @cached_property
+    def _law(self) -> LayerLaw:
+        return layer_law(self._specification, self._solution)
+
+    @property
+    def _terms(self) -> tuple[OwnTerm, ...]:
+        return self._specification.own
+
+    @property
+    def _formation(self) -> str:
+        return self._specification.arguments["formation"]
+
+    @property
+    def _attributes(self) -> tuple[str, ...]:
+        specification = self._specification
+        terms = [*specification.terms, *specification.blocks, specification.durations.term]
+        read = [name for term in terms if term for feature in term.features for name in features.attributes(feature)]
+        return tuple(dict.fromkeys([*read, *filter(None, [specification.arguments["eligible"]])]))
+
+    def _dynamics(self, setting: Setting) -> Dynamics:
+        return ergm_dynamics(self._law, setting)
+
+    def _series(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(
+            values, pd.Index(statistic_names(self._specification.terms), name="statistic"), name=name, copy=True
+        )
+
+    def _shown(self, draw: Draw) -> np.ndarray:
+        coefficients = draw.coefficients.copy()
+        for position in self._solution.closed:
+            term, span = spans(self._specification.terms)[position]
+            if coefficients[span].tolist() == [0] and not term.offset:
+                coefficients[span] = np.inf
+        return coefficients
+
+    def _heading(self) -> list[str]:
+        specification, arguments = self._specification, self._specification.arguments
+        durations = [f"{value:g}" for value in specification.durations.values]
+        if len(durations) > 1:
+            kinds = zip(durations[1:], specification.durations.names[1:], strict=True)
+            lasting = ", ".join([*(f"{value} for {name}" for value, name in kinds), f"otherwise {durations[0]}"])
+        else:
+            lasting = f"{durations[0]} step{'s' * (durations[0] != '1')}"
+        facts = {
+            "formation": arguments["formation"],
+            "constraints": arguments["constraints"],
+            "duration": lasting,
+            "departure rate": arguments["departure_rate"] and f"{arguments['departure_rate']:.4g}",
+            "eligible": arguments["eligible"] and f"{len(specification.members):,} people with {arguments['eligible']}",
+        }
+        lines = [f"  {name}: {' '.join(fact.split())}" for name, fact in facts.items() if fact]
+        unrefined = ", not refined" * (specification.durations.lasting and not arguments["refine"])
+        return [f"Fitted layer among {self.population.size:,} people{unrefined}", *lines]
+
+    def _table(self) -> pd.DataFrame:
+        columns = [self.coefficients, self.formation_coefficients][: 1 + self._specification.durations.lasting]
+        table = pd.concat(columns, axis=1)
+        table.insert(0, "target", self.targets)
+        return table.rename_axis(None)
+
+
+_STYLE: dict[str, Any] = {"na_rep": "", "float_format": "{:.6g}".format, "max_rows": _MOST_SHOWN}

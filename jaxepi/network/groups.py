@@ -1,0 +1,221 @@
+"""How a term reads people: as groups with ergm's labels and order, or as a number."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxepi import checks
+from jaxepi.network import constants
+from jaxepi.network.features import host_levels
+from jaxepi.network.formula import Node, bind
+from jaxepi.network.law import Factor, Number
+from jaxepi.population import Population, complete
+
+_MOST_LEVELS = 20_000_000
+_MOST_MIXED = 1_000
+_EXPRESSIONS = "~age, ~sqrt(age), ~log(age), ~abs(age), ~age^2 and, for groups, ~bands(age, c(0, 18, 65))"
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The groups that a term can name, in ergm's order.
+
+    Attributes:
+        name: the attribute, as it appears in the names of statistics.
+        factor: what is read from a person.
+        levels: (groups,) the factor's level for each group. Levels that nobody has are not groups.
+        labels: each group's label.
+        sizes: (groups,) people in each.
+    """
+
+    name: str
+    factor: Factor
+    levels: np.ndarray
+    labels: list[str]
+    sizes: np.ndarray
+
+    def index(self, chosen: list[int]) -> np.ndarray:
+        """(factor levels,) each level's position among the chosen groups, or -1."""
+        index = np.full(self.factor.size, -1, np.int32)
+        index[self.levels[chosen]] = np.arange(len(chosen))
+        return index
+
+    def choose(self, node: Node | None, default: slice = slice(None)) -> list[int]:
+        """The groups that a `levels` argument picks."""
+        if node is None:
+            return list(range(len(self.labels)))[default]
+        negated = node.kind == "operator" and node.word == "-" and len(node.operands) == 1
+        inner = node.operands[0] if negated else node
+        if inner.kind != "text" and inner.word in ("LARGEST", "SMALLEST"):
+            many = constants.whole_number(bind(inner, "n", 1)["n"], 1) if inner.kind == "call" else 1
+            order = np.argsort(-self.sizes if inner.word == "LARGEST" else self.sizes, kind="stable").tolist()
+            return sorted(order[many:]) if negated else order[:many]
+        values = constants.constant(node).ravel()
+        if values.dtype != object and node.word != "I":
+            return positions(node, len(self.labels))
+        known = {label: group for group, label in enumerate(self.labels)}
+        for value in map(constants.spelled, values):
+            if value not in known:
+                raise node.error(checks.unknown(f"level of {self.name}", value, known))
+        return _once(node, [known[constants.spelled(value)] for value in values])
+
+    def mixing(self, call: Node, given: dict[str, Node], default: slice) -> tuple[np.ndarray, list[str]]:
+        """The cells that `levels` and `levels2` pick: a (levels, levels) table of positions or -1, and their labels."""
+        if self.factor.size > _MOST_MIXED:
+            raise call.error(f"{call.word} takes at most {_MOST_MIXED:,} levels, not {self.factor.size:,}.")
+        chosen = self.choose(given.get("levels"))
+        cells = [(row, column) for column in range(len(chosen)) for row in range(column + 1)]
+        pooled: dict[str, list[int]] = {}
+        if "levels2" in given:
+            picked, pooled = _cells(given["levels2"], cells, len(chosen))
+        else:
+            picked = without(given["base"], len(cells)) if "base" in given else list(range(len(cells)))[default]
+        labels = [*pooled, *(".".join(self.labels[chosen[end]] for end in cells[cell]) for cell in picked)]
+        table = np.full((self.factor.size,) * 2, -1, np.int32)
+        levels = self.levels[chosen]
+        for position, members in enumerate([*pooled.values(), *([cell] for cell in picked)]):
+            for row, column in (cells[cell] for cell in members):
+                table[levels[row], levels[column]] = table[levels[column], levels[row]] = position
+        return table, labels
+
+
+def read_groups(node: Node, population: Population) -> Groups:
+    """The groups of `"sex"`, `~sex`, `c("sex", "risk")` or `~bands(age, c(0, 18, 65))`."""
+    inner = node.operands[0] if (node.kind, node.word) == ("operator", "~") else None
+    if inner is not None and (inner.kind, inner.word) == ("call", "bands"):
+        return _bands(inner, population)
+    if inner is not None and inner.kind != "name":
+        raise inner.error(_unreadable(inner))
+    names = [inner.word] if inner is not None else attribute_names(node)
+    columns = [_column(node, population, name) for name in names]
+    factor = Factor(tuple(names), tuple(_values(column) for column in columns))
+    if math.prod(map(len, factor.values)) > _MOST_LEVELS:
+        raise node.error("These attributes have too many combinations. Combine them into one attribute.")
+    levels, sizes = np.unique(host_levels(factor, population), return_counts=True)
+    digits = np.unravel_index(levels, [len(values) for values in factor.values])
+    # R turns booleans into numbers when it pastes them to numbers alone.
+    as_numbers = {column.dtype.kind for column in columns} <= set("biuf") and any(c.dtype != bool for c in columns)
+    words = [[constants.spelled(+value if as_numbers else value) for value in values] for values in factor.values]
+    labels = [".".join(word[digit] for word, digit in zip(words, row, strict=True)) for row in np.transpose(digits)]
+    order = list(range(len(labels)))
+    if len(names) > 1:
+        order.sort(key=lambda group: (labels[group].casefold(), labels[group].swapcase()))
+    return Groups(".".join(names), factor, levels[order], [labels[group] for group in order], sizes[order])
+
+
+def read_number(node: Node, population: Population) -> tuple[str, Number]:
+    """The name and the reading of `"age"`, `~age` or `~sqrt(age)`."""
+    if (node.kind, node.word) != ("operator", "~"):
+        names = attribute_names(node)
+        if len(names) > 1:
+            raise node.error("This term takes one attribute.")
+        return names[0], checked_number(node, population, Number(names[0]))
+    inner = node.operands[0]
+    name = inner.word if inner.kind == "name" else "".join(node.text[1:].split())
+    if (inner.kind, inner.word) == ("call", "I"):
+        inner = bind(inner, "x", 1)["x"]
+    transform = "identity"
+    if inner.kind == "call" and inner.word in ("sqrt", "log", "abs"):
+        transform, inner = inner.word, bind(inner, "x", 1)["x"]
+    elif (inner.kind, inner.word) == ("operator", "^") and inner.operands[1].text == "2":
+        transform, inner = "square", inner.operands[0]
+    if inner.kind != "name":
+        raise inner.error(_unreadable(node.operands[0]))
+    return name, checked_number(inner, population, Number(inner.word, transform))
+
+
+def checked_number(node: Node, population: Population, number: Number) -> Number:
+    """`number`, if everybody has a finite value of it."""
+    column = _column(node, population, number.attribute)
+    if column.dtype.kind not in "biuf":
+        raise node.error(f"Attribute {number.attribute!r} is categorical, and this term needs numbers.")
+    if (number.transform == "sqrt" and column.min() < 0) or (number.transform == "log" and column.min() <= 0):
+        raise node.error(f"Cannot take the {number.transform} of {number.attribute!r}, which reaches {column.min()}.")
+    return number
+
+
+def attribute_names(node: Node) -> list[str]:
+    """The attributes that `"sex"` or `c("sex", "risk")` names."""
+    values = constants.constant(node).ravel().tolist()
+    if not values or not all(isinstance(value, str) for value in values):
+        raise node.error('Expected the name of an attribute here, such as "age".')
+    return values
+
+
+def positions(node: Node, length: int) -> list[int]:
+    """What R's index `node` picks from `length` things, counted from 0."""
+    values = constants.constant(node).ravel()
+    if values.dtype == bool:
+        if not 0 < values.size <= length:
+            raise node.error(f"There are {values.size} TRUE or FALSE values for {length} choices.")
+        return np.flatnonzero(np.resize(values, length)).tolist()
+    picked = [value for value in constants.whole_numbers(node, -(2**31), 2**31) if value]
+    if any(abs(value) > length for value in picked):
+        raise node.error(f"Numbers here are positions, from 1 to {length}. To pick by value, write I(...) or text.")
+    if picked and min(picked) < 0 < max(picked):
+        raise node.error("Positions must be all positive, to keep, or all negative, to leave out.")
+    if picked and picked[0] < 0:
+        return sorted(set(range(length)) - {-value - 1 for value in picked})
+    return _once(node, [value - 1 for value in picked])
+
+
+def without(node: Node, length: int) -> list[int]:
+    """The positions that ergm's older `base` argument leaves."""
+    return sorted(set(range(length)) - set(positions(node, length)))
+
+
+def _cells(node: Node, cells: list[tuple[int, int]], size: int) -> tuple[list[int], dict[str, list[int]]]:
+    values = constants.constant(node)
+    if values.ndim == 1 and values.dtype != object:
+        return positions(node, len(cells)), {}
+    if values.dtype == float:
+        if values.shape[1] != 2 or not np.isin(values, np.arange(size + 1)).all():
+            raise node.error(f"A matrix of numbers lists cells in two columns, by positions from 1 to {size}.")
+        listed = {(min(row) - 1, max(row) - 1) for row in values.astype(int).tolist()}
+        return [position for position, cell in enumerate(cells) if cell in listed], {}
+    if values.shape != (size, size):
+        raise node.error(f"levels2 takes positions of cells, or a matrix of {size} by {size}.")
+    both = [(values[row, column], values[column, row]) for row, column in cells]
+    if values.dtype == bool:
+        return [position for position, pair in enumerate(both) if any(pair)], {}
+    pools = sorted({value for value in values.ravel() if isinstance(value, str) and value}, key=str.casefold)
+    pooled = {pool: [position for position, pair in enumerate(both) if pool in pair] for pool in pools}
+    return [position for position, pair in enumerate(both) if "" in pair], pooled
+
+
+def _bands(node: Node, population: Population) -> Groups:
+    given = bind(node, "attr bounds", 2)
+    name, bounds = given["attr"].word, constants.numbers(given["bounds"]).ravel()
+    checked_number(given["attr"], population, Number(name))
+    if not bounds.size or not np.isfinite(bounds).all() or (np.diff(bounds) <= 0).any():
+        raise given["bounds"].error("bands takes the lower bound of each band, in rising order.")
+    if population[name].min() < bounds[0]:
+        raise node.error(f"The first band starts at {bounds[0]:g}, but {name!r} reaches {population[name].min():g}.")
+    factor = Factor((name,), (tuple(bounds.tolist()),), (True,))
+    sizes = np.bincount(host_levels(factor, population), minlength=bounds.size)
+    return Groups(name, factor, np.arange(bounds.size), [constants.spelled(bound) for bound in bounds], sizes)
+
+
+def _column(node: Node, population: Population, name: str) -> pd.Series:
+    try:
+        return complete(population, name)
+    except ValueError as error:
+        raise node.error(str(error)) from None
+
+
+def _values(column: pd.Series) -> tuple:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return tuple(column.cat.categories.tolist())
+    return (False, True) if column.dtype == bool else tuple(np.unique(column).tolist())
+
+
+def _once(node: Node, picked: list[int]) -> list[int]:
+    if len(set(picked)) < len(picked):
+        raise node.error("The same level is picked twice.")
+    return picked
+
+
+def _unreadable(node: Node) -> str:
+    return f"Cannot read ~{node.text[:60]}. Add it as an attribute, with population.assign. Terms read {_EXPRESSIONS}."

@@ -1,0 +1,112 @@
+"""Network statistics in compiled code."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxepi.arrays import sums
+from jaxepi.arrays.faults import Faults
+from jaxepi.arrays.indexing import NOWHERE, iota, put, take
+from jaxepi.network import features, pairsets
+from jaxepi.network.layer import People
+from jaxepi.network.pairsets import Pairs
+from jaxepi.network.terms import Counted, Degrees, Edges, Summed, Term, statistic_names
+
+# Up to here, a pass over the array for each statistic is quicker than one scatter.
+_FEW = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Monitor:
+    """Computes a formula's statistics among the active people. Results do not depend on any capacity."""
+
+    terms: tuple[Term, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The statistics, in order."""
+        return tuple(statistic_names(self.terms))
+
+    @property
+    def attributes(self) -> tuple[str, ...]:
+        """The attributes that they read."""
+        read = (name for term in self.terms for feature in term.features for name in features.attributes(feature))
+        return tuple(dict.fromkeys(read))
+
+    def __call__(self, people: People, a: jax.Array, b: jax.Array, present: jax.Array, faults: Faults) -> jax.Array:
+        """The statistics, as float32 of shape (statistics,), of the ties between slots `a < b` that are `present`."""
+        ties = Pairs(a, b, present & take(people.active, a) & take(people.active, b))
+        return jnp.concatenate([_statistics(term, people, ties, faults).astype(jnp.float32) for term in self.terms])
+
+
+def among(people: People, eligible: str | None) -> People:
+    """People, with only those who may form ties active."""
+    if eligible is None:
+        return people
+    return dataclasses.replace(people, active=people.active & people.columns[eligible])
+
+
+def tally(label: jax.Array, valid: jax.Array, labels: int) -> jax.Array:
+    """(labels,) how many valid elements have each label from 0; a label of -1 is none."""
+    if labels <= _FEW:
+        return jnp.stack([sums.count(valid & (label == each)) for each in range(labels)])
+    return put(jnp.zeros(labels, jnp.int32), label, 1, valid & (label >= 0), "add")
+
+
+def _statistics(term: Term, people: People, ties: Pairs, faults: Faults) -> jax.Array:
+    if isinstance(term, Edges):
+        edges = sums.count(ties.valid)[None]
+        return 2 * edges / jnp.maximum(sums.count(people.active), 1) if term.mean_degree else edges
+    if isinstance(term, Counted):
+        level = features.levels(term.feature, people, faults)
+        columns = term.columns(take(level, ties.a), take(level, ties.b), jnp)
+        return jnp.stack([tally(column, ties.valid, len(term.names)) for column in columns]).sum(0)
+    if isinstance(term, Summed):
+        number = features.numbers(term.feature, people)
+        return sums.total(jnp.where(ties.valid, term.value(take(number, ties.a), take(number, ties.b)), 0.0))[None]
+    if isinstance(term, Degrees):
+        return _degree_statistics(term, people, ties, faults)
+    return _triangles(ties, len(people.active))[None]
+
+
+def _degree_statistics(term: Degrees, people: People, ties: Pairs, faults: Faults) -> jax.Array:
+    groups = [people.active]
+    if term.feature is not None:
+        group = take(term.index, features.levels(term.feature, people, faults))
+        if term.within:
+            ties = ties._replace(valid=ties.valid & (take(group, ties.a) == take(group, ties.b)))
+        else:
+            groups = [people.active & (group == each) for each in range(len(term.names) // len(term.functions))]
+    degree = pairsets.degrees(ties, len(people.active)).astype(jnp.float32)
+    values = [jnp.asarray(function(degree)) for function in term.functions]
+
+    def summed(value: jax.Array, members: jax.Array) -> jax.Array:
+        found = sums.count(members & value) if value.dtype == bool else sums.total(jnp.where(members, value, 0))
+        return found.astype(jnp.float32)
+
+    return jnp.stack([summed(value, members) for members in groups for value in values])
+
+
+def _triangles(ties: Pairs, people: int) -> jax.Array:
+    """With ties sorted, two that share their lower end make a triangle if their upper ends are tied too."""
+    a, b = lax.sort((jnp.where(ties.valid, ties.a, NOWHERE), ties.b), num_keys=2)
+    place, listed = iota(len(a)), a != NOWHERE
+    length = put(jnp.zeros(people, jnp.int32), a, 1, listed, "add")
+    first, longest = take(jnp.cumsum(length) - length, b), sums.largest(length)
+    beyond = first + take(length, b)
+
+    def closed(gap: jax.Array, found: jax.Array) -> jax.Array:
+        wedge, wanted = listed & (place + gap < len(a)) & (take(a, place + gap) == a), take(b, place + gap)
+
+        def halve(bit: jax.Array, at: jax.Array) -> jax.Array:
+            further = at + (1 << (bits - 1 - bit))
+            return jnp.where((further < beyond) & (take(b, further) <= wanted), further, at)
+
+        at = lax.fori_loop(0, bits, halve, first)
+        return found + sums.count(wedge & (at < beyond) & (take(b, at) == wanted))
+
+    bits = 32 - lax.clz(longest)
+    return lax.fori_loop(1, longest, closed, jnp.int32(0))

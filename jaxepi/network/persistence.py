@@ -1,0 +1,100 @@
+"""How long ties last, and the coefficients that say so."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi import checks
+from jaxepi.network.catalogue import read_terms
+from jaxepi.network.formula import parse
+from jaxepi.network.law import LogOdds
+from jaxepi.network.terms import NodeMatch, NodeMix
+from jaxepi.population import Population
+
+_LONGEST = 1e8
+
+
+@dataclass(frozen=True, eq=False)
+class Durations:
+    """Mean durations in steps: first of the ties that `term` does not count, then of each of its statistics."""
+
+    values: np.ndarray
+    term: NodeMatch | NodeMix | None
+    departure_rate: float
+
+    @property
+    def names(self) -> list[str]:
+        return ["edges", *(() if self.term is None else self.term.names)]
+
+    @property
+    def lasting(self) -> bool:
+        """Whether any tie outlasts its first step."""
+        return bool(self.values.max() > 1)
+
+    def persistence(self, *, adjusted: bool) -> np.ndarray:
+        """The log-odds that a tie of each kind lasts another step, if neither of its people leaves."""
+        survival = 1 - 1 / self.values
+        with np.errstate(divide="ignore"):
+            if not adjusted:
+                return np.log(self.values - 1)
+            return np.log(survival / ((1 - self.departure_rate) ** 2 - survival))
+
+    def log_odds(self, by_kind: np.ndarray) -> LogOdds:
+        """The log-odds that give each kind of tie its value."""
+        if self.term is None:
+            return LogOdds(float(by_kind[0]))
+        return LogOdds(0.0, (self.term.part(by_kind[1:], float(by_kind[0])),))
+
+    def table(self) -> pd.DataFrame:
+        """Durations, with coefficients as EpiModel gives them: after the first, differences from the first."""
+        columns = {"duration": self.values}
+        for name in ("crude", "adjusted"):
+            first, *others = self.persistence(adjusted=name == "adjusted").tolist()
+            columns[name] = np.array([first, *(0.0 if other == first else other - first for other in others)])
+        return pd.DataFrame(columns, index=pd.Index(self.names, name="statistic"))
+
+
+def read_durations(population: Population, duration: Any, departure_rate: Any, dissolution: str | None) -> Durations:
+    """Check `fit_network`'s arguments of these names."""
+    term = None if dissolution is None else _term(dissolution, population)
+    try:
+        values = np.atleast_1d(np.asarray(duration, float))
+    except (TypeError, ValueError):
+        raise TypeError(f"duration must be a number of steps, or a list of them, not {duration!r}.") from None
+    if isinstance(departure_rate, bool) or not isinstance(departure_rate, numbers.Real):
+        raise TypeError(f"departure_rate must be one number, the mean rate a step, not {departure_rate!r}.")
+    durations = Durations(values, term, float(departure_rate))
+    if values.shape != (len(durations.names),):
+        hint = ' For several, give dissolution="offset(edges) + offset(nodematch(...))".' * (term is None)
+        raise ValueError(
+            f"duration needs {len(durations.names)} value{'s' * (term is not None)}, for "
+            f"{checks.listing(durations.names)}, but has {values.size}.{hint}"
+        )
+    if not ((values >= 1) & (values <= _LONGEST)).all():
+        raise ValueError(
+            f"duration must be from 1 to {_LONGEST:,.0f} steps, not {duration}. For ties that never end, use "
+            "fixed_layer."
+        )
+    if not 0 <= durations.departure_rate < 1:
+        raise ValueError(f"departure_rate must be at least 0 and below 1, not {departure_rate}.")
+    highest = 1 - np.sqrt(1 - 1 / values.max())
+    if departure_rate >= highest:
+        raise ValueError(
+            f"At a departure_rate of {departure_rate:g}, departures alone end ties sooner than their mean duration of "
+            f"{values.max():g} steps. The highest rate that works is just under {highest:.6g}; or shorten the "
+            f"duration to under {1 / (1 - (1 - departure_rate) ** 2):.6g}."
+        )
+    return durations
+
+
+def _term(dissolution: str, population: Population) -> NodeMatch | NodeMix | None:
+    first, *others = terms = read_terms(dissolution, population)
+    wrong = [first.names != ("edges",), *(not isinstance(term, NodeMatch | NodeMix) for term in others[:1]), True]
+    if wrong.index(True) < len(terms):
+        raise parse(dissolution)[wrong.index(True)].error(
+            "A dissolution formula is offset(edges), then at most one offset(nodematch(...)) or offset(nodemix(...))."
+        )
+    return next((term for term in others if isinstance(term, NodeMatch | NodeMix)), None)

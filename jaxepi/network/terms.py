@@ -1,0 +1,163 @@
+"""The kinds of term. Their arithmetic takes NumPy arrays on the host and JAX arrays in compiled code."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxepi.network import law
+from jaxepi.network.law import Factor, Number
+
+# Stands in for -inf where a coefficient multiplies a value that may be 0.
+_FORBIDDING = -1e20
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One statistic or several. An `offset` has a given coefficient and no target."""
+
+    names: tuple[str, ...]
+    offset: bool = field(default=False, kw_only=True)
+
+    @property
+    def features(self) -> tuple[Factor | Number, ...]:
+        """What the term reads from a person."""
+        feature = getattr(self, "feature", None)
+        return () if feature is None else (feature,)
+
+
+@dataclass(frozen=True, eq=False)
+class Edges(Term):
+    """The number of ties, or the mean degree."""
+
+    mean_degree: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Triangles(Term):
+    """The number of triangles."""
+
+
+@dataclass(frozen=True, eq=False)
+class Counted(Term):
+    """Counts ties by their ends' levels. `index` gives the statistic that a level, or two, adds to; -1 is none."""
+
+    feature: Factor
+    index: np.ndarray
+
+    def columns(self, x: Any, y: Any, xp: Any = np) -> list[Any]:
+        """The statistics, or -1, to which a tie between levels `x` and `y` adds one."""
+        raise NotImplementedError
+
+    def part(self, coefficients: np.ndarray, rest: float = 0.0) -> law.Part:
+        """The term's log-odds, with `rest` for whatever it does not count."""
+        raise NotImplementedError
+
+    def _table(self, coefficients: np.ndarray, rest: float) -> np.ndarray:
+        return np.append(coefficients, rest)[self.index]
+
+
+class NodeFactor(Counted):
+    def columns(self, x: Any, y: Any, xp: Any = np) -> list[Any]:
+        return [xp.asarray(self.index)[x], xp.asarray(self.index)[y]]
+
+    def part(self, coefficients: np.ndarray, rest: float = 0.0) -> law.Part:
+        return law.Main(self.feature, self._table(coefficients, rest))
+
+
+class NodeMatch(Counted):
+    def columns(self, x: Any, y: Any, xp: Any = np) -> list[Any]:
+        return [xp.where(x == y, xp.asarray(self.index)[x], -1)]
+
+    def part(self, coefficients: np.ndarray, rest: float = 0.0) -> law.Part:
+        return law.Match(self.feature, self._table(coefficients, rest), rest)
+
+
+class NodeMix(Counted):
+    def columns(self, x: Any, y: Any, xp: Any = np) -> list[Any]:
+        return [xp.asarray(self.index)[x, y]]
+
+    def part(self, coefficients: np.ndarray, rest: float = 0.0) -> law.Part:
+        return law.Mix(self.feature, self._table(coefficients, rest))
+
+
+@dataclass(frozen=True, eq=False)
+class Summed(Term):
+    """One statistic: the sum over ties of a function of their ends' numbers."""
+
+    feature: Number
+
+    def value(self, x: Any, y: Any) -> Any:
+        raise NotImplementedError
+
+    def part(self, coefficients: np.ndarray) -> law.Part:
+        return self._part(max(float(coefficients[0]), _FORBIDDING))
+
+    def _part(self, coefficient: float) -> law.Part:
+        raise NotImplementedError
+
+
+class NodeCov(Summed):
+    def value(self, x: Any, y: Any) -> Any:
+        return x + y
+
+    def _part(self, coefficient: float) -> law.Part:
+        return law.Linear(self.feature, coefficient)
+
+
+@dataclass(frozen=True, eq=False)
+class AbsDiff(Summed):
+    power: float
+
+    def value(self, x: Any, y: Any) -> Any:
+        return abs(x - y) if self.power == 1 else abs(x - y) ** self.power
+
+    def _part(self, coefficient: float) -> law.Part:
+        return law.Distance(self.feature, coefficient, self.power)
+
+
+@dataclass(frozen=True, eq=False)
+class PairFunction(Summed):
+    function: Callable[[Any, Any], Any]
+    bounds: tuple[float, float]
+
+    def value(self, x: Any, y: Any) -> Any:
+        return self.function(x, y) * 1.0
+
+    def _part(self, coefficient: float) -> law.Part:
+        return law.Custom(self.feature, coefficient, self.value, self.bounds, self.names[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Degrees(Term):
+    """Sums functions of degree over people. Statistics run through the functions, for one group after another.
+
+    Attributes:
+        functions: each maps degrees, as floats, to booleans or numbers.
+        reach: the highest degree that the functions single out.
+        feature: the factor that `index` reads; None for one group of everybody.
+        index: (levels,) each level's group, or -1.
+        within: whether only ties inside a group count; there is then one statistic a function.
+    """
+
+    functions: tuple[Callable[[Any], Any], ...]
+    reach: int
+    feature: Factor | None = None
+    index: np.ndarray = field(default_factory=lambda: np.zeros(1, np.int32))
+    within: bool = False
+
+    def table(self, degrees: np.ndarray) -> np.ndarray:
+        """(degrees, functions) the functions' values."""
+        return np.stack([np.asarray(function(degrees.astype(float)), float) for function in self.functions], axis=1)
+
+
+def statistic_names(terms: tuple[Term, ...]) -> list[str]:
+    """The names of all the terms' statistics, in order."""
+    return [f"offset({name})" if term.offset else name for term in terms for name in term.names]
+
+
+def spans(terms: tuple[Term, ...]) -> list[tuple[Term, slice]]:
+    """Each term with the positions of its statistics."""
+    ends = np.cumsum([len(term.names) for term in terms]).tolist()
+    return [(term, slice(end - len(term.names), end)) for term, end in zip(terms, ends, strict=True)]
