@@ -15,7 +15,7 @@ from jaxepi.arrays.loops import while_any
 T = TypeVar("T")
 
 WORD = 32
-"""Capacities are multiples of this: masks are packed into 32-bit words."""
+"""Masks are packed into words of this many bits."""
 
 _MOST_GROUPS_BY_COUNTING = 128
 
@@ -31,10 +31,16 @@ class Selection(NamedTuple):
         """The selected slot of each rank, counted from 0. Meaningless for a rank of `size` or more."""
         return _nth(self, rank)
 
+    def ranks(self, length: int) -> jax.Array:
+        """For each of the first `length` slots, how many selected slots come before it."""
+        lower = (np.uint32(1) << np.arange(WORD, dtype=np.uint32)[None]) - np.uint32(1)
+        return (self.before[:, None] + _ones(self.words[:, None] & lower)).ravel()[:length]
+
 
 @jax.jit
 def select(mask: jax.Array) -> Selection:
-    """Index a boolean vector whose length is a multiple of WORD."""
+    """Index a boolean vector."""
+    mask = jnp.pad(mask, (0, -len(mask) % WORD))
     bits = mask.reshape(-1, WORD).astype(jnp.uint32) << np.arange(WORD, dtype=np.uint32)[None]
     return _indexed(bits.sum(1, dtype=jnp.uint32))
 
@@ -67,16 +73,15 @@ def group(label: jax.Array, included: jax.Array, groups: int) -> Groups:
         members = lax.sort((jnp.where(included, label, groups), slot), num_keys=1)[1]
         return Groups(members, sums.running(size) - size, size)
     # One row of bits a group: the bits before a slot's own give its place.
-    width = len(label) // WORD
-    bit = jnp.uint32(1) << (slot & (WORD - 1)).astype(jnp.uint32)
+    width = -(-len(label) // WORD)
     if groups == 1:
         rows = select(included)
-        word, before = jnp.repeat(rows.words, WORD), jnp.repeat(rows.before, WORD)
+        place = rows.ranks(len(label))
     else:
-        at = label * width + (slot >> 5)
+        at, bit = label * width + (slot >> 5), jnp.uint32(1) << (slot & (WORD - 1)).astype(jnp.uint32)
         rows = _indexed(put(jnp.zeros(groups * width, jnp.uint32), at, bit, included, "add"))
-        word, before = take(rows.words, at), take(rows.before, at)
-    members = put(jnp.zeros_like(slot), before + _ones(word & (bit - 1)), slot, included)
+        place = take(rows.before, at) + _ones(take(rows.words, at) & (bit - 1))
+    members = put(jnp.zeros_like(slot), place, slot, included)
     start = rows.before[::width]
     return Groups(members, start, jnp.append(start[1:], rows.size) - start)
 

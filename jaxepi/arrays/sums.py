@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-_ROWS = 32
-
 
 def _rows(values: jax.Array, fill: float) -> jax.Array:
-    return jnp.pad(values, (0, -len(values) % _ROWS), constant_values=fill).reshape(_ROWS, -1)
+    """At most 32 rows, with whole vector registers in each and no padding where the length allows."""
+    rows = min(range(32, 7, -1), key=lambda rows: (len(values) % rows > 0, len(values) % (16 * rows) > 0))
+    return jnp.pad(values, (0, -len(values) % rows), constant_values=fill).reshape(rows, -1)
 
 
 @jax.jit

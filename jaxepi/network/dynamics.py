@@ -79,6 +79,11 @@ class ErgmDynamics:
         return jnp.minimum(steps, FOREVER // 2).astype(jnp.int32)
 
 
+def independent_stream(stream: Stream) -> Stream:
+    """The stream of candidates from which a layer with `independent` pairs is built, given the layer's own."""
+    return stream.named("cross-section").at(0)
+
+
 def ergm_dynamics(law: LayerLaw, setting: Setting) -> ErgmDynamics:
     """Plan a layer's draws for a run, on the host."""
     growth = setting.population.size / law.size if law.eligible is None else 1.0

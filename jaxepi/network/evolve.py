@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi.arrays import compiling, faults, slots
+from jaxepi.arrays import compiling, faults
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.random import Stream
 from jaxepi.network import pairsets
@@ -29,11 +29,10 @@ def evolve(
 
     Compiled code is reused while `observe` is the same object and only coefficients change.
     """
-    spare = -population.size % slots.WORD
     frame = population.to_frame()
     usable = [name for name in frame if not frame[name].isin([np.inf, -np.inf]).any() and frame[name].notna().all()]
-    columns = {name: np.pad(encode(population, name), (0, spare), mode="edge") for name in usable}
-    active = np.arange(population.size + spare) < population.size
+    columns = {name: encode(population, name) for name in usable}
+    active = np.ones(population.size, bool)
     levels = tuple(labels(population).items())
     capacities = dynamics.capacities()
     workers = compiling.cores()

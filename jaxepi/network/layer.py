@@ -38,12 +38,14 @@ class People:
         columns: attributes by name, encoded as by `population.encode`.
         labels: for each categorical attribute, the level that each code stands for.
         ids: each person's permanent id.
+        changed: for a layer that follows its people, who has just arrived or changed an attribute that it reads.
     """
 
     active: jax.Array
     columns: Mapping[str, jax.Array]
     labels: Mapping[str, tuple[Any, ...]]
     ids: jax.Array
+    changed: jax.Array | None = None
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,17 @@ class Layer(abc.ABC):
     """
 
     population: Population
+
+    _resimulated = True
+    """Whether the layer advances at `resimulate`. If not, it advances whenever its people change."""
+
+    _scales = True
+    """Whether the layer can serve a population of another size."""
+
+    @property
+    def _eligible(self) -> str | None:
+        """The boolean attribute that says who is part of the layer; None for everybody."""
+        return None
 
     @property
     @abc.abstractmethod

@@ -1,0 +1,59 @@
+"""A model's parameters: their defaults, and the values that may replace them."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter's default, with the range outside which a value is refused before a run.
+
+    A plain value does for a parameter that a process uses directly as a probability or a rate: its range is implied.
+    """
+
+    default: Any
+    _: KW_ONLY
+    low: float = -math.inf
+    high: float = math.inf
+
+
+def probability(default: Any) -> Parameter:
+    """A parameter from 0 to 1."""
+    return Parameter(default, low=0, high=1)
+
+
+def as_array(name: str, value: Any) -> np.ndarray:
+    """A parameter's value as booleans or float64."""
+    try:
+        array = np.array(value)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"Parameter {name!r} must be a number, True or False, or an array of them, not {value!r}.")
+    return array if array.dtype == bool else array.astype(np.float64)
+
+
+def checked(name: str, value: Any, default: np.ndarray, low: float, high: float) -> np.ndarray:
+    """A value for a parameter, with the shape and type of its default."""
+    array = as_array(name, value)
+    if array.shape != default.shape:
+        wanted = f"an array of shape {default.shape}" if default.ndim else "a single number"
+        raise ValueError(f"Parameter {name!r} must be {wanted}, but has shape {array.shape}.")
+    if default.dtype == bool:
+        if not np.isin(array, (0, 1)).all():
+            raise ValueError(f"Parameter {name!r} must be True or False, not {value!r}.")
+        return array.astype(bool)
+    wrong = ~((array >= low) & (array <= high))
+    if wrong.any():
+        span = f"from {low:g} to {high:g}" if math.isfinite(high) else f"at least {low:g}"
+        span = span if math.isfinite(low) or math.isfinite(high) else "a number"
+        raise ValueError(f"Parameter {name!r} must be {span}, not {array[wrong].flat[0]:g}.")
+    return array.astype(np.float64)
+
+
+def on_device(values: np.ndarray, default: np.ndarray) -> np.ndarray:
+    """Values as compiled code takes them. Whole numbers are floats too, so that 1 can become 1.5 without compiling."""
+    return np.asarray(values, bool if default.dtype == bool else np.float32)

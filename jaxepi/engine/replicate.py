@@ -1,0 +1,131 @@
+"""One whole replicate as a pure function: the start, a scan over the steps, and what is kept of them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxepi import checks
+from jaxepi.arrays import faults
+from jaxepi.arrays.faults import Faults
+from jaxepi.arrays.random import Stream
+from jaxepi.engine import histories, mistakes
+from jaxepi.engine.jobs import Request
+from jaxepi.engine.step import Moment, Stepper
+from jaxepi.processes.context import World
+from jaxepi.processes.state import State
+from jaxepi.processes.tallies import Column
+
+Report = tuple[dict[str, jax.Array], dict[str, jax.Array]]
+
+
+class Inputs(NamedTuple):
+    """One replicate's share of `Jobs`. `start` is the saved world, if the run continues."""
+
+    replicate: Any
+    at: Any
+    params: Mapping[str, Any]
+    start: World | None
+
+
+class Outcome(NamedTuple):
+    """What comes back to the host. `world` is the final one, if it is kept."""
+
+    series: dict[str, Any]
+    summary: dict[str, Any]
+    logs: Any
+    world: World | None
+    needs: dict[str, Any]
+    errors: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Replicate:
+    """A model, a request and a set of capacities, ready to trace.
+
+    Attributes:
+        outputs: the names of the series to keep.
+        monitor: the network statistics of a state, by output.
+        timed: whether the time at which people entered their state is kept.
+    """
+
+    stepper: Stepper
+    request: Request
+    outputs: tuple[str, ...]
+    monitor: Callable[[State], Mapping[Column, jax.Array]]
+    timed: bool
+
+    def __call__(self, root: Stream, columns: Mapping[str, jax.Array], inputs: Inputs) -> Outcome:
+        stepper, request, stream = self.stepper, self.request, root.at(inputs.replicate)
+        layers = tuple(stepper.plan.layers)
+        logs = histories.empty(stepper.definition, request, stepper.plan.capacities)
+
+        def moment(time: jax.Array) -> Moment:
+            period = 0 if len(inputs.at) == 1 else (inputs.at <= time).sum() - 1
+            return Moment(stream, time, {name: values[period] for name, values in inputs.params.items()}, Faults())
+
+        def step(world: World, time: jax.Array) -> tuple[World, Any]:
+            now = moment(time)
+            sim = stepper.step(world, now)
+            row = self._row(sim)
+            # A run that continues has logged no tie yet, so its first step finds none in place.
+            ties = {name: each._replace(end=each.end * (time > request.first)) for name, each in world.ties.items()}
+            before = world if inputs.start is None else world._replace(ties=ties)
+            return histories.record(request, layers, before, sim._world, time), (
+                row,
+                now.faults.needs,
+                now.faults.errors,
+            )
+
+        first: dict[str, jax.Array] = {}
+        reports: list[Report] = []
+        if inputs.start is None:
+            now = moment(jnp.int32(1))
+            sim = stepper.start(stepper.blank(columns, logs, self.timed), now)
+            first, world = self._row(sim), histories.record(request, layers, None, sim._world, now.time)
+            reports.append((now.faults.needs, now.faults.errors))
+        else:
+            world = inputs.start._replace(logs=logs)
+        times = jnp.arange(max(request.first, 2), request.last + 1, dtype=jnp.int32)
+        world, (later, *report) = lax.scan(step, world, times)
+        if len(times):
+            reports.append((report[0], report[1]))
+        reports.append(({f"log/{name}": each.size for name, each in world.logs.items()}, {}))
+
+        series = {}
+        for name in self.outputs:
+            parts = [later.get(name, jnp.zeros(len(times), jnp.int32))]
+            if inputs.start is None:
+                parts.insert(0, jnp.reshape(first.get(name, 0), 1))
+            series[name] = jnp.concatenate(parts)
+        return Outcome(
+            series if request.summary is None else {},
+            {} if request.summary is None else _summarised(request.summary, series),
+            world.logs,
+            world._replace(logs={}) if request.keep_state else None,
+            faults.merged(*(needs for needs, _ in reports)),
+            faults.merged(*(errors for _, errors in reports)),
+        )
+
+    def measure(self, sim: State) -> dict[Column, jax.Array]:
+        """Every output at the end of a step."""
+        return {**self.stepper.outputs(sim), **sim._flows, **self.monitor(sim)}
+
+    def _row(self, sim: State) -> dict[str, jax.Array]:
+        return {column.name: value for column, value in self.measure(sim).items() if column.name in self.outputs}
+
+
+def _summarised(summary: Callable[..., Any], series: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
+    with mistakes.explained("summary"):
+        found = summary(_Series(series))
+        if not isinstance(found, Mapping) or not found or any(jnp.ndim(value) for value in found.values()):
+            raise TypeError('it must return a mapping of names to single numbers, as in {"peak": out["i_num"].max()}.')
+        return {str(name): jnp.asarray(value) for name, value in found.items()}
+
+
+class _Series(dict[str, jax.Array]):
+    def __missing__(self, name: str) -> jax.Array:
+        raise ValueError(checks.unknown("output", name, self))

@@ -1,0 +1,155 @@
+"""Layers that need no fit: a fixed network, households, and recorded contacts. Host code."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi import checks
+from jaxepi.network.given_dynamics import CliqueDynamics, FixedDynamics, RecordedDynamics
+from jaxepi.network.layer import Dynamics, Layer, Setting
+from jaxepi.population import Population, complete, encode
+
+_MOST_TIES = 2**29
+
+
+def fixed_layer(population: Population, edges: Any) -> Layer:
+    """A network that does not change, except that a departure ends a person's ties.
+
+    Args:
+        population: the people.
+        edges: an (m, 2) array or DataFrame of row numbers, with each tie once; or an undirected NetworkX graph whose
+            nodes are row numbers.
+    """
+    _require_population(population)
+    if hasattr(edges, "is_directed"):
+        if edges.is_directed():
+            raise ValueError("Ties have no direction. Pass graph.to_undirected().")
+        if any(node not in range(population.size) for node in edges):
+            raise ValueError(
+                f"The graph's nodes must be row numbers from 0 to {population.size - 1}. "
+                "networkx.convert_node_labels_to_integers renumbers them."
+            )
+        edges = list(edges.edges())
+    pairs = _pairs(edges, population)
+    repeated = pd.DataFrame(pairs).duplicated().to_numpy()
+    if repeated.any():
+        row = int(repeated.argmax())
+        raise ValueError(f"Row {row} of the edges repeats the tie {pairs[row].tolist()}. List each tie once.")
+    return _FixedLayer(population, pairs)
+
+
+def household_layer(population: Population, attribute: str = "household") -> Layer:
+    """Ties between all who share a value of `attribute`, kept complete as people arrive, leave or move.
+
+    Args:
+        population: the people.
+        attribute: whole numbers or text. A negative number means no household.
+    """
+    _require_population(population)
+    if complete(population, attribute).dtype.kind in "fb":
+        raise ValueError(f"Attribute {attribute!r} must hold whole numbers or text, to name households.")
+    return _HouseholdLayer(population, attribute)
+
+
+def recorded_layer(population: Population, contacts: pd.DataFrame, *, repeat: bool = False) -> Layer:
+    """A recorded sequence of networks. A pair that is listed several times in a step is one tie.
+
+    Args:
+        population: the people.
+        contacts: the columns `time` (the step, from 1), `a` and `b` (row numbers).
+        repeat: whether the recording starts again after its last step. If not, a longer run is refused.
+    """
+    _require_population(population)
+    contacts = pd.DataFrame(contacts)
+    for name in ("time", "a", "b"):
+        checks.require_known("column", name, list(contacts.columns))
+    time = _whole(contacts["time"].to_numpy(), "Contact times")
+    if not len(time) or time.min() < 1 or time.max() > 10**7:
+        raise ValueError("A recording needs contacts, with times that count steps from 1, up to ten million.")
+    rows = np.unique(np.column_stack([time, _pairs(contacts[["a", "b"]], population)]), axis=0)
+    return _RecordedLayer(population, rows.astype(np.int32), bool(repeat))
+
+
+class _FixedLayer(Layer):
+    _resimulated = _scales = False
+    _attributes = ()
+
+    def __init__(self, population: Population, pairs: np.ndarray) -> None:
+        self.population, self._pairs = population, pairs
+
+    def _dynamics(self, setting: Setting) -> Dynamics:
+        return FixedDynamics(self._pairs)
+
+    def __repr__(self) -> str:
+        return f"Fixed layer: {len(self._pairs):,} ties among {self.population.size:,} people"
+
+
+class _HouseholdLayer(Layer):
+    _resimulated = False
+
+    def __init__(self, population: Population, attribute: str) -> None:
+        self.population, self._attribute = population, attribute
+
+    @property
+    def _attributes(self) -> tuple[str, ...]:
+        return (self._attribute,)
+
+    def _sizes(self, population: Population) -> np.ndarray:
+        household = encode(population, self._attribute)
+        return np.unique(household[household >= 0], return_counts=True)[1]
+
+    def _dynamics(self, setting: Setting) -> Dynamics:
+        known = self._attribute in setting.population.attributes
+        size = self._sizes(setting.population if known else self.population)
+        ties = int(size @ (size - 1)) // 2
+        if ties > _MOST_TIES:
+            raise ValueError(f"Households by {self._attribute!r} make {ties:,} ties; the largest has {size.max():,}.")
+        changing = setting.open or self._attribute in setting.changing
+        return CliqueDynamics(self._attribute, setting.population.size, ties, changing, setting.memory)
+
+    def __repr__(self) -> str:
+        size = self._sizes(self.population)
+        return f"Household layer by {self._attribute!r}: {len(size):,} households, {size @ (size - 1) // 2:,} ties"
+
+
+class _RecordedLayer(Layer):
+    _scales = False
+    _attributes = ()
+
+    def __init__(self, population: Population, rows: np.ndarray, repeat: bool) -> None:
+        self.population, self._rows, self._repeat = population, rows, repeat
+
+    def _dynamics(self, setting: Setting) -> Dynamics:
+        first = np.searchsorted(self._rows[:, 0], np.arange(1, self._rows[-1, 0] + 2)).astype(np.int32)
+        return RecordedDynamics(self._rows[:, 1:], first, int(np.diff(first).max()), self._repeat, setting.memory)
+
+    def __repr__(self) -> str:
+        steps = f"{self._rows[-1, 0]:,} steps" + (", repeated" if self._repeat else "")
+        return f"Recorded layer: {len(self._rows):,} contacts among {self.population.size:,} people over {steps}"
+
+
+def _require_population(population: Any) -> None:
+    if not isinstance(population, Population):
+        raise TypeError(f"The first argument must be a Population, not {type(population).__name__}.")
+
+
+def _whole(values: np.ndarray, what: str) -> np.ndarray:
+    if values.dtype.kind not in "iuf" or not np.isfinite(values).all() or (values % 1 != 0).any():
+        raise ValueError(f"{what} must be whole numbers.")
+    return values.astype(np.int64)
+
+
+def _pairs(edges: Any, population: Population) -> np.ndarray:
+    """Checked pairs of row numbers, the lower first."""
+    pairs = np.asarray(edges) if len(edges) else np.zeros((0, 2), int)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(f"Edges must have shape (m, 2), not {pairs.shape}.")
+    pairs = np.sort(_whole(pairs, "The ends of ties"), axis=1)
+    for wrong, fault in (
+        ((pairs[:, 0] < 0) | (pairs[:, 1] >= population.size), f"row numbers run from 0 to {population.size - 1}"),
+        (pairs[:, 0] == pairs[:, 1], "nobody has a tie to themselves"),
+    ):
+        if wrong.any():
+            raise ValueError(f"Row {wrong.argmax()} of the ties is {pairs[wrong.argmax()].tolist()}, but {fault}.")
+    return pairs.astype(np.int32)

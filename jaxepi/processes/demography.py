@@ -1,0 +1,100 @@
+"""Ageing, departures and arrivals."""
+
+import math
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+
+from jaxepi.arrays.indexing import take
+from jaxepi.processes import values
+from jaxepi.processes.levels import Levels
+from jaxepi.processes.state import Process, State
+from jaxepi.processes.values import Value
+
+_TICKS_A_YEAR = 8192
+
+
+def ageing(attribute: str = "age", *, steps_per_year: float) -> Process:
+    """The process that adds a step to everybody's age in years.
+
+    Adding 1/365 to a float32 again and again drifts by days. So ages are counted in whole ticks of about an hour,
+    a whole number of which make a step, and birthdays fall on the right step for ever.
+    """
+    if not (isinstance(steps_per_year, int | float) and 0 < steps_per_year <= 10_000):
+        raise ValueError(f"steps_per_year must be a number above 0 and at most 10,000, not {steps_per_year!r}.")
+    ticks_a_step = math.ceil(_TICKS_A_YEAR / steps_per_year)
+    ticks_a_year = ticks_a_step * steps_per_year
+
+    def age(sim: State) -> State:
+        ticks = jnp.round(jnp.asarray(sim[attribute], jnp.float32) * ticks_a_year) + ticks_a_step
+        years = ticks / ticks_a_year
+        birthday = jnp.abs(ticks - jnp.round(years) * ticks_a_year) < 0.5
+        return sim.set(**{attribute: jnp.where(birthday, jnp.round(years), years)})
+
+    age.__name__ = "ageing" if attribute == "age" else f"ageing {attribute}"
+    return age
+
+
+def departures(
+    rate: Value,
+    *,
+    by: str | None = None,
+    multiplier: Value | Mapping[str, Value] = 1.0,
+    flow: str = "d_flow",
+    state_flows: Mapping[str, str] | None = None,
+) -> Process:
+    """The process in which people die or move away. A departure ends all of a person's ties.
+
+    Args:
+        rate: the probability of leaving in a step, for all or for each person; or, with `by`, a table of them.
+        by: the attribute that picks from the table: one rate for each level, or for each whole number from 0 (such as
+            age in years), the last serving everybody above it.
+        multiplier: of the rate. A mapping gives it by state, with 1 for the other states.
+        flow: the output that counts departures.
+        state_flows: by state, the output that counts the departures from it.
+    """
+
+    def depart(sim: State) -> State:
+        risk = values.resolve(sim, rate)
+        if by is not None:
+            risk = _from_table(sim, jnp.asarray(values.probability(sim, risk), jnp.float32), by)
+        elif jnp.shape(risk) not in ((), sim.ids.shape):
+            raise ValueError('The rate is a table. Say which attribute picks from it, as in by="age".')
+        else:
+            values.probability(sim, risk)
+        leaving = sim.chance(risk * values.by_state(sim, multiplier, "the multiplier"))
+        sim = sim.record(**{flow: leaving})
+        for state, name in (state_flows or {}).items():
+            sim = sim.record(**{name: leaving & sim.is_in(state)})
+        return sim.remove(leaving)
+
+    depart.__name__ = "departures"
+    return depart
+
+
+def arrivals(rate: Value, *, flow: str = "a_flow") -> Process:
+    """The process in which people are born or move in, with the model's `newcomers` values.
+
+    Args:
+        rate: their number is Poisson, with a mean of this rate times the number of people.
+        flow: the output that counts them.
+    """
+
+    def arrive(sim: State) -> State:
+        mean = values.within(sim, values.resolve(sim, rate), 0, math.inf, "the rate") * sim.count()
+        after = sim.add(sim.poisson(mean))
+        return after.record(**{flow: after.just_arrived & ~sim.just_arrived})
+
+    arrive.__name__ = "arrivals"
+    return arrive
+
+
+def _from_table(sim: State, table: jnp.ndarray, by: str) -> jnp.ndarray:
+    key = sim[by]
+    if table.ndim != 1 or (isinstance(key, Levels) and len(table) != len(key.levels)):
+        wanted = f"each of its {len(key.levels)} levels" if isinstance(key, Levels) else "each whole number from 0"
+        raise ValueError(f"With by={by!r} the rate must be a table with one value for {wanted}.")
+    if isinstance(key, Levels):
+        return take(table, key.codes.astype(jnp.int32))
+    values.within(sim, key, 0, math.inf, f"attribute {by!r}")
+    return take(table, jnp.clip(key, 0, len(table) - 1).astype(jnp.int32))

@@ -1,0 +1,82 @@
+"""Categorical attributes inside a process."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi import checks
+from jaxepi.arrays.indexing import take
+
+_MOST_COMPARED = 8
+
+
+class Levels:
+    """One level a person, such as `sim["status"]`. Compare it with `==`, `!=` and `isin`, or `map` it to numbers.
+
+    Attributes:
+        codes: each person's position in `levels`.
+        levels: the names of the levels.
+    """
+
+    def __init__(self, codes: jax.Array, levels: tuple[Any, ...], name: str) -> None:
+        self.codes, self.levels, self._name = codes, levels, name
+
+    def isin(self, levels: Iterable[Any]) -> jax.Array:
+        """Who has any of these levels."""
+        mask = jnp.zeros(self.codes.shape, bool)
+        for level in checks.names(levels):
+            mask |= self.codes == code_of(self._name, level, self.levels)
+        return mask
+
+    def map(self, values: Mapping[Any, Any], default: Any = None) -> jax.Array:
+        """Each person's value, from one a level. Without a default, every level needs a value."""
+        for level in values:
+            code_of(self._name, level, self.levels)
+        missing = [level for level in self.levels if level not in values]
+        if missing and default is None:
+            raise ValueError(f"No value for {checks.listing(missing)} of {self._name!r}. Give one, or a default.")
+        if len(values) > _MOST_COMPARED and all(jnp.ndim(value) == 0 for value in [default, *values.values()]):
+            return take(jnp.array([values.get(level, default) for level in self.levels]), self.codes.astype(jnp.int32))
+        result = jnp.broadcast_to(default if missing else values[self.levels[0]], self.codes.shape)
+        for level, value in values.items():
+            result = jnp.where(self == level, value, result)
+        return result
+
+    def __eq__(self, other: Any) -> jax.Array:  # type: ignore[override]
+        if isinstance(other, Levels):
+            return self.codes == other.codes_in(self.levels)
+        return self.isin([other])
+
+    def __ne__(self, other: Any) -> jax.Array:  # type: ignore[override]
+        return ~(self == other)
+
+    def __getitem__(self, people: Any) -> "Levels":
+        return Levels(self.codes[people], self.levels, self._name)
+
+    def __array__(self, *args: Any, **kwargs: Any) -> np.ndarray:
+        raise TypeError(f"Attribute {self._name!r} has levels, not numbers. Use ==, .isin(...) or .map({{...}}).")
+
+    def codes_in(self, levels: tuple[Any, ...]) -> jax.Array:
+        """The codes under another list of levels, with -1 for a level that it lacks."""
+        if levels == self.levels:
+            return self.codes
+        position = {level: code for code, level in enumerate(levels)}
+        table = np.array([position.get(level, -1) for level in self.levels], np.int32)
+        return take(table, self.codes.astype(jnp.int32))
+
+    def __repr__(self) -> str:
+        return f"Levels of {self._name!r}: {checks.listing(self.levels)}"
+
+
+def code_of(attribute: str, level: Any, levels: tuple[Any, ...]) -> int:
+    """A level's code, or an error that lists the levels."""
+    if not isinstance(level, str | int | float | np.generic):
+        raise TypeError(
+            f"Attribute {attribute!r} takes one of {checks.listing(levels)}, not {type(level).__name__}. "
+            f"To give people different levels, use sim.set({attribute}=level, where=mask) for each."
+        )
+    checks.require_known("state" if attribute == "status" else f"level of {attribute!r}:", level, levels)
+    return levels.index(level)

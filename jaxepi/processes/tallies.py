@@ -1,0 +1,105 @@
+"""Outputs: flows that processes record, and counts and means at the end of a step, each also by group."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxepi.network import features
+from jaxepi.network.law import Factor
+from jaxepi.processes.levels import Levels
+
+if TYPE_CHECKING:
+    from jaxepi.processes.state import State
+
+
+class Column(NamedTuple):
+    """An output, for everybody or for one level of an attribute."""
+
+    output: str
+    attribute: str | None = None
+    level: Any = None
+
+    @property
+    def name(self) -> str:
+        return self.output if self.attribute is None else f"{self.output}_{self.level}"
+
+
+@dataclass(frozen=True)
+class Tally:
+    """An output that `count` or `mean` describes."""
+
+    values: str | Callable[[State], Any] | None
+    states: tuple[str, ...]
+    where: Callable[[State], Any] | None
+    by: str | None
+
+
+def count(*states: str, where: Callable[[State], Any] | None = None, by: str | None = None) -> Tally:
+    """An output: how many people are in any of these states (any at all, by default) and in the mask `where(sim)`.
+
+    With `by`, a categorical attribute, there is one output `<name>_<level>` for each of its levels instead.
+    """
+    return Tally(None, states, where, by)
+
+
+def mean(
+    values: str | Callable[[State], Any],
+    *states: str,
+    where: Callable[[State], Any] | None = None,
+    by: str | None = None,
+) -> Tally:
+    """An output: the mean of an attribute, or of `values(sim)`, over the people whom `count` would count."""
+    return Tally(values, states, where, by)
+
+
+def record(sim: State, flows: Mapping[str, Any]) -> State:
+    """`State.record`. People are counted now, in the groups that they are in now."""
+    totals = dict(sim._flows)
+    for name, value in flows.items():
+        for column, amount in _amounts(sim, name, value).items():
+            totals[column] = totals[column] + amount if column in totals else amount
+    return sim._with(_flows=totals)
+
+
+def measure(sim: State, name: str, output: Tally | Callable[[State], Any]) -> dict[Column, jax.Array]:
+    """An output's value now, and its value in each group."""
+    if not isinstance(output, Tally):
+        return _amounts(sim, name, output(sim))
+    among = sim.is_in(*output.states) if output.states else sim._among(None)
+    if output.where is not None:
+        among &= sim._among(output.where(sim))
+    values = sim[output.values] if isinstance(output.values, str) else output.values and output.values(sim)
+    parts = {name: among}
+    if output.by is not None:
+        group = sim[output.by]
+        if not isinstance(group, Levels):
+            raise ValueError(f"by={output.by!r} needs an attribute with levels: text, or a pandas categorical.")
+        parts = {f"{name}_{level}": among & (group == level) for level in group.levels}
+    return {
+        column: sim.count(mask & within) if values is None else sim.mean(values, mask & within)
+        for part, mask in parts.items()
+        for column, within in _groups(sim, part)
+    }
+
+
+def _amounts(sim: State, name: str, value: Any) -> dict[Column, jax.Array]:
+    value = jnp.asarray(sim._one_or_each(value, f"Output {name!r}"))
+    if not value.ndim:
+        return {Column(name): value.astype(jnp.float32 if jnp.issubdtype(value.dtype, jnp.floating) else jnp.int32)}
+    if value.dtype == bool:
+        return {column: sim.count(value & within) for column, within in _groups(sim, name)}
+    return {column: sim.sum(value, within) for column, within in _groups(sim, name)}
+
+
+def _groups(sim: State, name: str) -> Iterator[tuple[Column, Any]]:
+    yield Column(name), True
+    factor: Factor
+    for factor in sim._context.plan.by:
+        level = features.levels(factor, sim._people(), sim._context.faults.within(messages="In `by`: "))
+        for code, value in enumerate(factor.values[0]):
+            yield Column(name, factor.attributes[0], value), level == code

@@ -1,0 +1,108 @@
+"""The values that built-in processes take, and the checks that keep them in range."""
+
+from __future__ import annotations
+
+import inspect
+import numbers
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.arrays import sums
+from jaxepi.processes.context import STATUS
+
+if TYPE_CHECKING:
+    from jaxepi.processes.state import State
+
+Value = float | str | Callable[..., Any] | Any
+"""A number, the name of a parameter, or a function of the state."""
+
+_ROUNDING = 1e-5
+
+
+def during(start: Value, end: Value, value: Value, otherwise: Value = 1.0) -> Callable[[State], jax.Array]:
+    """A value for a built-in process: `value` from step `start` to step `end`, both included, and else `otherwise`."""
+
+    def windowed(sim: State) -> jax.Array:
+        inside = (sim.time >= resolve(sim, start)) & (sim.time <= resolve(sim, end))
+        return jnp.where(inside, resolve(sim, value), resolve(sim, otherwise))
+
+    return windowed
+
+
+def resolve(sim: State, value: Value) -> Any:
+    """The number or array that a value stands for now."""
+    if isinstance(value, str):
+        return sim.params[value]
+    if callable(value):
+        return value(sim)
+    if value is None or isinstance(value, Mapping):
+        raise TypeError(f"Expected a number, the name of a parameter or a function of the state, not {value!r}.")
+    return value if isinstance(value, numbers.Real | jax.Array) else np.asarray(value, np.float32)
+
+
+def by_state(sim: State, value: Value | Mapping[str, Value], what: str) -> Any:
+    """A multiplier for each person, or one for all. A mapping gives it by state, with 1 for the other states."""
+    if not isinstance(value, Mapping):
+        return within(sim, sim._one_or_each(resolve(sim, value), what), 0, np.inf, what)
+    return sim[STATUS].map({state: by_state(sim, each, what) for state, each in value.items()}, default=1.0)
+
+
+def takes_ties(value: Value) -> bool:
+    """Whether a value is a function of the state and of both ends of a tie."""
+    if not callable(value):
+        return False
+    return sum(each.default is each.empty for each in inspect.signature(value).parameters.values()) == 3
+
+
+def scalar(value: Any, what: str) -> Any:
+    """The value, if it is a single number."""
+    if isinstance(value, str) or jnp.ndim(value):
+        raise ValueError(f"{what} must be a single number.")
+    return value
+
+
+def count(sim: State, value: Any) -> jax.Array:
+    """A number of people, rounded to the nearest whole one."""
+    value = within(sim, scalar(value, "A count"), 0, 2.0**30, "a count")
+    return jnp.round(jnp.clip(jnp.nan_to_num(value), 0, 2.0**30)).astype(jnp.int32)
+
+
+def probability(sim: State, value: Any, where: Any = None) -> Any:
+    """The value, which has to lie from 0 to 1."""
+    return within(sim, value, 0, 1, "a probability", where)
+
+
+def within(sim: State, value: Any, low: float, high: float, what: str, where: Any = None) -> Any:
+    """The value, checked as early as it can be: a constant now, a parameter before each run, and others as it runs."""
+    span = f"from {low:g} to {high:g}" if np.isfinite(high) else f"at least {low:g}"
+    context = sim._context
+    name = next((name for name in context.params if context.params[name] is value), None)
+    if name is not None:
+        old = context.usage.ranges.get(name, (low, high))
+        context.usage.ranges[name] = (max(low, old[0]), min(high, old[1]))
+    elif not isinstance(value, jax.Array):
+        if not np.all((np.asarray(value) >= low) & (np.asarray(value) <= high)):
+            raise ValueError(f"{what[0].upper()}{what[1:]} must be {span}, not {value}.")
+    else:
+        wrong = ~((value >= low) & (value <= high * (1 + _ROUNDING)))
+        happened = sums.count(sim._among(where) & wrong) > 0 if wrong.shape == sim.ids.shape else wrong.any()
+        context.refuse(f"{what} must be {span}, but was outside that range or NaN.", happened)
+    return value
+
+
+def cumulative_shares(sim: State, shares: Mapping[Any, Value | None], where: Any = None) -> list[Any]:
+    """Running totals of shares that add up to 1. One share may be None, for the rest."""
+    given = {key: probability(sim, resolve(sim, share), where) for key, share in shares.items() if share is not None}
+    if not shares or len(shares) - len(given) > 1:
+        raise ValueError("Give each option a share. Only one may be None, for the rest.")
+    total = sum(given.values())
+    low = 1 - _ROUNDING if len(given) == len(shares) else 0
+    within(sim, total, low, 1 + _ROUNDING, "the sum of the shares", where)
+    running: list[Any] = [0.0]
+    for key in shares:
+        running.append(running[-1] + given.get(key, 1 - total))
+    return [*running[1:-1], 1.0]
