@@ -11,6 +11,9 @@ import pandas as pd
 from jaxepi import checks
 from jaxepi.engine.scenarios import Changes
 
+KEY_COLUMNS = ("scenario", "sim", "time", "quantile")
+"""The columns that say what a row is, whose names no output may take."""
+
 _SEQUENCES = ("outputs", "flows", "from_flows", "histories", "people_at", "state", "layers")
 
 

@@ -66,6 +66,8 @@ def tidy(
     else:
         columns = split(design, outputs, by, default)
         levels = list(next(iter(columns.values())))
+        if any(list(by_level) != levels for by_level in columns.values()):
+            raise ValueError(f"These outputs were kept for different levels of {by!r}. Ask for one at a time.")
         found = compute([column for by_level in columns.values() for column in by_level.values()])
         values = {name: np.stack([found[columns[name][level]] for level in levels], axis=-1) for name in columns}
         labels[by] = pd.Categorical(levels, levels)

@@ -12,7 +12,7 @@ from jaxepi import checks, storage
 from jaxepi.results import frames, plots
 from jaxepi.results.averted import averted_frame, given_doses
 from jaxepi.results.checkpoint import Checkpoint
-from jaxepi.results.design import Design
+from jaxepi.results.design import KEY_COLUMNS, Design
 from jaxepi.results.frames import Names
 from jaxepi.results.histories import Histories
 from jaxepi.results.replicates import Derived, Held, Replicates, series_frame
@@ -21,7 +21,6 @@ from jaxepi.results.tally import Tally
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_RESERVED = ("scenario", "sim", "time", "quantile")
 _MOST_SHOWN = 20
 _MOST_VALUES_SHOWN = 2**27
 
@@ -97,7 +96,7 @@ class Results(Histories):
         data = self._each()
         for name, function in columns.items():
             design = data.design
-            if name in (*design.outputs, *_RESERVED):
+            if name in (*design.outputs, *KEY_COLUMNS):
                 raise ValueError(f"There is already a column called {name!r}. Choose another name.")
             if not callable(function):
                 raise TypeError(

@@ -11,7 +11,7 @@ from jaxepi.results.design import Design
 # up to 2**14 lose nothing.
 _WHOLE_BITS = 14
 _FRACTIONAL_BITS = 11
-_SIGN = 2**31
+_SIGN = np.int32(-(2**31))
 _LEAST_WAITING = 2**17
 
 
@@ -47,7 +47,8 @@ class Tally:
                 else:
                     sums[scenario] += values[rows].sum(axis=0, dtype=np.int64)
             if self._histograms:
-                self._histograms[name].add(_keys(cells, _rounded(values))[known])
+                keys = _keys(cells, _rounded(values))
+                self._histograms[name].add(keys.ravel() if known.all() else keys[known])
 
     def mean(self, name: str) -> np.ndarray:
         """Means, of shape (scenarios, times)."""
@@ -142,10 +143,10 @@ def _rounded(values: np.ndarray) -> np.ndarray:
 
 def _keys(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Integers that sort by cell, and then by float32 value."""
-    bits = values.view(np.uint32).astype(np.int64)
-    return (cells.astype(np.int64) << 32) + np.where(bits < _SIGN, _SIGN + bits, 2 * _SIGN - bits)
+    bits = values.view(np.int32)
+    return (cells << 32) | (bits ^ ((bits >> 31) | _SIGN)).view(np.uint32)
 
 
 def _values(keys: np.ndarray) -> np.ndarray:
-    signed = (keys & (2**32 - 1)) - _SIGN
-    return np.copysign(np.abs(signed).astype(np.uint32).view(np.float32), signed.astype(np.float32))
+    bits = keys.astype(np.uint32).view(np.int32)
+    return (bits ^ (~(bits >> 31) | _SIGN)).view(np.float32)

@@ -1,11 +1,11 @@
 """This machine's cores and devices, and the batches that suit them."""
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 
+from jaxepi.arrays.compiling import cores
 from jaxepi.results import memory
 
 _ACCELERATOR_WIDTHS = (1, 8, 64, 512, 4096)
@@ -28,11 +28,6 @@ class Layout:
     devices: tuple[Any, ...]
     threads: int
     width: int
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def local_layout(program: Any, runs: int, batch_size: int | None) -> Layout:

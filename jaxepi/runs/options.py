@@ -1,15 +1,22 @@
 """Checking `simulate`'s options, and turning them into a request for the engine."""
 
 import functools
+import hashlib
 import inspect
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
 
 from jaxepi import checks, storage
 from jaxepi.engine.jobs import HISTORIES, Request
 from jaxepi.engine.model import Model
+from jaxepi.engine.replicate import _summarised
 from jaxepi.results.checkpoint import Checkpoint
+from jaxepi.results.design import KEY_COLUMNS
 from jaxepi.results.results import Results
 
 _Arguments = ParamSpec("_Arguments")
@@ -101,6 +108,31 @@ def make_request(
         summary=summary,
         keep_state=checkpoint,
     )
+
+
+def traced_summary(request: Request, outputs: Iterable[str]) -> tuple[tuple[str, ...], str]:
+    """The names of the values that a request's summary gives, and a hash of what it computes."""
+    names: list[str] = []
+
+    def summary(series: Mapping[str, jax.Array]) -> list[jax.Array]:
+        assert request.summary
+        found = _summarised(request.summary, series)
+        names[:] = found
+        return list(found.values())
+
+    def traced(dtype: type) -> Any:
+        shape = jax.ShapeDtypeStruct((request.last - request.first + 1,), dtype)
+        return jax.make_jaxpr(summary)(dict.fromkeys(outputs, shape))
+
+    # The outputs' types are not known until the model is compiled, and only an index or a bit needs an integer.
+    try:
+        code = traced(np.float32)
+    except (TypeError, IndexError):
+        code = traced(np.int32)
+    if taken := [name for name in names if name in KEY_COLUMNS]:
+        raise ValueError(f"The summary's name {taken[0]!r} is taken by a column of the results. Choose another.")
+    text = re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(code)).encode()
+    return tuple(names), hashlib.sha256(text + b"".join(np.asarray(it).tobytes() for it in code.consts)).hexdigest()
 
 
 def _names(option: str, value: Any) -> tuple[str, ...]:

@@ -1,14 +1,10 @@
 """Running a model."""
 
 import contextlib
-import hashlib
 import os
-import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import jax
-import numpy as np
 import pandas as pd
 
 from jaxepi import checks, storage
@@ -116,7 +112,7 @@ def simulate(
     plan = make_plan(
         model, request, replicates=replicates, seed=seed, params=params, scenarios=scenarios, draws=draws, start=start
     )
-    design, summary_code = _design(model, request, plan)
+    design, summary_code = _design(model, request, plan, start)
 
     with contextlib.ExitStack() as stack:
         collector: Collector
@@ -148,10 +144,12 @@ def simulate(
         return Results(design, collector.data())
 
 
-def _design(model: Model, request: Request, plan: Plan) -> tuple[Design, str | None]:
+def _design(model: Model, request: Request, plan: Plan, start: Checkpoint | None) -> tuple[Design, str | None]:
     """The design of the results, and a hash of the summary's code if there is one."""
     program = program_for(model, request)
-    names, code = _traced(request, program.outputs) if request.summary else (tuple(program.outputs), None)
+    names, code = (
+        options.traced_summary(request, program.outputs) if request.summary else (tuple(program.outputs), None)
+    )
     design = Design(
         model=model.name,
         plan=plan,
@@ -165,16 +163,8 @@ def _design(model: Model, request: Request, plan: Plan) -> tuple[Design, str | N
         histories=request.histories,
         people_at=request.people_at,
         state=("people", "ties", "variables") if request.keep_state else (),
-        closed_size=None if model._open else model.population.size,
+        closed_size=None if model._open or (start and start._design.closed_size is None) else model.population.size,
         layers=tuple(model.layers),
         structure=model._structure,
     )
     return design, code
-
-
-def _traced(request: Request, outputs: Iterable[str]) -> tuple[tuple[str, ...], str]:
-    assert request.summary
-    series = dict.fromkeys([*outputs, "time"], jax.ShapeDtypeStruct((request.last - request.first + 1,), np.float32))
-    code, shapes = jax.make_jaxpr(request.summary, return_shape=True)(series)
-    text = re.sub(r"0x[0-9a-f]+", "", str(code)).encode() + b"".join(np.asarray(it).tobytes() for it in code.consts)
-    return tuple(shapes), hashlib.sha256(text).hexdigest()

@@ -1,0 +1,7 @@
+import pytest
+
+
+@pytest.fixture
+def no_running(monkeypatch):
+    """Fail the test if anything gets as far as being compiled or run."""
+    monkeypatch.setattr("jaxepi.runs.dispatch.run_batches", lambda *_: pytest.fail("a batch was run"))
