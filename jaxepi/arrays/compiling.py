@@ -5,8 +5,13 @@ from typing import Any
 
 import jax
 
-# Cores are used by running batches side by side, which beats splitting each small operation between threads.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False}
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Cores are used by running batches side by side, which beats splitting each small operation between threads.
+    "xla_cpu_multi_thread_eigen": False,
+    # This pass removes optimisation barriers before fusion, which then repeats each random draw for all its readers.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+}
 
 
 def options(device: Any = None) -> dict[str, Any]:

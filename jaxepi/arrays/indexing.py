@@ -1,14 +1,20 @@
-"""Gathers and scatters on vectors, without the index arithmetic that `x[i]` adds for negative indices."""
+"""Gathers and scatters on vectors.
 
+A batch of vectors is indexed as one long vector. JAX's own rule would pair each index with its row number, which
+costs as much as the gather and keeps it from fusing with its neighbours.
+"""
+
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 _GATHER = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
 _SCATTER = lax.ScatterDimensionNumbers((), (0,), (0,))
-_SCATTERS: dict[str, Any] = {"set": lax.scatter, "add": lax.scatter_add, "max": lax.scatter_max, "min": lax.scatter_min}
 
 NOWHERE = 2**31 - 1
 """An index past the end of any array."""
@@ -16,17 +22,14 @@ NOWHERE = 2**31 - 1
 
 def take(values: Any, index: jax.Array) -> jax.Array:
     """`values[index]` for a vector. An index out of range gives some element."""
-    values = jnp.asarray(values)
-    if values.shape == (1,):
-        return jnp.broadcast_to(values[0], index.shape)
-    return lax.gather(values, index[..., None], _GATHER, (1,), mode=lax.GatherScatterMode.PROMISE_IN_BOUNDS)
+    return _take(jnp.asarray(values), index)
 
 
 def put(
     target: jax.Array,
     index: jax.Array,
     values: Any,
-    where: Any = None,
+    where: Any = True,
     how: Literal["set", "add", "max", "min"] = "set",
 ) -> jax.Array:
     """Write `values` at `index` where `where` holds and the index is in range.
@@ -34,10 +37,7 @@ def put(
     The result must not depend on the order of the writes, which a GPU does not fix: "set" is for indices that differ
     or values that agree, and "add" for integers.
     """
-    if where is not None:
-        index = jnp.where(where, index, NOWHERE)
-    values = jnp.broadcast_to(jnp.asarray(values, target.dtype), index.shape)
-    return _SCATTERS[how](target, index[..., None], values, _SCATTER, mode=lax.GatherScatterMode.FILL_OR_DROP)
+    return _PUTS[how](target, index, values, where)
 
 
 def iota(length: int) -> jax.Array:
@@ -54,3 +54,61 @@ def search(ascending: jax.Array, value: jax.Array) -> jax.Array:
         found = lax.select(take(ascending, probe) <= value, probe, found)
         span -= span // 2
     return found
+
+
+def _in_batch(rows: int, length: int, index: jax.Array, batched: bool) -> tuple[jax.Array, jax.Array]:
+    """An index with a leading axis of rows, and where each row begins in the long vector."""
+    if rows * length >= NOWHERE:
+        raise MemoryError("A batch holds over two billion slots. Give a smaller batch_size.")
+    index = index if batched else jnp.broadcast_to(index, (rows, *index.shape))
+    return index, lax.broadcasted_iota(jnp.int32, index.shape, 0) * np.int32(length)
+
+
+@custom_vmap
+def _gather(values: jax.Array, index: jax.Array) -> jax.Array:
+    return lax.gather(values, index[..., None], _GATHER, (1,), mode=lax.GatherScatterMode.PROMISE_IN_BOUNDS)
+
+
+@_gather.def_vmap
+def _gather_batch(rows: int, batched: Any, values: jax.Array, index: jax.Array) -> tuple[jax.Array, bool]:
+    if not batched[0]:
+        return _gather(values, index), True
+    index, first = _in_batch(rows, values.shape[1], index, batched[1])
+    return _gather(values.ravel(), lax.clamp(np.int32(0), index, np.int32(values.shape[1] - 1)) + first), True
+
+
+@jax.jit
+def _take(values: jax.Array, index: jax.Array) -> jax.Array:
+    return jnp.broadcast_to(values[0], index.shape) if len(values) == 1 else _gather(values, index)
+
+
+def _putter(operation: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    @custom_vmap
+    def scatter(target: jax.Array, index: jax.Array, values: jax.Array) -> jax.Array:
+        return operation(target, index[..., None], values, _SCATTER, mode=lax.GatherScatterMode.FILL_OR_DROP)
+
+    @scatter.def_vmap
+    def scatter_batch(rows: int, batched: Any, target: Any, index: Any, values: Any) -> tuple[jax.Array, bool]:
+        length = target.shape[-1]
+        index, first = _in_batch(rows, length, index, batched[1])
+        index = jnp.where((index >= 0) & (index < length), index + first, NOWHERE)
+        target, values = jnp.broadcast_to(target, (rows, length)), jnp.broadcast_to(values, index.shape)
+        return scatter(target.ravel(), index.ravel(), values.ravel()).reshape(rows, length), True
+
+    @jax.jit
+    def put(target: jax.Array, index: jax.Array, values: Any, where: Any) -> jax.Array:
+        values = jnp.broadcast_to(jnp.asarray(values).astype(target.dtype), index.shape)
+        return scatter(target, jnp.where(where, index, NOWHERE), values)
+
+    return put
+
+
+_PUTS = {
+    how: _putter(operation)
+    for how, operation in (
+        ("set", lax.scatter),
+        ("add", lax.scatter_add),
+        ("max", lax.scatter_max),
+        ("min", lax.scatter_min),
+    )
+}
