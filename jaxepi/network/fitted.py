@@ -137,11 +137,15 @@ class FittedLayer(Layer):
         return self._specification.arguments["formation"]
 
     @property
+    def _eligible(self) -> str | None:
+        return self._specification.arguments["eligible"]
+
+    @property
     def _attributes(self) -> tuple[str, ...]:
         specification = self._specification
         terms = [*specification.terms, *specification.blocks, specification.durations.term]
         read = [name for term in terms if term for feature in term.features for name in features.attributes(feature)]
-        return tuple(dict.fromkeys([*read, *filter(None, [specification.arguments["eligible"]])]))
+        return tuple(dict.fromkeys([*read, *filter(None, [self._eligible])]))
 
     def _dynamics(self, setting: Setting) -> Dynamics:
         return ergm_dynamics(self._law, setting)

@@ -1,6 +1,7 @@
 """How a term reads people: as groups with ergm's labels and order, or as a number."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -89,20 +90,38 @@ def read_groups(node: Node, population: Population) -> Groups:
     if inner is not None and inner.kind != "name":
         raise inner.error(_unreadable(inner))
     names = [inner.word] if inner is not None else attribute_names(node)
-    columns = [_column(node, population, name) for name in names]
-    factor = Factor(tuple(names), tuple(_values(column) for column in columns))
+    try:
+        return groups_of(factor_of(names, population), population)
+    except ValueError as error:
+        raise node.error(str(error)) from None
+
+
+def factor_of(names: Sequence[str], population: Population) -> Factor:
+    """The factor that crosses attributes, with every value that they are known to take."""
+    factor = Factor(tuple(names), tuple(_values(complete(population, name)) for name in names))
     if math.prod(map(len, factor.values)) > _MOST_LEVELS:
-        raise node.error("These attributes have too many combinations. Combine them into one attribute.")
-    levels, sizes = np.unique(host_levels(factor, population), return_counts=True)
+        raise ValueError("These attributes have too many combinations. Combine them into one attribute.")
+    return factor
+
+
+def groups_of(factor: Factor, population: Population) -> Groups:
+    """The groups of a factor: the levels that somebody has, or else every band."""
+    sizes = np.bincount(host_levels(factor, population), minlength=factor.size)
+    levels = np.arange(factor.size) if any(factor.banded) else np.flatnonzero(sizes)
     digits = np.unravel_index(levels, [len(values) for values in factor.values])
     # R turns booleans into numbers when it pastes them to numbers alone.
-    as_numbers = {column.dtype.kind for column in columns} <= set("biuf") and any(c.dtype != bool for c in columns)
-    words = [[constants.spelled(+value if as_numbers else value) for value in values] for values in factor.values]
+    kinds = {type(values[0]) for values in factor.values}
+    as_numbers = str not in kinds and kinds != {bool}
+    words = [
+        [constants.spelled(int(value) if as_numbers and isinstance(value, bool) else value) for value in values]
+        for values in factor.values
+    ]
     labels = [".".join(word[digit] for word, digit in zip(words, row, strict=True)) for row in np.transpose(digits)]
     order = list(range(len(labels)))
-    if len(names) > 1:
+    if len(factor.values) > 1:
         order.sort(key=lambda group: (labels[group].casefold(), labels[group].swapcase()))
-    return Groups(".".join(names), factor, levels[order], [labels[group] for group in order], sizes[order])
+    name = ".".join(factor.attributes)
+    return Groups(name, factor, levels[order], [labels[group] for group in order], sizes[levels[order]])
 
 
 def read_number(node: Node, population: Population) -> tuple[str, Number]:
@@ -193,9 +212,7 @@ def _bands(node: Node, population: Population) -> Groups:
         raise given["bounds"].error("bands takes the lower bound of each band, in rising order.")
     if population[name].min() < bounds[0]:
         raise node.error(f"The first band starts at {bounds[0]:g}, but {name!r} reaches {population[name].min():g}.")
-    factor = Factor((name,), (tuple(bounds.tolist()),), (True,))
-    sizes = np.bincount(host_levels(factor, population), minlength=bounds.size)
-    return Groups(name, factor, np.arange(bounds.size), [constants.spelled(bound) for bound in bounds], sizes)
+    return groups_of(Factor((name,), (tuple(bounds.tolist()),), (True,)), population)
 
 
 def _column(node: Node, population: Population, name: str) -> pd.Series:

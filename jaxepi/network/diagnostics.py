@@ -1,0 +1,216 @@
+"""Checking a layer by simulation: does it keep its targets, and do its ties last as long as they should?"""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxepi import checks
+from jaxepi.arrays.faults import Faults
+from jaxepi.arrays.indexing import take
+from jaxepi.network import diagnostic_plots, features
+from jaxepi.network.catalogue import OwnTerm, own_terms, read_terms
+from jaxepi.network.evolve import evolve
+from jaxepi.network.fitted import FittedLayer
+from jaxepi.network.groups import Groups, factor_of, groups_of
+from jaxepi.network.law import Factor
+from jaxepi.network.layer import Layer, People, Setting, Ties
+from jaxepi.network.monitor import Monitor, among, tally
+from jaxepi.network.persistence import Durations
+from jaxepi.network.terms import Edges, NodeFactor, Term
+from jaxepi.population import Population
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_GROUPS = 30
+_MOST_VALUES = 250_000_000
+_STYLE: dict[str, Any] = {"na_rep": "", "max_rows": 60}
+_FORMATS = {"pct_diff": "{:.2f}".format, "z": "{:.1f}".format, "se": "{:.3g}".format, "people": "{:,}".format}
+
+
+class Diagnostics:
+    """What `diagnose` found. Standard errors come from the spread between independent replicates.
+
+    Attributes:
+        formation: by statistic, its `target`; its `mean` over steps and replicates; their difference, as `pct_diff`
+            and in standard errors `se` as `z`; `sd_means`, the SD of the replicates' means; and `sd`, that of single
+            networks.
+        duration: by kind of tie, the mean duration in steps: the steps for which ties were at risk, over the number
+            that ended. Ties that outlast the run therefore do not bias it.
+        dissolution: by kind of tie, the share that end in a step.
+        degree: by group, its `people`, their `mean` degree and its `se`.
+    """
+
+    def __init__(
+        self, series: dict[str, np.ndarray], targets: pd.Series, durations: pd.Series, sizes: pd.Series, first: int
+    ) -> None:
+        """`series` holds arrays of shape (replicates, steps, ...) from time `first` on."""
+        self._series, self._first = series, first
+        values = series["statistics"]
+        means = values.mean(1, dtype=float)
+        self.formation = _table(targets, means.mean(0), _spread(means), len(means))
+        self.formation["sd"] = values.std((0, 1), dtype=float)
+        at_risk, ended = (series[name].sum(1, dtype=float) for name in ("at_risk", "ended"))
+        self.duration = _table(durations, *_ratio(at_risk, ended), len(means))
+        self.dissolution = _table(1 / durations, *_ratio(ended, at_risk), len(means))
+        degree = series["ends"].mean(1, dtype=float) / sizes.where(sizes > 0).to_numpy()
+        se = _spread(degree) / np.sqrt(len(means))
+        self.degree = pd.DataFrame({"people": sizes, "mean": degree.mean(0), "se": se})
+
+    def plot(self, kind: str = "formation", *, statistics: str | Sequence[str] | None = None) -> "Figure":
+        """Draw one of the tables.
+
+        Args:
+            kind: "formation" or "dissolution" over time, "duration" as estimated up to each time, or "degree".
+            statistics: the rows to draw; all of them by default.
+        """
+        checks.require_known("kind of plot", kind, ["formation", "duration", "dissolution", "degree"])
+        table = getattr(self, kind)
+        for name in checks.names(statistics):
+            checks.require_known("statistic", name, table.index.tolist())
+        rows = table.index.get_indexer(checks.names(statistics) or table.index)
+        if kind == "degree":
+            return diagnostic_plots.degree(table.iloc[rows])
+        time = self._first + np.arange(self._series["statistics"].shape[1])
+        if kind == "formation":
+            return diagnostic_plots.over_time(table.iloc[rows], time, self._series["statistics"][..., rows])
+        at_risk, ended = (self._series[name][..., rows].astype(float) for name in ("at_risk", "ended"))
+        estimate, spread = (
+            _ratio(ended, at_risk) if kind == "dissolution" else _ratio(at_risk.cumsum(1), ended.cumsum(1))
+        )
+        unit = "share of ties that end" if kind == "dissolution" else "mean duration so far (steps)"
+        return diagnostic_plots.estimates(table.iloc[rows], time, estimate, spread / np.sqrt(len(ended)), unit)
+
+    def __repr__(self) -> str:
+        tables = (f"{title}\n{table.to_string(**_style(table))}" for title, table in self._tables().items())
+        return "\n\n".join([self._heading(), *tables])
+
+    def _repr_html_(self) -> str:
+        tables = (f"<p>{title}</p>{table.to_html(**_style(table))}" for title, table in self._tables().items())
+        return "".join([f"<p><b>{self._heading()}</b></p>", *tables])
+
+    def _heading(self) -> str:
+        replicates, steps = self._series["statistics"].shape[:2]
+        return (
+            f"Network diagnostics: {replicates:,} replicate{'s' * (replicates > 1)}, "
+            f"steps {self._first:,} to {self._first + steps - 1:,}"
+        )
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        tables = {"Formation": self.formation, "Duration": self.duration, "Dissolution": self.dissolution}
+        return {title: table.rename_axis(None) for title, table in {**tables, "Mean degree": self.degree}.items()}
+
+
+def diagnose(
+    layer: Layer,
+    *,
+    replicates: int = 100,
+    steps: int = 500,
+    monitor: str | None = None,
+    by: str | Sequence[str] | None = None,
+    burn_in: int = 0,
+    terms: Iterable[OwnTerm] = (),
+    seed: int = 0,
+) -> Diagnostics:
+    """Run a layer alone, with nobody arriving, leaving or changing, and compare it with its targets.
+
+    Args:
+        layer: any layer.
+        replicates: independent runs, each from its own first network.
+        steps: the length of each.
+        monitor: more statistics to follow, as a formula.
+        by: the attribute, or several, whose groups get a mean degree; by default the first in the layer's formula.
+        burn_in: how many of the first steps to leave out.
+        terms: your own terms that `monitor` uses, besides the layer's.
+        seed: the same seed gives the same result.
+    """
+    if not isinstance(layer, Layer):
+        raise TypeError(f"diagnose takes a layer, such as fit_network returns, not {type(layer).__name__}.")
+    replicates, steps = checks.whole_number("replicates", replicates, 1), checks.whole_number("steps", steps, 1)
+    burn_in, seed = checks.whole_number("burn_in", burn_in, 0, steps - 1), checks.whole_number("seed", seed)
+    population, own = layer.population, own_terms(terms)
+    followed: tuple[Term, ...] = (Edges(("edges",)),)
+    durations, eligible, targets = Durations(np.full(1, np.nan), None, 0.0), layer._eligible, pd.Series(dtype=float)
+    if isinstance(layer, FittedLayer):
+        followed, durations, targets = layer._specification.terms, layer._specification.durations, layer.targets
+        own = layer._terms + own
+    groups = _groups(population, checks.names(by), followed)
+    statistics = Monitor(followed + (() if monitor is None else read_terms(monitor, population, own)))
+    ends, sizes = _degree_by(groups, population, eligible)
+    values = replicates * steps * (len(statistics.names) + len(sizes) + 2 * len(durations.values))
+    if values > _MOST_VALUES:
+        raise ValueError(f"These diagnostics would keep {values * 4e-9:.1f} GB. Ask for fewer replicates or steps.")
+
+    def observe(people: People, ties: Ties, time: jax.Array, previous: Ties) -> dict[str, jax.Array]:
+        # Attributes keep the values that the terms were read with, so there are no faults to report.
+        people, faults = among(people, eligible), Faults()
+        kind = jnp.zeros_like(previous.a)
+        if durations.term is not None:
+            level = features.levels(durations.term.feature, people, faults)
+            kind = durations.term.columns(take(level, previous.a), take(level, previous.b), jnp)[0] + 1
+        return {
+            "statistics": statistics(people, ties.a, ties.b, ties.end > time, faults),
+            "ends": Monitor((ends,))(people, ties.a, ties.b, ties.end > time, faults) * (1 if groups else 2),
+            "at_risk": tally(kind, previous.end >= time, len(durations.values)),
+            "ended": tally(kind, previous.end == time, len(durations.values)),
+        }
+
+    dynamics = layer._dynamics(Setting(population))
+    seen = evolve(dynamics, population, observe, replicates=replicates, steps=steps, seed=seed)
+    series = {name: each[:, burn_in:] for name, each in seen.items()}
+    names = pd.Index(statistics.names, name="statistic")
+    series["statistics"] = series["statistics"][..., ~names.duplicated()]
+    lasting = pd.Series(durations.values, pd.Index(durations.names, name="statistic"))
+    return Diagnostics(series, targets.reindex(names.unique()), lasting, sizes, burn_in + 1)
+
+
+def _groups(population: Population, by: tuple[str, ...], terms: tuple[Term, ...]) -> Groups | None:
+    factors = [feature for term in terms for feature in term.features if isinstance(feature, Factor)]
+    factors = [factor_of(by, population)] if by else [factor for factor in factors if factor.size <= _MOST_GROUPS]
+    return groups_of(factors[0], population) if factors else None
+
+
+def _degree_by(groups: Groups | None, population: Population, eligible: str | None) -> tuple[Term, pd.Series]:
+    """The term that counts each group's ties, and the groups' sizes."""
+    members = np.ones(population.size, bool) if eligible is None else population[eligible]
+    if groups is None:
+        return Edges(("edges",)), pd.Series(members.sum(), pd.Index(["all"], name="group"))
+    index = groups.index(list(range(len(groups.labels))))
+    sizes = np.bincount(index[features.host_levels(groups.factor, population)[members]], minlength=len(groups.labels))
+    return NodeFactor(tuple(groups.labels), groups.factor, index), pd.Series(
+        sizes, pd.Index(groups.labels, name=groups.name)
+    )
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    """The SD over replicates, which one replicate does not have."""
+    return values.std(0, ddof=1) if len(values) > 1 else np.full(values.shape[1:], np.nan)
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ratio of sums over replicates, and by the delta method the SD that one replicate's estimate has."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = top.sum(0) / bottom.sum(0)
+        return ratio, _spread(top - ratio * bottom) / bottom.mean(0)
+
+
+def _table(targets: pd.Series, mean: np.ndarray, spread: np.ndarray, replicates: int) -> pd.DataFrame:
+    table = pd.DataFrame({"target": targets, "mean": mean})
+    difference, se = table["mean"] - targets, spread / np.sqrt(replicates)
+    # A target of zero that is met exactly is no distance away, on any scale.
+    table["pct_diff"] = (100 * difference / targets.abs()).mask(difference == 0, 0.0)
+    table["se"] = se
+    table["z"] = (difference / se).mask(difference == 0, 0.0)
+    table["sd_means"] = spread
+    return table
+
+
+def _style(table: pd.DataFrame) -> dict[str, Any]:
+    def figure(value: float) -> str:
+        return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
+
+    return {**_STYLE, "formatters": {name: _FORMATS.get(name, figure) for name in table}}
