@@ -137,7 +137,7 @@ class Design:
     outputs: tuple[str, ...]
     flows: tuple[str, ...]
     from_flows: tuple[str, ...]
-    groups: Mapping[str, tuple[str, str, Any]]
+    groups: Mapping[str, tuple[Any, ...]]
     histories: tuple[str, ...]
     people_at: tuple[int, ...]
     state: tuple[str, ...]

@@ -42,7 +42,8 @@ def streaming(path: storage.PathLike, design: Design, keep: str, call: Mapping[s
     call = {**call, "draws": digest(tables)}
     manifest |= {"keep": keep, "call": call}
     collector = _Snapshots(folder, design) if keep == streamed.STATISTICS else _Parts(folder, design)
-    if (folder / storage.MANIFEST).exists():
+    resuming = (folder / storage.MANIFEST).exists()
+    if resuming:
         _require_same_call(folder, storage.plain(manifest))
     else:
         storage.write_folder(folder, "results", manifest, tables, overwrite=False)
@@ -54,6 +55,10 @@ def streaming(path: storage.PathLike, design: Design, keep: str, call: Mapping[s
             if isinstance(error, KeyboardInterrupt) and isinstance(collector, _Snapshots):
                 collector.snapshot()
             error.add_note(f"What was written to {folder} is safe. Make the same call again to go on from there.")
+            raise
+        except Exception:
+            if not resuming:
+                _give_up(folder, [storage.MANIFEST, *(f"{name}.parquet" for name in tables)])
             raise
 
 
@@ -127,6 +132,16 @@ class _Snapshots(RunningStatistics):
             shutil.rmtree(streamed.snapshot_folder(self._folder, done))
         now = time.monotonic()
         self._due = now + max(_LEAST_SECONDS_BETWEEN_SNAPSHOTS, (now - began) / _MOST_SHARE_IN_SNAPSHOTS)
+
+
+def _give_up(folder: Path, files: list[str]) -> None:
+    """Empty a folder in which a mistake left no results, so that the corrected call is not refused."""
+    others = [entry for entry in folder.iterdir() if entry.name not in files]
+    if all(entry.is_dir() and not any(entry.iterdir()) for entry in others):
+        for entry in others:
+            entry.rmdir()
+        for name in files:
+            (folder / name).unlink()
 
 
 def _write_part(table: pd.DataFrame, file: Path) -> None:

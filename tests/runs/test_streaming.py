@@ -1,5 +1,4 @@
 import errno
-import os
 import signal
 import subprocess
 import sys
@@ -125,7 +124,9 @@ def test_a_full_disk_loses_no_finished_batch(held, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("keep", ["replicates", "statistics"])
-def test_ctrl_c_stops_a_run_that_then_resumes(held, tmp_path, monkeypatch, keep):
+def test_ctrl_c_stops_a_run_that_then_resumes(held, tmp_path, monkeypatch, request, keep):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     real, let_go, made = dispatch.run_batches, threading.Event(), []
     third = threading.Event()
 
@@ -150,11 +151,14 @@ def test_ctrl_c_stops_a_run_that_then_resumes(held, tmp_path, monkeypatch, keep)
 
 def test_a_run_killed_outright_resumes(tmp_path):
     call = CALL | {"replicates": 1500, "out": str(tmp_path / "x")}
-    code = f"import jaxepi; from tests.runs.small_models import coins; jaxepi.simulate(coins(), **{call})"
+    code = (
+        "import time, tqdm, jaxepi; from tests.runs.small_models import coins\n"
+        "tqdm.tqdm.update = lambda *_: time.sleep(0.5)  # so that it cannot finish first\n"
+        f"jaxepi.simulate(coins(), **{call})"
+    )
     with subprocess.Popen([sys.executable, "-c", code], cwd=Path(__file__).parents[2]) as child:
         while len(list(tmp_path.glob("x/series/*.parquet"))) < 3 and child.poll() is None:
-            time.sleep(0.002)
-        os.kill(child.pid, signal.SIGSTOP)
+            time.sleep(0.02)
         try:
             with pytest.raises(FileExistsError, match="Another run is writing"):
                 run(**call)
@@ -191,6 +195,12 @@ def test_a_different_call_is_refused_and_changes_nothing(tmp_path, runs_made):
     run(**call)
     assert files(tmp_path) == before
     assert not runs_made
+
+
+def test_a_call_that_fails_before_any_result_can_be_corrected(held, tmp_path):
+    with pytest.raises(MemoryError):
+        je.simulate(coins(100_000), replicates=10**9, batch_size=10**9, out=tmp_path)
+    assert_same(run(out=tmp_path).mean(), held.mean())
 
 
 def test_other_folders_are_not_written_to(held, tmp_path, no_running):
