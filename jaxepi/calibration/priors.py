@@ -24,26 +24,22 @@ class Prior:
         low: the least value searched.
         high: the greatest.
         distribution: a frozen SciPy distribution, or None for uniform on the scale of the search.
-        whole: whether values are rounded to whole numbers.
         dated: whether values are days since 1970.
     """
 
     low: float
     high: float
     distribution: Any = None
-    whole: bool = False
     dated: bool = False
 
     @property
     def logarithmic(self) -> bool:
         """Whether the search runs on a log scale, as it does for a positive range of a factor of ten or more."""
-        return not (self.dated or self.whole) and self.low > 0 and self.high >= 10 * self.low * (1 - 1e-9)
+        return not self.dated and self.low > 0 and self.high >= 10 * self.low * (1 - 1e-9)
 
     def at_position(self, position: np.ndarray) -> np.ndarray:
         """The values at positions from 0 (`low`) to 1 (`high`) on the scale of the search."""
-        if self.whole:  # the two ends get as much room as the numbers between them
-            values = np.rint(self.low - 0.5 + position * (self.high - self.low + 1))
-        elif self.logarithmic:
+        if self.logarithmic:
             values = self.low * (self.high / self.low) ** position
         else:
             values = self.low + position * (self.high - self.low)
@@ -51,8 +47,6 @@ class Prior:
 
     def position(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `at_position`."""
-        if self.whole:
-            return (values - self.low + 0.5) / (self.high - self.low + 1)
         if self.logarithmic:
             return np.log(values / self.low) / math.log(self.high / self.low)
         return (values - self.low) / (self.high - self.low)
@@ -61,8 +55,7 @@ class Prior:
         """The values below which these shares of the prior lie."""
         if self.distribution is None:
             return self.at_position(quantile)
-        values = self.distribution.ppf(np.clip(quantile, 1e-12, 1 - 1e-12))
-        return np.rint(values) if self.whole else values
+        return self.distribution.ppf(np.clip(quantile, 1e-12, 1 - 1e-12))
 
     def quantile(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `at_quantile`."""
@@ -86,7 +79,7 @@ class Prior:
         return f"{given.dist.name}({', '.join(arguments)})"
 
 
-def prior_from(name: str, given: Any, *, whole: bool = False) -> Prior:
+def prior_from(name: str, given: Any) -> Prior:
     """The prior that a user means by a pair of bounds or a frozen SciPy distribution."""
     if all(hasattr(given, attribute) for attribute in ("dist", "logpdf", "ppf")):
         low, high = (
@@ -95,7 +88,7 @@ def prior_from(name: str, given: Any, *, whole: bool = False) -> Prior:
         )
         if not low < high:
             raise ValueError(f"The prior of {name!r} is not a valid distribution: check its arguments.")
-        return Prior(round(low), round(high), given, whole) if whole else Prior(low, high, given)
+        return Prior(low, high, given)
     if not (isinstance(given, tuple | list) and len(given) == 2 and all(isinstance(x, numbers.Real) for x in given)):
         raise TypeError(
             f"Parameter {name!r} needs bounds, such as (0.01, 0.5), or a continuous SciPy distribution, such as "
@@ -104,7 +97,7 @@ def prior_from(name: str, given: Any, *, whole: bool = False) -> Prior:
     low, high = map(float, given)
     if not -math.inf < low < high < math.inf:
         raise ValueError(f"The bounds of {name!r} must be finite, with the lower one first, not {tuple(given)}.")
-    return Prior(low, high, whole=whole)
+    return Prior(low, high)
 
 
 def start_from(given: Any) -> float | Prior | None:

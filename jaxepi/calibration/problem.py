@@ -127,10 +127,8 @@ class Problem:
         }
 
     def table(self, values: Values) -> pd.DataFrame:
-        """One column for each free parameter, with whole numbers as integers."""
-        return pd.DataFrame(
-            {name: np.ravel(values[name]).astype(int if prior.whole else float) for name, prior in self.priors.items()}
-        )
+        """One column for each free parameter."""
+        return pd.DataFrame({name: np.ravel(values[name]) for name in self.priors})
 
     def identity(self) -> dict[str, str]:
         """Text for each part of the problem, which changes when that part does."""
@@ -238,7 +236,7 @@ def _prior(simulator: Simulator, name: str, given: Any, setting: str | None) -> 
             f"Only single numbers can be calibrated, and {name!r} is {'an array' if default.ndim else 'a switch'}. "
             "Give the model a number that scales or sets it, and calibrate that."
         )
-    prior = prior_from(name, given, whole=default is not None and default.dtype.kind in "iu")
+    prior = prior_from(name, given)
     least, most = (0, math.inf) if default is None else simulator.limits(name)
     low, high = prior.support()
     if low < least or high > most:

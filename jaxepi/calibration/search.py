@@ -19,12 +19,14 @@ from jaxepi.calibration.simulator import ModelSimulator
 from jaxepi.calibration.strategy import Search
 from jaxepi.calibration.targets import Target
 from jaxepi.engine.model import Model
+from jaxepi.runs.options import naming_nearest_option
 from jaxepi.runs.progress import progress_bar
 
 _AT_BOUND = 0.01
 _SECONDS_BETWEEN_CHECKPOINTS = 2
 
 
+@naming_nearest_option
 def calibrate(
     model: Model,
     targets: Target | Sequence[Target],
@@ -189,7 +191,6 @@ def _judged(
     assessment = assess(problem, series, values, 1, seed)
     bounds = {}
     for (name, prior), place in zip(problem.priors.items(), position.ravel(), strict=True):
-        place = float(place if not prior.whole else (values[name].item() - prior.low) / (prior.high - prior.low))
         if min(place, 1 - place) < _AT_BOUND:
             bounds[name], bound = ("lower", prior.low) if place < 0.5 else ("upper", prior.high)
             text = f"{shown(name, bound):{'%Y-%m-%d' if name == START else 'g'}}"

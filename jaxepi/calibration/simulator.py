@@ -54,8 +54,6 @@ class ModelSimulator:
     def _periods(self, params: Mapping[str, np.ndarray], rows: np.ndarray) -> dict[str, np.ndarray]:
         """Every parameter of the model, as (runs, 1 period, *its shape)."""
         return {
-            name: params[name][rows, None].astype(value.dtype)
-            if name in params
-            else np.broadcast_to(value, (len(rows), 1, *value.shape))
+            name: params[name][rows, None] if name in params else np.broadcast_to(value, (len(rows), 1, *value.shape))
             for name, value in self.parameters.items()
         }

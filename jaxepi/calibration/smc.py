@@ -19,6 +19,7 @@ from jaxepi.calibration.results import Calibration, Posterior
 from jaxepi.calibration.simulator import ModelSimulator
 from jaxepi.calibration.targets import Target
 from jaxepi.engine.model import Model
+from jaxepi.runs.options import naming_nearest_option
 from jaxepi.runs.progress import progress_bar
 
 _GENERATIONS = 10
@@ -31,6 +32,7 @@ _CORRELATED = 0.8
 _UNINFORMED = 0.8
 
 
+@naming_nearest_option
 def posterior(
     model: Model,
     targets: Target | Sequence[Target],

@@ -87,12 +87,6 @@ def test_a_prior_pulls_the_fit_to_the_posterior_mode():
     assert fit.params["mean"] == pytest.approx(1, abs=0.01)
 
 
-def test_a_whole_number_stays_whole():
-    toy = Toy(lambda p, time, noise: {"x_num": p.day}, day=3)
-    fit = calibrate(toy, Target("x_num", 37, at=1), {"day": (1, 100)}, budget=600, replicates=1)
-    assert fit.params == {"day": 37} and type(fit.params["day"]) is int
-
-
 def test_a_reporting_fraction_alone_needs_no_search():
     fit = calibrate(Toy(wave, height=60.0, width=11.0), Target("x_flow", CURVE / 4, fraction="seen"), {"seen": (0, 1)})
     assert fit.estimates["value"]["seen"] == pytest.approx(0.25, rel=0.005)

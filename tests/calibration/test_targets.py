@@ -112,8 +112,6 @@ def test_wide_positive_bounds_are_searched_on_a_log_scale():
     assert prior_from("x", (0.2, 0.4)).at_position(middle) == pytest.approx(0.3)
     assert prior_from("x", (0, 100)).at_position(middle) == pytest.approx(50)
     assert prior_from("x", stats.lognorm(1, scale=3)).at_position(middle) == pytest.approx(3)
-    whole = prior_from("x", (1, 4), whole=True).at_quantile((np.arange(400) + 0.5) / 400)
-    assert np.bincount(whole.astype(int)).tolist() == [0, 100, 100, 100, 100]
 
 
 WEEKLY = dated("2024-01-06", "2024-01-13")
