@@ -16,6 +16,8 @@ from jax.custom_batching import custom_vmap
 _GATHER = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
 _SCATTER = lax.ScatterDimensionNumbers((), (0,), (0,))
 
+_LANDMARKS = 32
+
 NOWHERE = 2**31 - 1
 """An index past the end of any array."""
 
@@ -48,12 +50,17 @@ def iota(length: int) -> jax.Array:
 @jax.jit
 def search(ascending: jax.Array, value: jax.Array) -> jax.Array:
     """For each value, the last position whose element is at most that value; 0 if there is none."""
-    found, span = jnp.zeros(value.shape, jnp.int32), len(ascending)
+    # Comparing with 32 landmarks at once is as quick as two steps of bisection.
+    span = -(-len(ascending) // _LANDMARKS)
+    value = lax.optimization_barrier(value)
+    landmarks = ascending[span::span].reshape(-1, *[1] * value.ndim)
+    found = span * (landmarks <= value[None]).sum(0, dtype=jnp.int32)
     while span > 1:
-        probe = found + span // 2
+        found = lax.optimization_barrier(found)
+        probe = jnp.minimum(found + span // 2, len(ascending) - 1)
         found = lax.select(take(ascending, probe) <= value, probe, found)
         span -= span // 2
-    return found
+    return lax.optimization_barrier(found)
 
 
 def _in_batch(rows: int, length: int, index: jax.Array, batched: bool) -> tuple[jax.Array, jax.Array]:
@@ -85,6 +92,7 @@ def _take(values: jax.Array, index: jax.Array) -> jax.Array:
 def _putter(operation: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     @custom_vmap
     def scatter(target: jax.Array, index: jax.Array, values: jax.Array) -> jax.Array:
+        index = lax.optimization_barrier(index)
         return operation(target, index[..., None], values, _SCATTER, mode=lax.GatherScatterMode.FILL_OR_DROP)
 
     @scatter.def_vmap
@@ -93,6 +101,7 @@ def _putter(operation: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
         index, first = _in_batch(rows, length, index, batched[1])
         index = jnp.where((index >= 0) & (index < length), index + first, NOWHERE)
         target, values = jnp.broadcast_to(target, (rows, length)), jnp.broadcast_to(values, index.shape)
+        index = lax.optimization_barrier(index)
         return scatter(target.ravel(), index.ravel(), values.ravel()).reshape(rows, length), True
 
     @jax.jit

@@ -31,4 +31,4 @@ def append(log: Log, mask: jax.Array, rows: Callable[[jax.Array], Mapping[str, A
         columns = {name: put(column, place, values[name], valid) for name, column in log.columns.items()}
         return Log(columns, log.size + sums.count(valid))
 
-    return slots.for_each(mask, block_for(len(mask) / 16), write, log)
+    return slots.for_each(slots.select(mask), block_for(len(mask) / 16), write, log)

@@ -12,6 +12,16 @@ from jaxepi.arrays.loops import while_any
 from jaxepi.arrays.random import Stream
 
 _BLOCK = 16
+_TICK = 2.0**-18
+
+
+def arrival_times(bits: jax.Array, reached: jax.Array) -> jax.Array:
+    """The next times of a unit-rate Poisson process that has `reached` a time, one for each of up to 4,096 words.
+
+    The gaps are added as integers, so that the order of addition cannot matter.
+    """
+    ticks = (random.exponential(bits) * (1 / _TICK) + 0.5).astype(jnp.int32)
+    return reached + (sums.running(ticks).astype(jnp.float32) + 0.5) * _TICK
 
 
 def poisson(stream: Stream, mean: Any) -> jax.Array:
@@ -19,14 +29,14 @@ def poisson(stream: Stream, mean: Any) -> jax.Array:
 
     def turn(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         done, reached, count = carry
-        position = reached + sums.running(random.exponential(stream.bits(done + iota(_BLOCK))))
-        return done + _BLOCK, position[-1], count + (position < mean).sum(dtype=jnp.int32)
+        time = arrival_times(stream.bits(done + iota(_BLOCK)), reached)
+        return done + _BLOCK, time[-1], count + (time < mean).sum(dtype=jnp.int32)
 
     return while_any(lambda carry: carry[1] < mean, turn, (jnp.int32(0), jnp.float32(0), jnp.int32(0)))[2]
 
 
 def subset(stream: Stream, among: jax.Array, count: Any) -> jax.Array:
-    """A mask of `count` of the slots in `among`, all subsets being equally likely; or of them all, if they are fewer."""
+    """A uniformly drawn mask of `count` of the slots in `among`; or of them all, if they are fewer."""
     rank = random.shuffled(stream, iota(len(among)))
 
     # Bisection for the highest limit with at most `count` ranks below it costs a seventh of a sort.

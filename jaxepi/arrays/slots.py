@@ -45,9 +45,8 @@ def select(mask: jax.Array) -> Selection:
     return _indexed(bits.sum(1, dtype=jnp.uint32))
 
 
-def for_each(mask: jax.Array, block: int, body: Callable[[T, jax.Array, jax.Array], T], state: T) -> T:
+def for_each(chosen: Selection, block: int, body: Callable[[T, jax.Array, jax.Array], T], state: T) -> T:
     """Call `body(state, slots, valid)` on the selected slots, `block` at a time and in order."""
-    chosen = select(mask)
 
     def turn(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         done, state = carry
@@ -103,4 +102,4 @@ def _nth(chosen: Selection, rank: jax.Array) -> jax.Array:
     for half in (16, 8, 4, 2, 1):
         probe = bit + np.uint32(half)
         bit = lax.select(_ones(word & ((np.uint32(1) << probe) - np.uint32(1))) <= rank, probe, bit)
-    return index * WORD + bit.astype(jnp.int32)
+    return lax.optimization_barrier(index * WORD + bit.astype(jnp.int32))

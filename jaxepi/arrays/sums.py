@@ -5,6 +5,7 @@ Reducing a vector element by element does not vectorise. Folding its rows onto e
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 
@@ -41,11 +42,10 @@ def total(values: jax.Array) -> jax.Array:
 
 @jax.jit
 def running(values: jax.Array) -> jax.Array:
-    """Inclusive cumulative sums of a vector."""
-    if len(values) > 256:
-        return lax.cumsum(values)
-    shift = 1
-    while shift < len(values):
-        values = lax.optimization_barrier(values + jnp.pad(values[:-shift], (shift, 0)))
-        shift *= 2
-    return values
+    """Inclusive cumulative sums of an integer vector, by a triangular sum within rows of 32."""
+    width = min(len(values), 32)
+    rows = lax.optimization_barrier(jnp.pad(values, (0, -len(values) % width))).reshape(-1, width, 1)
+    within = jnp.where(np.triu(np.ones((1, width, width), bool)), rows, 0).sum(1, dtype=values.dtype)
+    if len(within) > 1:
+        within += (running(within[:, -1]) - within[:, -1])[:, None]
+    return within.ravel()[: len(values)]

@@ -17,7 +17,7 @@ from jaxepi.arrays import random, sums
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import NOWHERE, iota, put, take
 from jaxepi.arrays.random import Stream
-from jaxepi.network import features, pairsets, tuning
+from jaxepi.network import features, odds, pairsets, tuning
 from jaxepi.network.law import Factor, LogOdds, Main, Part, TieLaw
 from jaxepi.network.layer import People, Setting
 from jaxepi.network.pairsets import Pairs
@@ -110,7 +110,7 @@ class _Drawing:
 
         def keep(carry: tuple[jax.Array, ...], found: Candidates) -> tuple[jax.Array, ...]:
             a, b, size = carry
-            kept = found.valid & (found.mark < jax.nn.softplus(found.log_odds + self._boost(found.a, found.b)))
+            kept = found.valid & (found.mark < odds.hazard(found.log_odds + self._boost(found.a, found.b)))
             through = size + sums.running(kept.astype(jnp.int32))
             return put(a, through - 1, found.a, kept), put(b, through - 1, found.b, kept), through[-1]
 
@@ -142,7 +142,7 @@ class _Drawing:
         degree = self._degree + pairsets.degrees(on, self._slots)
         boost = self._boost(pool.a, pool.b)
         # log(w * change in f / chance of being drawn), where that chance is w g g / (1 + w g g).
-        log_odds = jax.nn.softplus(self.source.log_odds(pool.a, pool.b) + boost) - boost - 2 * self._weights.offset
+        log_odds = odds.hazard(self.source.log_odds(pool.a, pool.b) + boost) - boost - 2 * self._weights.offset
         for end in (pool.a, pool.b):
             log_odds += _look_up(self._weights.slope, self._level_of(end), take(degree, end) - is_on)
         switched = picked & random.chance(stream.bits(pool.a, pool.b), jnp.exp(jnp.where(is_on, -log_odds, log_odds)))

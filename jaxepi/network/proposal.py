@@ -12,8 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxepi.arrays import random, slots, sums
+from jaxepi.arrays import random, sampling, slots, sums
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota, search, take
 from jaxepi.arrays.loops import block_for, while_any
@@ -139,8 +140,8 @@ class Source:
         def turn(carry: tuple[Any, Any, Any, T]) -> tuple[Any, Any, Any, T]:
             done, reached, outside, state = carry
             gap, cell = stream.words(done + iota(block), 0)
-            position = reached + sums.running(random.exponential(gap))
-            a, b, valid, rate = self._pairs(cell, *stream.words(done + iota(block), 1))
+            position = sampling.arrival_times(gap, reached)
+            a, b, valid, rate = self._pairs(cell, *lax.optimization_barrier(stream.words(done + iota(block), 1)))
             valid &= position < limit
             outside |= odds.outside_bounds(self.proposal.odds, self._values, a, b, valid)
             found = Candidates(a, b, valid, position / expected * rate, self.log_odds(a, b))
@@ -159,7 +160,7 @@ class Source:
     def _pairs(self, cell_bits: jax.Array, *end_bits: jax.Array) -> tuple[jax.Array, ...]:
         cells, classes = self._cells, self.proposal.classes
         cell = search(jnp.asarray(cells.before), random.below(cell_bits, jnp.asarray(cells.weight)))
-        row = jax.lax.div(cell, np.int32(classes))
+        row = lax.div(cell, np.int32(classes))
         sides = [row, cell - row * classes]
         inside = cell >= classes**2
         if self.proposal.cluster is not None:
@@ -173,7 +174,7 @@ class Source:
         if self.proposal.cluster is not None:
             cluster = self._values[self.proposal.cluster]
             valid &= inside | (take(cluster, i) != take(cluster, j))
-        return jnp.minimum(i, j), jnp.maximum(i, j), valid, take(cells.rate, cell)
+        return *lax.optimization_barrier((jnp.minimum(i, j), jnp.maximum(i, j))), valid, take(cells.rate, cell)
 
     def _sort(self, people: People) -> Cells:
         proposal, may = self.proposal, people.active
@@ -195,7 +196,7 @@ class Source:
             groups.append(slots.group(self._values[proposal.cluster], may, proposal.cluster.size))
         self._shift = jnp.log(proposal.fitted_size / jnp.maximum(size, 1).astype(jnp.float32))
         # The allowance covers the rounding of a value that lies on the edge of a bin.
-        rate = jax.nn.softplus(jnp.asarray(proposal.bound, jnp.float32) + (self._shift + excess + 1e-3))
+        rate = odds.hazard(jnp.asarray(proposal.bound, jnp.float32) + (self._shift + excess + 1e-3))
         cells = _cells(jnp, _joined(jnp, groups), proposal.classes, rate)
         finite = jnp.isfinite(cells.expected)
         self._faults.refuse("Formation reads an attribute that became NaN or infinite.", ~finite)

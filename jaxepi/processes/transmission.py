@@ -15,14 +15,17 @@ from jax import lax
 from jaxepi import checks
 from jaxepi.arrays import log, random, slots, sums
 from jaxepi.arrays.indexing import put, take
-from jaxepi.arrays.loops import block_for
-from jaxepi.network import dynamics
+from jaxepi.arrays.loops import anywhere, block_for
+from jaxepi.arrays.random import Stream
+from jaxepi.network import dynamics, odds
+from jaxepi.network.pairsets import Pairs
 from jaxepi.network.proposal import Candidates
 from jaxepi.processes import contacts, values
 from jaxepi.processes.state import Process, State
 from jaxepi.processes.values import Value
 
 _SUSCEPTIBLE, _INFECTIOUS = 1, 2
+_WORTH_SIFTING = 0.08
 
 TRANSMISSION_COLUMNS = {
     **dict.fromkeys(("time", "infected", "infector", "layer"), jnp.int32),
@@ -171,6 +174,10 @@ def _per_step(per_act: Any, acts: Any) -> Any:
     return jnp.where(acts > 0, -jnp.expm1(acts * jnp.log1p(-per_act)), 0)
 
 
+def _discordant(first: jax.Array, second: jax.Array) -> jax.Array:
+    return (first | second) == _SUSCEPTIBLE | _INFECTIOUS
+
+
 class _Hits(NamedTuple):
     """For each person, the highest rank among the ties that infected them (0 for none), and that tie's details."""
 
@@ -196,7 +203,8 @@ class _Spread:
         sim._context.usage.events.append(("transmit", name))
 
         def attempt(hits: _Hits, a: jax.Array, b: jax.Array, valid: jax.Array, succeeds: Any) -> _Hits:
-            forward = take(self._role, a) == _INFECTIOUS
+            roles = take(self._role, a), take(self._role, b)
+            valid, forward = valid & _discordant(*roles), roles[0] == _INFECTIOUS
             infector, infected = jnp.where(forward, a, b), jnp.where(forward, b, a)
             details, in_range = risk.of(infector, infected)
             hit, wrong = valid & succeeds(details["step_prob"]), hits.wrong | (valid & ~in_range).any()
@@ -214,33 +222,39 @@ class _Spread:
         if name in sim._sources:
             self._from_stream(name, risk, attempt)
         else:
-            ties = contacts.current(sim, name)
-            possible = ties.valid & self._discordant(ties.a, ties.b)
-            possible &= random.chance(stream.bits(ties.a, ties.b), risk.most)
+            self._from_ties(contacts.current(sim, name), stream, risk, attempt)
 
-            def block(hits: _Hits, slot: jax.Array, valid: jax.Array) -> _Hits:
-                a, b = take(ties.a, slot), take(ties.b, slot)
-                return attempt(hits, a, b, valid, lambda probability: random.chance(stream.bits(a, b), probability))
+    def _from_ties(self, ties: Pairs, stream: Stream, risk: _Risk, attempt: Any) -> None:
+        """A tie transmits if its own draw is below its probability."""
 
-            self._hits = slots.for_each(possible, block_for(len(possible) / 64), block, self._hits)
+        def block(hits: _Hits, slot: jax.Array, valid: jax.Array) -> _Hits:
+            a, b = take(ties.a, slot), take(ties.b, slot)
+            return attempt(hits, a, b, valid, lambda probability: random.chance(stream.bits(a, b), probability))
+
+        def drawn() -> jax.Array:
+            return ties.valid & random.chance(stream.bits(ties.a, ties.b), risk.most)
+
+        # Looking up both ends of every tie pays only where the draw alone leaves many. The result is the same.
+        possible = lax.cond(
+            anywhere(risk.most > _WORTH_SIFTING),
+            lambda: slots.select(drawn() & _discordant(take(self._role, ties.a), take(self._role, ties.b))),
+            lambda: slots.select(drawn()),
+        )
+        self._hits = slots.for_each(possible, block_for(len(ties.a) / 16), block, self._hits)
 
     def _from_stream(self, name: str, risk: _Risk, attempt: Any) -> None:
         """A pair has a tie that transmits if a candidate's mark is below the hazard of the two together."""
 
         def block(hits: _Hits, found: Candidates) -> _Hits:
             tie = jax.nn.sigmoid(found.log_odds)
-            valid = found.valid & self._discordant(found.a, found.b)
             return attempt(
-                hits, found.a, found.b, valid, lambda probability: found.mark < -jnp.log1p(-tie * probability)
+                hits, found.a, found.b, found.valid, lambda probability: found.mark < -odds.log1p(-tie * probability)
             )
 
         source = self._sim._sources[name]
         stream = dynamics.independent_stream(contacts.stream_of(self._sim, name))
         self._hits, outside = source.scan(stream, risk.most, source.proposal.block(1 / 32), block, self._hits)
         source.report(outside)
-
-    def _discordant(self, a: jax.Array, b: jax.Array) -> jax.Array:
-        return (take(self._role, a) | take(self._role, b)) == _SUSCEPTIBLE | _INFECTIOUS
 
     def finish(self) -> tuple[State, jax.Array]:
         """The state with the infections noted, and the mask of the infected."""
