@@ -149,6 +149,8 @@ def _is_path(text: str) -> bool:
 def _from_file(path: Any, model: "Model") -> pd.DataFrame:
     """A file's table, with numbers and booleans for its text and None for an empty cell."""
     text = files.read_table(path, expect=[*_NAME_COLUMNS, *_TIME_COLUMNS, *model.parameters])
+    keys = {files.name_key(key): key for key in _NAME_COLUMNS + _TIME_COLUMNS}
+    text.columns = [it if it in model.parameters else keys.get(files.name_key(it), it) for it in text.columns]
     rows = [str(row) for row in range(1, len(text) + 1)]
     if text.columns[0] == "1" and text.iloc[:, 0].tolist() == rows:  # the row names that R's write.csv adds
         text = text.iloc[:, 1:]
@@ -158,6 +160,9 @@ def _from_file(path: Any, model: "Model") -> pd.DataFrame:
         cells = text[column].tolist()
         if column in _NAME_COLUMNS:
             files.require(text, column, text[column] != "", "is empty. Name the scenario in every row.")
+            spelling = text[column].groupby([cell.casefold().rstrip(".") for cell in cells]).transform("first")
+            problem = "is nearly the name of an earlier row's scenario. Spell them alike, or more differently."
+            files.require(text, column, text[column] == spelling, problem)
         elif {cell.casefold() for cell in cells} <= {"true", "false", ""}:
             cells = [cell.casefold() == "true" if cell else None for cell in cells]
         else:

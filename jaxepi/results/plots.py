@@ -88,6 +88,7 @@ def _draw(
             plotting.band(panel, times, centre, lower, upper, colour=colours[position], label=shown)
         panel.set(xlabel="time", ylabel=title if ylabel is None else ylabel)
         panel.margins(x=0)
+        panel.locator_params(axis="x", integer=True)
         if ylabel is not None and len(panels) > 1:
             panel.set_title(title, fontsize="medium")
             if panel is not axes[0]:

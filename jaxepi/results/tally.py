@@ -12,7 +12,8 @@ from jaxepi.results.design import Design
 _WHOLE_BITS = 14
 _FRACTIONAL_BITS = 11
 _SIGN = np.int32(-(2**31))
-_LEAST_WAITING = 2**17
+_LEAST_WAITING = 2**16
+_MOST_BINS_A_VALUE = 16
 
 
 class Tally:
@@ -34,7 +35,6 @@ class Tally:
     def add(self, runs: range, series: Mapping[str, np.ndarray]) -> None:
         """Take in the next runs, whose series have shape (runs, times)."""
         replicates = self._design.plan.replicates
-        cells = (np.asarray(runs) // replicates)[:, None] * self._shape[1] + np.arange(self._shape[1])
         for name, sums in self._sums.items():
             values = series[name]
             known = ~np.isnan(values)
@@ -46,9 +46,9 @@ class Tally:
                     sums[scenario] = np.add.accumulate(terms)[-1]
                 else:
                     sums[scenario] += values[rows].sum(axis=0, dtype=np.int64)
-            if self._histograms:
-                keys = _keys(cells, _rounded(values))
-                self._histograms[name].add(keys.ravel() if known.all() else keys[known])
+                if self._histograms:
+                    cells = scenario * self._shape[1] + np.arange(self._shape[1])
+                    self._histograms[name].add(*_counted(cells, values[rows], known[rows]))
 
     def mean(self, name: str) -> np.ndarray:
         """Means, of shape (scenarios, times)."""
@@ -109,11 +109,12 @@ class _Histogram:
 
     def __init__(self) -> None:
         self.table = np.zeros(0, np.int64), np.zeros(0, np.int64)
-        self._waiting: list[np.ndarray] = []
+        self._waiting: list[tuple[np.ndarray, np.ndarray]] = []
         self._waiting_size = 0
 
-    def add(self, keys: np.ndarray) -> None:
-        self._waiting.append(keys)
+    def add(self, keys: np.ndarray, counts: np.ndarray) -> None:
+        """Take in keys that are in order, which makes merging them quick."""
+        self._waiting.append((keys, counts))
         self._waiting_size += len(keys)
         if self._waiting_size >= max(_LEAST_WAITING, len(self.table[0])):
             self.merged()
@@ -121,8 +122,7 @@ class _Histogram:
     def merged(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct keys in order, and their counts."""
         if self._waiting_size:
-            new = np.unique(np.concatenate(self._waiting), return_counts=True)
-            keys, counts = (np.concatenate(pair) for pair in zip(self.table, new, strict=True))
+            keys, counts = (np.concatenate(each) for each in zip(self.table, *self._waiting, strict=True))
             order = np.argsort(keys, kind="stable")
             starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
             self.table = keys[order[starts]], np.add.reduceat(counts[order], starts)
@@ -135,10 +135,24 @@ def _by_scenario(runs: range, replicates: int) -> Iterator[tuple[int, slice]]:
         yield scenario, slice(max(0, scenario * replicates - runs.start), (scenario + 1) * replicates - runs.start)
 
 
-def _rounded(values: np.ndarray) -> np.ndarray:
-    unit = 1 << (24 - (_FRACTIONAL_BITS if values.dtype.kind == "f" else _WHOLE_BITS))
+def _counted(cells: np.ndarray, values: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys of the known values, of shape (replicates, cells), in order and with their counts."""
+    whole = values.dtype.kind != "f"
+    dropped = 24 - (_WHOLE_BITS if whole else _FRACTIONAL_BITS)
     bits = values.astype(np.float32).view(np.uint32)
-    return ((bits + np.uint32(unit // 2)) & np.uint32(2**32 - unit)).view(np.float32)
+    keys = _keys(cells, ((bits + np.uint32(1 << (dropped - 1))) >> dropped << dropped).view(np.float32))
+    # Replicates are mostly close together, so a bin for each value between the extremes is far quicker than a sort.
+    ranks = values.astype(np.int64) if whole else keys >> dropped
+    low = ranks.min(axis=0)
+    spans = ranks.max(axis=0).astype(float) - low + 1
+    if not known.all() or spans.sum() > _MOST_BINS_A_VALUE * values.size:
+        return np.unique(keys[known], return_counts=True)
+    bins = ranks - low + (np.cumsum(spans) - spans).astype(np.int64)
+    counts = np.bincount(bins.ravel())
+    of_bin = np.empty(len(counts), np.int64)
+    of_bin[bins] = keys
+    seen = np.flatnonzero(counts)
+    return of_bin[seen], counts[seen]
 
 
 def _keys(cells: np.ndarray, values: np.ndarray) -> np.ndarray:

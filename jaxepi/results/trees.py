@@ -82,6 +82,7 @@ class Tree:
         roots = parent == _ROOT
         ax.scatter(x[roots], y[roots], s=16, color="black", linewidths=0, label="first case", zorder=3)
         ax.set(xlabel="time", yticks=[])
+        ax.locator_params(axis="x", integer=True)
         ax.spines["left"].set_visible(False)
         legend = ax.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1), fontsize="small")
         for handle in legend.legend_handles:

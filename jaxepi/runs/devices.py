@@ -32,7 +32,7 @@ class Layout:
 
 def local_layout(program: Any, runs: int, batch_size: int | None) -> Layout:
     """The layout for `runs` runs of a program here. Refuses a batch that would not fit in memory."""
-    chosen = jax.config.jax_default_device  # a device, a platform's name or None
+    chosen = jax.default_device.value  # a device, a platform's name or None
     devices = tuple(jax.local_devices(backend=chosen)) if isinstance(chosen, str | None) else (chosen,)
     per_run = program.bytes_per_run
     if devices[0].platform == "cpu":

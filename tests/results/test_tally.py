@@ -19,6 +19,9 @@ def series():
         "large": rng.integers(0, 2**30, shape, np.int32),
         "real": -rng.lognormal(0, 3, shape).astype(np.float32),
         "gaps": gaps,
+        "close": rng.integers(-5, 40, shape, np.int32),
+        "close and large": rng.integers(70_000, 70_040, shape, np.int32),
+        "close and real": rng.normal(-40, 0.3, shape).astype(np.float32),
     }
 
 
@@ -31,7 +34,18 @@ def tallied(series, size, tally=None, runs=range(1402)):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize(("name", "error"), [("small", 1e-12), ("large", 2**-14), ("real", 2**-11), ("gaps", 2**-11)])
+@pytest.mark.parametrize(
+    ("name", "error"),
+    [
+        ("small", 1e-12),
+        ("large", 2**-14),
+        ("real", 2**-11),
+        ("gaps", 2**-11),
+        ("close", 1e-12),
+        ("close and large", 2**-14),
+        ("close and real", 2**-11),
+    ],
+)
 def test_agrees_with_numpy_to_the_stated_accuracy(series, name, error):
     """The tolerance is half a unit in the last bit that is kept."""
     tally, values = tallied({name: series[name]}, 64), series[name].astype(float)
@@ -52,5 +66,5 @@ def test_does_not_grow_with_replicates():
     tally = Tally(design_for({"x": values}), ["x"])
     for first in range(0, 200_000, 1000):
         tally.add(range(first, first + 1000), {"x": values[0, first : first + 1000]})
-    assert tally._histograms["x"]._waiting_size < 2**17
+    assert tally._histograms["x"]._waiting_size < 2**16
     assert len(tally.stored()["counts"]) == 50

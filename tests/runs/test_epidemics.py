@@ -72,6 +72,13 @@ def test_histories_add_up_to_the_outputs(recorded):
     assert (recorded.tree(scenario="base", sim=2).to_frame()["parent"] >= 0).sum() == recorded["si_flow"][0, 1].sum()
 
 
+def test_spells_give_every_steps_number_of_ties(recorded):
+    spells, times = recorded.spells(scenario="masks", sim=10), np.arange(1, 101)
+    present = (spells[["start"]].to_numpy() <= times) & (times < spells[["end"]].to_numpy())
+    np.testing.assert_array_equal(present.sum(axis=0), recorded["main.edges"][1, 9])
+    assert (spells["end"] == spells["start"] + 1).any()
+
+
 def test_network_snapshots(recorded):
     for time in (1, 60):
         graph = recorded.network(time, scenario="masks", sim=6)

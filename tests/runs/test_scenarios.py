@@ -32,7 +32,7 @@ def test_parameters_change_at_their_steps():
         ".scenario.id,.at,p,rates_1,rates_2\nbase,0,0.5,,\n1,0,0.25,,\n1,6,,3,4\n1,4,0.125,,\n",
         '"",".scenario.id",".at","p","rates_1","rates_2"\n'
         '"1","base",0,0.5,1,2\n"2","1",0,0.25,1,2\n"3","1",4,0.125,1,2\n"4","1",6,0.125,3,4\n',
-        "\ufeffscenario;time;p;rates_2;rates_1\r\nbase;;0,5;;\r\n1;1;0,25;;\r\n1;4;0,125;;\r\n1;6;;4;3\r\n;;;;\r\n",
+        "\ufeffScenario;Time;p;rates_2;rates_1\r\nbase;;0,5;;\r\n1;1;0,25;;\r\n1;4;0,125;;\r\n1;6;;4;3\r\n;;;;\r\n",
     ],
     ids=["EpiModel", "write.csv", "spreadsheet"],
 )
@@ -156,7 +156,8 @@ def test_mistakes_are_refused_before_compiling(options, message, no_running):
         run(**options)
 
 
-def test_a_bad_cell_is_named_by_its_line(tmp_path, no_running):
-    (tmp_path / "s.csv").write_text("scenario,p\na,0.1\nb,NA\n")
-    with pytest.raises(ValueError, match="line 3, column 'p'"):
+@pytest.mark.parametrize(("row", "column"), [("b,1,NA", "p"), ("A,5,0.2", "scenario"), (",5,0.2", "scenario")])
+def test_a_bad_cell_is_named_by_its_line(row, column, tmp_path, no_running):
+    (tmp_path / "s.csv").write_text(f"scenario,time,p\na,1,0.1\n{row}\n")
+    with pytest.raises(ValueError, match=f"line 3, column '{column}'"):
         run(scenarios=tmp_path / "s.csv")
