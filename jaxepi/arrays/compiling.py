@@ -9,8 +9,9 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # Cores are used by running batches side by side, which beats splitting each small operation between threads.
     "xla_cpu_multi_thread_eigen": False,
-    # This pass removes optimisation barriers before fusion, which then repeats each random draw for all its readers.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
+    # The first pass removes optimisation barriers before fusion, which then repeats each random draw for all its
+    # readers. The second cannot cope with barriers.
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
 }
 
 

@@ -17,6 +17,7 @@ _GATHER = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), 
 _SCATTER = lax.ScatterDimensionNumbers((), (0,), (0,))
 
 _LANDMARKS = 32
+_MOST_COMPARED = 6
 
 NOWHERE = 2**31 - 1
 """An index past the end of any array."""
@@ -86,7 +87,12 @@ def _gather_batch(rows: int, batched: Any, values: jax.Array, index: jax.Array) 
 
 @jax.jit
 def _take(values: jax.Array, index: jax.Array) -> jax.Array:
-    return jnp.broadcast_to(values[0], index.shape) if len(values) == 1 else _gather(values, index)
+    if len(values) > _MOST_COMPARED:
+        return _gather(values, index)
+    found = jnp.broadcast_to(values[0], index.shape)
+    for position in range(1, len(values)):
+        found = jnp.where(index >= position, values[position], found)
+    return found
 
 
 def _putter(operation: Callable[..., jax.Array]) -> Callable[..., jax.Array]:

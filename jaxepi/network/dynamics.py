@@ -12,7 +12,7 @@ from jaxepi.arrays import random
 from jaxepi.arrays.faults import Faults, room_for
 from jaxepi.arrays.random import Stream
 from jaxepi.network import formation, odds, pairsets
-from jaxepi.network.law import LayerLaw, LogOdds
+from jaxepi.network.law import LayerLaw, LogOdds, TieLaw
 from jaxepi.network.layer import FOREVER, NEVER, People, Setting, Ties
 from jaxepi.network.pairsets import Pairs
 from jaxepi.network.proposal import Proposal
@@ -41,13 +41,10 @@ class ErgmDynamics:
         return dict(self.room)
 
     def start(self, stream: Stream, people: People, capacities: Mapping[str, int], faults: Faults) -> Ties:
-        new = self._afresh(stream, people, capacities, faults)
+        new, size = pairsets.compact(self._afresh(stream, people, capacities, faults), capacities["ties"])
+        faults.need("ties", size)
         end = jnp.where(new.valid, 2 + self._steps_left(stream, people, new, faults), NEVER)
-        spare = capacities["ties"] - len(end)
-        faults.need("ties", len(end))
-        if spare < 0:
-            return pairsets.no_ties(capacities["ties"])
-        return Ties(*(jnp.concatenate(both) for both in zip((new.a, new.b, end), pairsets.no_ties(spare), strict=True)))
+        return Ties(new.a, new.b, end)
 
     def advance(
         self, stream: Stream, people: People, ties: Ties, time: jax.Array, capacities: Mapping[str, int], faults: Faults
@@ -92,10 +89,10 @@ def ergm_dynamics(law: LayerLaw, setting: Setting) -> ErgmDynamics:
     # Repeats and dropped ties take room as well, and more so as the network nears completeness.
     density = min(ties / max(law.size * (law.size - 1) * growth**2 / 2, 1), 0.999)
     repeats = -np.log1p(-density) / density if density else 1.0
-    room = {"cross-section/new": room_for(ties * repeats)}
-    room["ties"] = max(room_for(ties * repeats + new * setting.memory), room["cross-section/new"])
+    room = {"cross-section/new": room_for(ties * repeats * _offered(law.cross_section))}
+    room["ties"] = room_for(ties * repeats + new * setting.memory)
     if law.formation is not None:
-        drawn = new * repeats / (1 - density) * (1 if law.formation.degree is None else 1.25)
+        drawn = new * repeats / (1 - density) * _offered(law.formation)
         room |= {"new": room_for(drawn), "suspects": room_for(drawn * min(0.125 + density, 1))}
     persistence = law.adjusted if setting.leaving else law.crude
     return ErgmDynamics(
@@ -106,3 +103,7 @@ def ergm_dynamics(law: LayerLaw, setting: Setting) -> ErgmDynamics:
         bool(odds.reads(persistence) & setting.changing),
         setting.memory,
     )
+
+
+def _offered(law: TieLaw) -> float:
+    return 1.0 if law.degree is None else 1.05 * max(law.degree.offered, 1)

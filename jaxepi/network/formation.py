@@ -5,7 +5,7 @@ without looking at which are on, and switches each by a Metropolis step. The law
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -18,30 +18,41 @@ from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import NOWHERE, iota, put, take
 from jaxepi.arrays.random import Stream
 from jaxepi.network import features, odds, pairsets, tuning
-from jaxepi.network.law import Factor, LogOdds, Main, Part, TieLaw
+from jaxepi.network.law import Factor, LogOdds, Main, TieLaw
 from jaxepi.network.layer import People, Setting
 from jaxepi.network.pairsets import Pairs
 from jaxepi.network.proposal import Candidates, Proposal, Source, propose
+
+_OFFER = "_offer"
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Weights:
-    """`DegreeWeights` as float32 tables of shape (levels, degrees). `log_g` is relative to the proposal's constant."""
+    """`DegreeWeights` as float32 tables of shape (levels, degrees).
+
+    Attributes:
+        slope: the differences of `log_f`.
+        offer: the rank of each cell's `log_g` among the distinct values, of which there are `offers`. The proposal
+            reads it as one more attribute, and so can sort people by it.
+        sweeps: None for no sweeps, so that none is compiled.
+    """
 
     log_f: np.ndarray
     slope: np.ndarray
     log_g: np.ndarray
-    offset: float
-    soften: bool
-    sweeps: int
-    by: Factor | None = field(metadata={"static": True})
+    log_keep: np.ndarray
+    offer: np.ndarray
+    sweeps: int | None
+    offers: int = field(metadata=_STATIC)
+    by: Factor | None = field(metadata=_STATIC)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sampler:
-    """A `TieLaw`, planned for a run."""
+    """A `TieLaw`, planned for a run. The proposal's log-odds include each end's `log_g`."""
 
     proposal: Proposal
     weights: Weights | None
@@ -50,16 +61,28 @@ class Sampler:
 def plan(law: TieLaw, eligible: str | None, size: int, setting: Setting) -> Sampler:
     """Plan the draws of a law, on the host."""
     if law.degree is None:
-        return Sampler(propose(law.odds, (), eligible, size, setting, draws=1), None)
-    degree = law.degree
-    log_f, log_g = tuning.penalised(degree.log_f), np.maximum(degree.log_g, -tuning.PENALTY)
-    # The largest factor moves into the constant, so that what is left of it only ever lowers a pair's rate.
-    top = float(log_g.max())
-    ceiling: tuple[Part, ...] = () if degree.by is None else (Main(degree.by, log_g.max(1) - top),)
-    lifted = LogOdds(law.odds.constant + 2 * top, law.odds.parts)
-    tables = (table.astype(np.float32) for table in (log_f, np.diff(log_f), log_g - top))
-    weights = Weights(*tables, top, bool(degree.soften), int(degree.sweeps), degree.by)  # type: ignore[call-arg,arg-type]
-    return Sampler(propose(lifted, ceiling, eligible, size, setting, draws=1 + degree.sweeps), weights)
+        return Sampler(propose(law.odds, eligible, size, setting), None)
+    degree, people = law.degree, setting.population
+    distinct, offer = np.unique(degree.log_g.round(6), return_inverse=True)
+    offer = offer.reshape(degree.log_g.shape).astype(np.int32)
+    constant, parts, volatile = law.odds.constant, law.odds.parts, None
+    if len(distinct) == 1:
+        constant += 2 * distinct[0]
+    elif offer.shape[1] == 1 and degree.by is not None:
+        parts += (Main(degree.by, distinct[offer[:, 0]]),)
+    else:
+        volatile = Factor((_OFFER,), (tuple(range(len(distinct))),))
+        parts += (Main(volatile, distinct),)
+        share = degree.people.ravel() / degree.people.sum()
+        people = people.assign(**{_OFFER: np.random.default_rng(0).choice(offer.ravel(), people.size, p=share)})
+    setting = replace(setting, population=people)
+    proposal = propose(LogOdds(constant, parts), eligible, size, setting, volatile, draws=1 + degree.sweeps)
+    log_f = tuning.penalised(degree.log_f)
+    tables: list[Any] = [x.astype(np.float32) for x in (log_f, np.diff(log_f), distinct[offer], degree.log_keep)]
+    weights = Weights(
+        tables[0], tables[1], tables[2], tables[3], offer, degree.sweeps or None, len(distinct), degree.by
+    )
+    return Sampler(proposal, weights)
 
 
 def draw(
@@ -74,6 +97,8 @@ def draw(
     if held is None:
         new = pairsets.unrepeated(new)
     if sampler.weights is not None:
+        new = drawing.thinned(stream.at(0, 1), new)
+    if sampler.weights is not None and sampler.weights.sweeps is not None:
 
         def sweep(index: jax.Array, carry: Any) -> Any:
             on, needs, outside = carry
@@ -82,8 +107,7 @@ def draw(
             more["new"] = jnp.maximum(more["new"], size)
             return on, jax.tree.map(jnp.maximum, needs, more), outside | left
 
-        start = (drawing.thinned(stream.at(0, 1), new), needs, outside)
-        new, needs, outside = lax.fori_loop(0, jnp.int32(sampler.weights.sweeps), sweep, start)
+        new, needs, outside = lax.fori_loop(0, jnp.int32(sampler.weights.sweeps), sweep, (new, needs, outside))
     for buffer, length in needs.items():
         faults.need(buffer, length)
     drawing.source.report(outside)
@@ -96,21 +120,23 @@ class _Drawing:
     def __init__(
         self, sampler: Sampler, people: People, held: Pairs | None, room: Mapping[str, int], faults: Faults
     ) -> None:
-        self.source = Source(sampler.proposal, people, faults)
         self._held, self._room, self._slots = held, room, len(people.active)
         self._weights: Any = sampler.weights
         if self._weights is not None:
-            zeros, by = jnp.zeros(self._slots, jnp.int32), self._weights.by
+            by = self._weights.by
             self._level = None if by is None else features.levels(by, people, faults)
-            self._degree = zeros if held is None else pairsets.degrees(held, self._slots)
-            self._log_g = _look_up(self._weights.log_g, self._level, self._degree)
+            self._degree = jnp.zeros(self._slots, jnp.int32) if held is None else pairsets.degrees(held, self._slots)
+            offer = _look_up(self._weights.offer, self._level, self._degree)
+            labels = {**people.labels, _OFFER: tuple(range(self._weights.offers))}
+            people = replace(people, columns={**people.columns, _OFFER: offer}, labels=labels)
+        self.source = Source(sampler.proposal, people, faults)
 
     def independent(self, stream: Stream) -> tuple[Pairs, dict[str, jax.Array], jax.Array]:
         """Each pair that is not held, with odds `w g_i g_j`. Also the buffers' needs and the source's flag."""
 
         def keep(carry: tuple[jax.Array, ...], found: Candidates) -> tuple[jax.Array, ...]:
             a, b, size = carry
-            kept = found.valid & (found.mark < odds.hazard(found.log_odds + self._boost(found.a, found.b)))
+            kept = found.valid & (found.mark < odds.hazard(found.log_odds))
             through = size + sums.running(kept.astype(jnp.int32))
             return put(a, through - 1, found.a, kept), put(b, through - 1, found.b, kept), through[-1]
 
@@ -125,14 +151,13 @@ class _Drawing:
     def thinned(self, stream: Stream, new: Pairs) -> Pairs:
         """Drop all the new ties of a person who drew more than the law favours, as in partial rejection sampling."""
         weights, gained = self._weights, pairsets.degrees(new, self._slots)
-        valid = new.valid
-        for end in (new.a, new.b):
-            level, before, more = self._level_of(end), take(self._degree, end), take(gained, end)
-            change = _look_up(weights.log_f, level, before + more) - _look_up(weights.log_f, level, before)
-            soft = jnp.exp(change - more * (take(self._log_g, end) + weights.offset))
-            allowed = change > -tuning.PENALTY / 2
-            valid &= allowed & (random.chance(stream.bits(end), soft) | ~jnp.asarray(weights.soften))
-        return new._replace(valid=valid)
+        ends = jnp.concatenate([new.a, new.b])
+        level, before, more = self._level_of(ends), self._degree_of(ends), take(gained, ends)
+        change = _look_up(weights.log_f, level, before + more) - _look_up(weights.log_f, level, before)
+        log_g, log_keep = (_look_up(table, level, before) for table in (weights.log_g, weights.log_keep))
+        keep = jnp.exp(change - log_keep - (more - 1) * log_g)
+        kept = lax.optimization_barrier((change > -tuning.PENALTY / 2) & random.chance(stream.bits(ends), keep))
+        return new._replace(valid=new.valid & kept.reshape(2, -1).all(0))
 
     def switch(self, stream: Stream, on: Pairs, off: Pairs) -> Pairs:
         """The Metropolis step of a sweep. The result spans both buffers."""
@@ -140,18 +165,17 @@ class _Drawing:
         is_on = iota(len(pool.a)) < len(on.a)
         picked = _matching(stream.named("priority"), pool, self._slots)
         degree = self._degree + pairsets.degrees(on, self._slots)
-        boost = self._boost(pool.a, pool.b)
         # log(w * change in f / chance of being drawn), where that chance is w g g / (1 + w g g).
-        log_odds = odds.hazard(self.source.log_odds(pool.a, pool.b) + boost) - boost - 2 * self._weights.offset
+        log_odds = odds.hazard(self.source.log_odds(pool.a, pool.b))
         for end in (pool.a, pool.b):
-            log_odds += _look_up(self._weights.slope, self._level_of(end), take(degree, end) - is_on)
+            level = self._level_of(end)
+            log_odds += _look_up(self._weights.slope, level, take(degree, end) - is_on)
+            log_odds -= _look_up(self._weights.log_g, level, self._degree_of(end))
         switched = picked & random.chance(stream.bits(pool.a, pool.b), jnp.exp(jnp.where(is_on, -log_odds, log_odds)))
-        return pool._replace(valid=pool.valid & (is_on != switched))
+        return pool._replace(valid=lax.optimization_barrier(pool.valid & (is_on != switched)))
 
-    def _boost(self, a: jax.Array, b: jax.Array) -> Any:
-        if self._weights is None or self._weights.log_g.size == 1:
-            return jnp.float32(0)
-        return take(self._log_g, a) + take(self._log_g, b)
+    def _degree_of(self, slot: jax.Array) -> jax.Array:
+        return jnp.zeros_like(slot) if self._held is None else take(self._degree, slot)
 
     def _level_of(self, slot: jax.Array) -> jax.Array | None:
         return None if self._level is None else take(self._level, slot)

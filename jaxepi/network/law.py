@@ -109,14 +109,19 @@ class DegreeWeights:
         by: the factor that picks a person's row of the tables; None for one row.
         log_f: (levels, degrees) log weight of each degree. Past the last column it continues with its last slope.
         log_g: (levels, degrees) log of the factor on a person's candidate pairs, by their degree before the draw.
-        soften: whether the first draw is thinned towards the law, besides losing what the law forbids.
+        log_keep: likewise, of k. Somebody of degree d who gets y ties in the first draw keeps them all with
+            probability f(d + y) / (f(d) k g^(y - 1)), and otherwise none.
+        people: likewise, about how many people have each level and degree.
+        offered: how many candidates a draw keeps for each tie that results.
         sweeps: how many sweeps follow the first draw.
     """
 
     by: Factor | None
     log_f: np.ndarray
     log_g: np.ndarray
-    soften: bool
+    log_keep: np.ndarray
+    people: np.ndarray
+    offered: float
     sweeps: int
 
 

@@ -5,7 +5,7 @@ never its law. Finer classes waste fewer candidates, and cost more to keep up wh
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ from jaxepi.population import Population
 
 Feature = Factor | Number
 
-_BIN_COUNTS = (1, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
+_BIN_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 _MOST_CLASSES = 128
 _CLUSTER_LEVELS = 40
 
@@ -45,26 +45,62 @@ class Partition:
             levels are proposed apart from the rest.
         bound: log-odds that no pair exceeds: for each ordered pair of classes, then for each level of the cluster.
         candidates: how many candidates a draw is expected to take.
+        changing: whether people are sorted into the classes afresh at each step.
     """
 
     bins: Mapping[Feature, Bins]
     cluster: Factor | None
     bound: np.ndarray
     candidates: float
+    changing: bool
 
     @property
     def classes(self) -> int:
         return math.prod(len(bins) for bins in self.bins.values())
 
 
-def choose(odds: LogOdds, population: Population, eligible: np.ndarray, *, changing: bool, draws: int) -> Partition:
-    """The partition that makes `draws` draws cheapest, by coordinate descent over each feature's number of bins."""
+def choose(
+    odds: LogOdds, population: Population, eligible: np.ndarray, *, changing: bool, volatile: Factor | None, draws: int
+) -> Partition:
+    """The partition that makes `draws` draws cheapest.
+
+    Args:
+        odds: what is to be bounded.
+        population: typical people.
+        eligible: which of them may form ties.
+        changing: whether the people or their attributes change.
+        volatile: a feature that changes even if they do not. Classes that leave it out can then be fixed.
+        draws: how many draws share one sorting of the people.
+    """
+    people = int(eligible.sum())
+
+    def cost(option: Partition) -> float:
+        """Nanoseconds on a CPU core, roughly."""
+        classes = option.classes
+        upkeep = people * (2 + (classes > 1) * (2.5 + classes / 20)) + 4 * classes**2 if option.changing else 0
+        return upkeep + draws * option.candidates * (14 + 0.7 * math.log2(classes))
+
+    options = [_descend(odds, population, eligible, changing, None if changing else volatile, cost)]
+    if volatile is not None and not changing:
+        options.append(_descend(odds, population, eligible, True, None, cost))
+    return min(options, key=cost)
+
+
+def _descend(
+    odds: LogOdds,
+    population: Population,
+    eligible: np.ndarray,
+    changing: bool,
+    unbinned: Factor | None,
+    cost: Callable[[Partition], float],
+) -> Partition:
+    """Coordinate descent over each feature's number of bins, coarsest features first."""
     cluster = _cluster(odds)
     inner = [part for part in odds.parts if isinstance(part, Match) and part.feature == cluster]
     outer = [part for part in odds.parts if part not in inner]
     choices = {
-        feature: _choices(feature, population, eligible, changing)
-        for feature in dict.fromkeys(p.feature for p in outer)
+        feature: _choices(feature, population, eligible, changing)[: 1 if feature == unbinned else None]
+        for feature in dict.fromkeys(part.feature for part in outer)
     }
     people = int(eligible.sum())
 
@@ -81,19 +117,13 @@ def choose(odds: LogOdds, population: Population, eligible: np.ndarray, *, chang
             size = np.bincount(features.host_levels(cluster, population)[eligible], minlength=cluster.size)
             pairs = np.append(pairs, size**2)
             cells = np.append(cells, bound.max() + sum(part.table for part in inner))
-        return Partition(bins, cluster, cells, float(pairs @ np.logaddexp(0, cells)) / 2)
-
-    def cost(option: Partition) -> float:
-        """Nanoseconds on a CPU core, roughly."""
-        classes = option.classes
-        upkeep = (classes > 1) * people * (3 + classes / 8) + 4 * classes**2 if changing else classes
-        return upkeep + draws * option.candidates * (12 + 1.5 * math.log2(classes))
+        return Partition(bins, cluster, cells, float(pairs @ np.logaddexp(0, cells)) / 2, changing)
 
     best = partition({feature: options[0] for feature, options in choices.items()})
     improved = True
     while improved:
         improved = False
-        for feature, options in choices.items():
+        for feature, options in sorted(choices.items(), key=lambda item: len(item[1])):
             others = best.classes // len(best.bins[feature])
             tried = [partition({**best.bins, feature: b}) for b in options if others * len(b) <= _MOST_CLASSES]
             if cost(cheapest := min(tried, key=cost)) < 0.99 * cost(best):

@@ -20,7 +20,7 @@ from jaxepi.arrays.indexing import iota, search, take
 from jaxepi.arrays.loops import block_for, while_any
 from jaxepi.arrays.random import Stream
 from jaxepi.network import features, odds, partition
-from jaxepi.network.law import Custom, Distance, Factor, Linear, LogOdds, Number, Part
+from jaxepi.network.law import Custom, Distance, Factor, Linear, LogOdds, Number
 from jaxepi.network.layer import People, Setting
 
 T = TypeVar("T")
@@ -83,17 +83,17 @@ class Proposal:
 
 
 def propose(
-    log_odds: LogOdds, ceiling: tuple[Part, ...], eligible: str | None, size: int, setting: Setting, draws: int
+    log_odds: LogOdds, eligible: str | None, size: int, setting: Setting, volatile: Factor | None = None, draws: int = 1
 ) -> Proposal:
-    """Plan a stream on the host. `ceiling` bounds whatever the caller will add to the log-odds."""
+    """Plan a stream on the host. See `LayerLaw` for `eligible` and `size`, and `partition.choose` for the rest."""
     people = setting.population
     may = np.ones(people.size, bool) if eligible is None else people[eligible].astype(bool)
     shift = float(np.log(size / max(may.sum(), 1)))
-    upper = LogOdds(log_odds.constant + shift, log_odds.parts + ceiling)
-    changing = setting.open or bool(setting.changing & (odds.reads(upper) | {eligible}))
-    plan = partition.choose(upper, people, may, changing=changing, draws=draws)
+    changing = setting.open or bool(setting.changing & (odds.reads(log_odds) | {eligible}))
+    shifted = LogOdds(log_odds.constant + shift, log_odds.parts)
+    plan = partition.choose(shifted, people, may, changing=changing, volatile=volatile, draws=draws)
     fixed = None
-    if not changing:
+    if not plan.changing:
         labels = [(partition.class_of(plan.bins, int(may.sum())), plan.classes)]
         if plan.cluster is not None:
             labels.append((features.host_levels(plan.cluster, people)[may], plan.cluster.size))
@@ -183,7 +183,7 @@ class Source:
         label, excess = jnp.zeros(may.shape, jnp.int32), jnp.float32(0)
         for (feature, count), (low, high) in zip(proposal.binned, proposal.ranges, strict=True):
             if isinstance(feature, Factor):
-                level = features.levels(feature, people, self._faults)
+                level = self._values[feature]
                 position = level if count == feature.size else ((level + 1) * count - 1) // feature.size
             else:
                 value = self._values[feature]

@@ -1,14 +1,14 @@
-"""Choosing the sampler's proposal and its number of sweeps from the model. Host code.
+"""Choosing the sampler's first draw and its number of sweeps from the model. Host code.
 
-In a large network one person's number of new ties moves from sweep to sweep as a birth and death chain. The chain is
-run from the first draw until it is within `TOLERANCE` of the exact law, and the sweeps that took are then increased by
-half, for what the chain leaves out: the weight at the other end of each tie, and small populations.
+In a large network one person's number of new ties moves from sweep to sweep as a birth and death chain. For each of a
+few kinds of first draw, the chain is run until it stays within `TOLERANCE` of the exact law, and the cheapest is taken.
+Its sweeps are increased by half for what the chain leaves out, and further in a small population.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, softmax
+from scipy.special import comb, gammaln, softmax
 
 from jaxepi.network.law import DegreeWeights, Factor
 
@@ -16,10 +16,11 @@ PENALTY = 100.0
 """Log weight lost for each degree into a forbidden range: never accepted, yet it shows the way out."""
 
 TOLERANCE = 0.003
-"""Total variation distance from the exact law, per new tie."""
+"""The relative error allowed in the probability of each number of new ties, for people of each degree."""
 
 _MOST_SWEEPS = 2000
 _PROFILES = 12
+_SMALL_POPULATION = 200
 
 
 def penalised(log_f: np.ndarray) -> np.ndarray:
@@ -52,11 +53,22 @@ def degree_weights(
         before: (profiles, degrees) the law of last step's degree; None for a cross-sectional draw.
     """
     chains = _Chains(penalised(log_f), level, count, field, np.ones((len(count), 1)) if before is None else before)
-    options = [(chains.mean_matching(), False)]
-    if before is not None:
-        options.append((chains.first_order(), True))
-    sweeps, log_g, soften = min(((chains.sweeps(*option), *option) for option in options), key=lambda found: found[0])
-    return DegreeWeights(by, log_f, log_g, soften, sweeps)
+    if not chains.ties > 0:
+        return DegreeWeights(by, log_f, *np.zeros((2, len(log_f), 1)), np.ones((len(log_f), 1)), 1.0, 0)
+    plans = [(start, chains.sweeps(start)) for start in chains.starts()]
+    start, sweeps = min(plans, key=lambda plan: (1 + 1.5 * plan[1]) * (1 + chains.inflation(plan[0].log_g) ** 2))
+    sweeps += sweeps // 2
+    if count.sum() < _SMALL_POPULATION:
+        sweeps += 8 + sweeps // 2
+    people = chains.by_cell(chains.weight)
+    return DegreeWeights(by, log_f, *start, people, chains.inflation(start.log_g) ** 2, sweeps)
+
+
+class _Start(NamedTuple):
+    """A first draw, as `DegreeWeights` describes it."""
+
+    log_g: np.ndarray
+    log_keep: np.ndarray
 
 
 class _Chains:
@@ -69,11 +81,14 @@ class _Chains:
         row, self.degree = np.nonzero(before[profile] > 1e-6)
         self.level, self.mu = level[profile][row], field[profile][row]
         self.weight = weight[row] * before[profile][row, self.degree]
-        self.slope, self.levels = np.diff(log_f), len(log_f)
+        self.slope = np.diff(log_f)
+        # The last column serves all higher degrees.
         self.columns = 1 if before.shape[1] == 1 else min(int(self.degree.max(initial=0)) + 2, self.slope.shape[1])
-        self._span(log_f.shape[1] - 1)
-        self._span(int(np.flatnonzero(self.exact.max(0, initial=0) > 1e-9).max(initial=0)) + 8)
+        self.cell = (self.level, np.minimum(self.degree, self.columns - 1))
+        self._span(max(log_f.shape[1] - 1, 8))
+        self._span(int(np.flatnonzero(self.exact.max(0, initial=0) > 1e-9).max(initial=0)) + 12)
         self.mean = self.exact @ self.y
+        self.ties = self.weight @ self.mean
 
     def _span(self, most: int) -> None:
         self.y = np.arange(most + 1)
@@ -82,64 +97,96 @@ class _Chains:
         self.change = np.cumsum(self.step, axis=1) - self.step
         self.exact = softmax(self.change + self.y * np.log(self.mu)[:, None] - gammaln(self.y + 1), axis=1)
 
-    def mean_matching(self) -> np.ndarray:
-        """Factors with which the first draw gives each degree its right mean number of new ties."""
-        at = (self.level, np.minimum(self.degree, self.columns - 1))
-        gained, offered = np.zeros((2, self.levels, self.columns))
-        np.add.at(gained, at, self.weight * self.mean)
-        np.add.at(offered, at, self.weight * self.mu)
-        # Every degree with an allowed one above it must be offered ties, or its chain cannot move.
-        unseen = np.minimum(np.maximum(self.slope[:, : self.columns], -5), 0)
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        """Sums over the chains of each level and degree."""
+        total = np.zeros((len(self.slope), self.columns, *values.shape[1:]))
+        np.add.at(total, self.cell, values)
+        return total
+
+    def inflation(self, log_g: np.ndarray) -> float:
+        """How many times more ties these factors offer at one end than the law gives."""
+        return float(self.weight @ (self.mu * np.exp(log_g[self.cell])) / self.ties)
+
+    def starts(self) -> list[_Start]:
+        """First draws: one with the right mean as it stands, and ones that offer more and are thinned."""
+        ahead = np.minimum(np.arange(self.columns)[:, None] + np.arange(3), self.slope.shape[1] - 1)
+        slopes = self.slope[:, ahead]
+        averaged = (np.cumsum(slopes, axis=2) / np.arange(1, 4)).max(2)
+        gained, offered = self.by_cell(self.weight * self.mean), self.by_cell(self.weight * self.mu)
         with np.errstate(divide="ignore", invalid="ignore"):
-            log_g = np.where(offered > 0, np.log(gained / offered), unseen)
-        log_g[:, -1] = np.maximum(log_g[:, -1], self._beyond()) if self.columns > 1 else log_g[:, -1]
-        return self._capped(log_g)
+            matched = self._tamed(np.where(offered > 0, np.log(gained / offered), np.minimum(slopes[..., 0], 0)))
+        starts = [_Start(matched, np.full_like(matched, -PENALTY / 4))]
+        for base in (slopes[..., 0], averaged, np.where(averaged > -PENALTY / 4, slopes.max(2), averaged)):
+            base = self._tamed(np.minimum(base, np.log(8 / self.mu.max())))
+            starts.append(_Start(base, base))
+        return starts + [self._made_up(start, gained) for start in starts]
 
-    def first_order(self) -> np.ndarray:
-        """Factors f(d + 1) / f(d), with which only people who draw two ties at once need correcting."""
-        log_g = self.slope[:, : self.columns].copy()
-        log_g[:, -1] = self._beyond()
-        return self._capped(np.minimum(log_g, np.log(3 / self.mu.max(initial=1e-9))))
+    def _tamed(self, log_g: np.ndarray) -> np.ndarray:
+        """Rare degrees do not raise the largest factor, which sets a draw's cost; nor shut out the degrees above."""
+        if self.columns > 1:
+            later = self.slope[:, self.columns - 1 :].max(1)
+            log_g[:, -1] = np.maximum(log_g[:, -1], np.where(later > -PENALTY / 2, -3, -PENALTY))
+        common = self.by_cell(self.weight * self.mean) >= 1e-3 * self.ties / log_g.size
+        return np.clip(log_g, -PENALTY, log_g[common].max())
 
-    def _beyond(self) -> np.ndarray:
-        """The last column serves all higher degrees: it is open if any of them can gain a tie."""
-        later = self.slope[:, self.columns - 1 :]
-        return np.maximum(later[:, 0], np.where(later.max(1) > -PENALTY / 2, -5, -PENALTY))
+    def _made_up(self, start: _Start, gained: np.ndarray) -> _Start:
+        """The same start, offering enough more to make up for the ties that thinning drops."""
+        more = np.zeros_like(start.log_g)
+        for _ in range(12):
+            reached = self.by_cell(self.weight * (self._first(_Start(start.log_g + more, start.log_keep)) @ self.y))
+            wanted = np.log(np.divide(gained, reached, out=np.ones_like(more), where=(reached > 0) & (gained > 0)))
+            more = np.clip(more + wanted / 2, -0.5, 0.5)
+        return _Start(start.log_g + more, start.log_keep)
 
-    def _capped(self, log_g: np.ndarray) -> np.ndarray:
-        """The largest factor sets the cost of every draw, so rare degrees do not get to raise it."""
-        common = self.weight * self.mean >= 1e-3 * (self.weight @ self.mean)
-        used = log_g[self.level[common], np.minimum(self.degree[common], self.columns - 1)]
-        return np.clip(log_g, -PENALTY, used.max()) if len(used) else np.zeros_like(log_g)
-
-    def sweeps(self, log_g: np.ndarray, soften: bool) -> int:
-        """How many sweeps bring a first draw with these factors within the tolerance."""
-        own = log_g[self.level, np.minimum(self.degree, self.columns - 1)][:, None]
-        offered, y = self.mu[:, None] * np.exp(own), self.y
-        ties = self.weight @ self.mean
-        if ties <= 0:
-            return 0
-        kept = np.exp(np.minimum(self.change - y * own, 0)) if soften else self.change > -PENALTY / 2
-        drawn = softmax(y * np.log(offered) - gammaln(y + 1), axis=1)
-        ends = self.weight * offered[:, 0]
-        survives = self.weight @ ((drawn * kept) @ y) / max(self.weight @ (drawn @ y), 1e-300)
-        # Ties are also lost when the other end drops them.
-        law = softmax(y * np.log(offered * max(survives, 1e-9)) - gammaln(y + 1), axis=1) * kept
+    def _first(self, start: _Start) -> np.ndarray:
+        """The law of the first draw: offers, kept or dropped together, of which the other end then drops some."""
+        y = self.y
+        offered = self.mu * np.exp(start.log_g[self.cell]) * self.inflation(start.log_g)
+        drawn = softmax(y * np.log(offered)[:, None] - gammaln(y + 1), axis=1)
+        log_g, log_keep = (table[self.cell][:, None] for table in start)
+        keep = np.exp(np.minimum(self.change - log_keep - (y - 1) * log_g, 0))
+        kept = drawn * keep * (self.change > -PENALTY / 2)
+        survives = min(self.weight @ (kept @ y) / (self.weight @ (drawn @ y)), 1)
+        law = kept @ (comb(y[:, None], y) * survives**y * (1 - survives) ** np.maximum(y[:, None] - y, 0))
         law[:, 0] += 1 - law.sum(1)
+        return law
+
+    def _moves(self, log_g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The probabilities in a sweep of going from y ties to y + 1, and back."""
+        own, y = log_g[self.cell][:, None], self.y
+        offered = self.mu[:, None] * np.exp(own) * self.inflation(log_g)
+        ends = self.weight[:, None] * offered / (self.weight @ offered)
         # A candidate is picked if it outranks the others at its own end and at a typical other end.
-        rivals = offered + ends @ (offered[:, 0] + self.mean) / ends.sum()
-        rank = (np.arange(16) + 0.5)[:, None, None] / 16
+        rivals = offered + (ends * (offered + self.mean[:, None])).sum()
+        rank = (np.arange(32) + 0.5)[:, None, None] / 32
         picked = (rank**y * np.exp(-rivals * (1 - rank))).mean(0)
-        ratio = self.step - own
-        up = (offered * picked * np.exp(np.minimum(ratio, 0)))[:, :-1]
-        down = (y + 1)[:-1] * (picked * np.exp(np.minimum(-ratio, 0)))[:, :-1]
+        # It is switched on with probability min(1, product of the two ends' ratios), averaged over the other end.
+        ratio = np.exp(np.clip(self.step - own, -PENALTY, PENALTY))
+        order = np.argsort(ratio, axis=None)
+        others, share = ratio.ravel()[order], (ends * self.exact).ravel()[order]
+        below = np.searchsorted(others, 1 / ratio)
+        partial, above = np.append(0, np.cumsum(share * others)), np.append(np.cumsum(share[::-1])[::-1], 0)
+        accepted = picked * (ratio * partial[below] + above[below])
+        return (offered * accepted)[:, :-1], ((y + 1) * accepted / (ratio * partial[-1]))[:, :-1]
+
+    def sweeps(self, start: _Start) -> int:
+        """After how many sweeps the law stays within the tolerance."""
+        law, (up, down) = self._first(start), self._moves(start.log_g)
+        exact, people = self.by_cell(self.weight[:, None] * self.exact), self.by_cell(self.weight)
+        gaining = exact[..., 1:].sum(2)
+        # Probabilities too small to move any statistic are measured against a floor.
+        floor = np.maximum(gaining / 4, 0.01 * gaining.sum() * np.maximum(people / people.sum(), 0.05))
+        scale = TOLERANCE * np.maximum(exact, floor[..., None])
+        needed = 0
         for done in range(_MOST_SWEEPS):
-            if self.weight @ np.abs(law - self.exact).sum(1) / 2 <= TOLERANCE * ties:
-                return math.ceil(1.5 * done)
+            error = (self.by_cell(self.weight[:, None] * np.abs(law - self.exact)) / scale).max()
+            needed = needed if error <= 1 else done + 1
+            if error < 0.5 and done > needed + 4:
+                break
             flow = law[:, :-1] * up - law[:, 1:] * down
             law[:, :-1] -= flow
             law[:, 1:] += flow
-        return math.ceil(1.5 * _MOST_SWEEPS)
+        return needed
 
 
 def _typical(level: np.ndarray, count: np.ndarray, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -26,10 +26,13 @@ class Levels:
 
     def isin(self, levels: Iterable[Any]) -> jax.Array:
         """Who has any of these levels."""
-        mask = jnp.zeros(self.codes.shape, bool)
-        for level in checks.names(levels):
-            mask |= self.codes == code_of(self._name, level, self.levels)
-        return mask
+        chosen = sorted({code_of(self._name, level, self.levels) for level in checks.names(levels)})
+        # The compiler would turn a chain of == into branches, which do not vectorise.
+        if chosen and chosen[-1] - chosen[0] < len(chosen):
+            return (self.codes >= chosen[0]) & (self.codes <= chosen[-1])
+        if len(self.levels) < 32:
+            return (sum(1 << code for code in chosen) >> self.codes.astype(jnp.int32)) & 1 == 1
+        return take(np.isin(np.arange(len(self.levels)), chosen), self.codes.astype(jnp.int32))
 
     def map(self, values: Mapping[Any, Any], default: Any = None) -> jax.Array:
         """Each person's value, from one a level. Without a default, every level needs a value."""
