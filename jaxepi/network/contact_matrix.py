@@ -23,7 +23,8 @@ def contact_matrix_layer(
     """A layer in which groups mix as a contact matrix says, once it is made reciprocal for this population.
 
     With `n` people in each group, the mean number of ties between groups `i` and `j` is
-    `(n[i] * matrix[i, j] + n[j] * matrix[j, i]) / 2`, and half that within a group.
+    `(n[i] * matrix[i, j] + n[j] * matrix[j, i]) / 2`, and half that within a group. Contacts with a group that
+    nobody is in are lost.
 
     Args:
         population: the people.
@@ -65,8 +66,8 @@ def contact_matrix_layer(
             f"{groups.labels[column[cell]]!r}, whose {people[row[cell]]:,.0f} and {people[column[cell]]:,.0f} people "
             f"allow fewer than {ties[cell] / tied[cell] / crowding:,.1f}. Use more people, or wider groups."
         )
-    formation = Draw(logit(tied * crowding) - np.log(crowding), ties.sum() / steps) if lasting else None
-    return FittedLayer(specification, Solution(Draw(logit(tied), ties.sum()), formation, closed=(0,)))
+    formation = Draw(logit(tied * crowding) - np.log(crowding), float(ties.sum()) / steps) if lasting else None
+    return FittedLayer(specification, Solution(Draw(logit(tied), float(ties.sum())), formation, closed=(0,)))
 
 
 def _aligned(population: Population, matrix: Any, by: str) -> tuple[str, Groups, np.ndarray]:
@@ -86,12 +87,14 @@ def _aligned(population: Population, matrix: Any, by: str) -> tuple[str, Groups,
     if not (np.isfinite(table) & (table >= 0)).all(axis=None):
         raise ValueError("Every entry of the matrix must be a finite number of contacts, from 0 up.")
     attribute, column = json.dumps(by, ensure_ascii=False), complete(population, by)
-    if column.dtype.kind in "iuf" and not _positions_of_groups(matrix, column):
+    if column.dtype.kind in "iuf":
         bounds = pd.to_numeric(pd.Series(labels), errors="coerce")
         unnamed = matrix.index.name == "group" or (isinstance(matrix.index, pd.RangeIndex) and not matrix.index.name)
-        if bounds.isna().any() or (unnamed and labels == [str(k) for k in range(len(labels))]):
+        # Mere positions are taken as labels only if the attribute numbers exactly those groups.
+        positions = unnamed and bounds.tolist() == list(range(len(labels))) and set(column.unique()) != set(bounds)
+        if bounds.isna().any() or positions:
             raise ValueError(
-                f"{by!r} is numeric, so the matrix's labels must be the lower bounds of its bands, such as 0, 5 and 18, "
+                f"{by!r} is numeric, so the matrix's labels must be lower bounds of bands, such as 0, 5 and 18, "
                 f"not {checks.listing(labels[:4])}, ... Label its rows and columns so, or give the reader ages=."
             )
         labels = [spelled(float(bound)) for bound in bounds]
@@ -103,8 +106,3 @@ def _aligned(population: Population, matrix: Any, by: str) -> tuple[str, Groups,
             f"The matrix has no group {checks.listing(missing)} of {by!r}; it has {checks.listing(labels)}."
         )
     return attribute, groups, table.loc[groups.labels, groups.labels].to_numpy()
-
-
-def _positions_of_groups(matrix: pd.DataFrame, column: pd.Series) -> bool:
-    """Whether a numeric attribute numbers the matrix's groups, in which case they are not bands."""
-    return matrix.index.name != "age" and set(column.unique().tolist()) <= set(matrix.index.tolist())

@@ -1,6 +1,5 @@
 """Correcting an estimate by simulation, where the deterministic one is in doubt."""
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Callable
@@ -17,13 +16,16 @@ from jaxepi.network.law import LayerLaw
 from jaxepi.network.layer import People, Setting, Ties
 from jaxepi.network.monitor import Monitor, among
 from jaxepi.network.solution import Draw
+from jaxepi.network.specification import Specification
 
-PRECISION = 0.003
-"""The standard error that a fit aims at, as a share of each target."""
+# A fit aims at a standard error of this share of each target. A small count cannot be resolved so finely in any
+# reasonable time, and gets the second share of its Poisson SD.
+_PRECISION = 0.003
+_SHARE_OF_SD = 0.02
 
 _MOST_ROUNDS = 12
-_ROUND = 6e8  # updates of a person or a tie, which take some seconds
-_BUDGET = 4 * _ROUND
+_ROUND = 3e8  # updates of a person or a tie, which take some seconds
+_BUDGET = 3 * _ROUND
 
 
 def corrected(
@@ -42,66 +44,82 @@ def corrected(
         seed: for the simulations.
     """
     specification, free = estimator.specification, estimator.support.free
-    targets, doubt = specification.targets, estimate.doubt[free]
-    # A count of a few ties cannot be resolved to a share of itself in any reasonable time.
-    wanted = PRECISION * estimate.amount[free]
+    targets, doubt, amount = specification.targets, estimate.doubt[free], estimate.amount[free]
+    wanted = np.maximum(_PRECISION * amount, _SHARE_OF_SD * np.sqrt(amount * estimate.unit[free]))
     if (doubt <= wanted).all():
         return estimate
-    monitor, eligible = Monitor(specification.terms), specification.arguments["eligible"]
-
-    def observe(people: People, ties: Ties, time: jax.Array, previous: Ties) -> jax.Array:
-        return monitor(among(people, eligible), ties.a, ties.b, ties.end > time, Faults())
-
-    longest = specification.durations.values.max()
-    settling, steps = (math.ceil(3 * longest), math.ceil(max(13 * longest, 100))) if dynamic else (0, 1)
-    cost = _cost(law_of(estimate.draw), steps)
-    fewest = int(np.clip(_ROUND / cost, 8, 64 if dynamic else 1024))
-    if fewest * cost > _BUDGET and dynamic:
-        steps = math.ceil(5 * longest)
-        cost = _cost(law_of(estimate.draw), steps)
-    replicates, spent = fewest, 0.0
-    for turn in range(_MOST_ROUNDS):
-        dynamics = ergm_dynamics(law_of(estimate.draw), Setting(specification.population))
+    simulation = _Simulation(specification, law_of(estimate.draw), dynamic)
+    replicates, spent, missed = simulation.fewest, 0.0, np.zeros(len(doubt), bool)
+    for turn in range(_MOST_ROUNDS if simulation.fewest * simulation.cost < 10 * _BUDGET else 0):
         stream = int(np.random.SeedSequence([seed, dynamic, turn]).generate_state(1)[0] >> 1)
-        seen = evolve(dynamics, specification.population, observe, replicates=replicates, steps=steps, seed=stream)
-        means = seen[:, settling:, free].mean(1, dtype=float)
-        error = means.mean(0) - targets[free]
+        means = simulation.means(law_of(estimate.draw), replicates, stream)[:, free]
         # A statistic that is never seen has no spread, yet it is not known exactly.
-        noise = means.std(0, ddof=1) / np.sqrt(replicates) + 0.01 * wanted
+        error, noise = means.mean(0) - targets[free], means.std(0, ddof=1) / np.sqrt(replicates) + 0.01 * wanted
+        missed, spent = np.abs(error) > 3 * np.maximum(noise, wanted), spent + replicates * simulation.cost
+        # Networks that run away to another state make the mean meaningless, and slow every further simulation.
+        if (means.max(0) - targets[free] > 3 * amount + 10 * np.sqrt(amount * estimate.unit[free])).any():
+            raise estimator.degenerate()
         doubt = np.where(np.abs(error) > 3 * np.hypot(doubt, noise), np.abs(error), doubt)
-        gain = doubt**2 / (doubt**2 + noise**2)
-        reached = targets.copy()
+        gain, reached = doubt**2 / (doubt**2 + noise**2), targets.copy()
         reached[free] += gain * error
         estimate = estimator.retargeted(estimate, moved(estimate.aim, reached, targets), dynamic)
         # The move itself rests on the mean field's slopes, which may be off by a third.
-        doubt, spent = np.hypot(np.sqrt(gain) * noise, gain * error / 3), spent + replicates * cost
-        if (doubt <= wanted).all() or (spent >= _BUDGET and (np.abs(error) < np.maximum(3 * noise, 3 * wanted)).all()):
+        doubt = np.hypot(np.sqrt(gain) * noise, gain * error / 3)
+        if (doubt <= wanted).all():
+            return estimate
+        if spent >= _BUDGET * (3 if missed.any() else 1):
             break
-        needed = (
-            replicates * ((noise / np.maximum(0.7 * wanted, np.abs(error).clip(0, doubt) / 4)) ** 2)[doubt > wanted]
+        # While the error is large, a rough measure of it will do.
+        needed = replicates * ((noise / np.maximum(0.8 * wanted, np.abs(gain * error) / 12)) ** 2)[doubt > wanted].max()
+        replicates = simulation.fewest * math.ceil(min(needed, _ROUND / simulation.cost) / simulation.fewest)
+    names = [name for name, is_free in zip(specification.names, free, strict=True) if is_free]
+    if missed.any():
+        listed = [
+            f"{names[k]} = {number(targets[free][k])} ({error[k] / amount[k]:+.0%})" for k in np.flatnonzero(missed)
+        ]
+        raise ValueError(
+            f"These targets are out of reach: {', '.join(listed[:6])}. Simulated networks keep missing them by that "
+            "much however the coefficients move, as happens close to what so few people or pairs allow."
         )
-        replicates = fewest * max(1, math.ceil(min(needed.max(initial=0), _ROUND / cost) / fewest))
-    else:
-        if (missed := np.abs(error) > np.maximum(3 * noise, 3 * wanted)).any():
-            named = zip(np.flatnonzero(free)[missed], error[missed], strict=True)
-            listed = [
-                f"{specification.names[k]} = {number(targets[k])} (got {number(targets[k] + e)})" for k, e in named
-            ]
-            raise ValueError(
-                f"These targets are out of reach: {', '.join(listed[:6])}. Simulated networks keep missing them "
-                "however the coefficients move, as happens close to what so few people or pairs allow."
-            )
     if (doubt > 2 * wanted).any():
         worst = int(np.argmax(doubt / wanted))
-        name = specification.names[np.flatnonzero(free)[worst]]
         warnings.warn(
-            f"The fit meets the target for {name} only to a standard error of {PRECISION * doubt[worst] / wanted[worst]:.1%}"
-            ": a count this small takes too long to simulate more closely. Check the layer with diagnose.",
+            f"The fit may miss the target for {names[worst]} by about {doubt[worst] / amount[worst]:.1%}: this layer "
+            "takes too long to simulate more closely. Check it with diagnose.",
             stacklevel=4,
         )
-    remaining = np.zeros(len(targets))
-    remaining[free] = doubt
-    return dataclasses.replace(estimate, doubt=remaining)
+    return estimate
+
+
+class _Simulation:
+    """Runs of one shape, so that every round shares compiled code.
+
+    Attributes:
+        cost: about how many updates of a person or a tie one replicate takes.
+        fewest: the smallest number of replicates to ask for.
+    """
+
+    def __init__(self, specification: Specification, law: LayerLaw, dynamic: bool) -> None:
+        monitor, longest = Monitor(specification.terms), specification.durations.values.max()
+
+        def observe(people: People, ties: Ties, time: jax.Array, previous: Ties) -> jax.Array:
+            return monitor(among(people, law.eligible), ties.a, ties.b, ties.end > time, Faults())
+
+        self._observe, self._population = observe, specification.population
+        # The first network is close to the long-run law already, and what is left fades by e every duration.
+        self._settling, self._steps = 0, 1
+        if dynamic:
+            self._settling, self._steps = math.ceil(3 * longest), math.ceil(max(20 * longest, 100))
+            if 8 * _cost(law, self._steps) > _ROUND:
+                self._steps = math.ceil(6 * longest)
+        self.cost = _cost(law, self._steps)
+        self.fewest = 2 ** int(np.clip(np.log2(_ROUND / 4 / self.cost), 3, 6 if dynamic else 10))
+
+    def means(self, law: LayerLaw, replicates: int, seed: int) -> np.ndarray:
+        """(replicates, statistics) each run's mean."""
+        dynamics = ergm_dynamics(law, Setting(self._population))
+        seen = evolve(dynamics, self._population, self._observe, replicates=replicates, steps=self._steps, seed=seed)
+        return seen[:, self._settling :].mean(1, dtype=float)
 
 
 def _cost(law: LayerLaw, steps: int) -> float:

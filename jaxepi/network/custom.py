@@ -62,8 +62,8 @@ def pair_term(name: str, function: Callable[[Any, Any], Any], *, bounds: tuple[f
 def degree_term(name: str, function: Callable[[Any], Any]) -> OwnTerm:
     """A term that sums, over people, a function of their degree.
 
-    In a formula it may take `by` and `levels`, as `degree` does: `degree_term("excess", lambda d: jnp.maximum(d - 1, 0))`
-    is written `excess` or `excess(by = "sex")`, and its statistics are `excess` or `excess.sex.f` and `excess.sex.m`.
+    In a formula it may take `by` and `levels`, as `degree` does: `degree_term("busy", lambda d: d > 3)` is written
+    `busy` or `busy(by = "sex")`, and its statistics are `busy`, or `busy.sex.f` and `busy.sex.m`.
 
     Args:
         name: what formulas call it.

@@ -1,6 +1,6 @@
 """The figures of network diagnostics. Each takes the rows of a table, and arrays whose last axis follows them."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -40,12 +40,13 @@ def _panels(
     if len(table) > _MOST_PANELS:
         raise ValueError(f"{len(table)} panels are too many to draw. Choose up to {_MOST_PANELS} with statistics=.")
     figure, panels = plotting.grid(len(table))
-    legend = {}
+    legend: dict[str, Any] = {}
     for row, (ax, (name, target)) in enumerate(zip(panels, table["target"].items(), strict=True)):
         plotting.band(ax, time, *(line[:, row] for line in lines), colour=plotting.COLOURS[0], label=label)
         if np.isfinite(target):
             ax.axhline(target, color=plotting.COLOURS[1], linestyle="--", linewidth=1.2, label="target")
         ax.set(title=name, xlabel="step", ylabel=unit)
         legend.update(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
-    figure.legend(list(legend.values()), list(legend), loc="outside upper center", ncols=2, frameon=False)
+    place: Any = "outside upper center"  # which matplotlib's type hints leave out
+    figure.legend(list(legend.values()), list(legend), loc=place, ncols=2, frameon=False)
     return figure

@@ -1,6 +1,6 @@
 """Coefficients for given targets, from deterministic expectations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -27,15 +27,19 @@ class Estimate:
         draw: its law.
         aim: (statistics,) the targets, less whatever the approximation is known to miss.
         amount: (statistics,) each statistic's expected sum without signs, against which errors are judged.
+        unit: (statistics,) what a typical tie or person adds to it.
         doubt: (statistics,) a generous guess at what the approximation still misses.
         state: the mean field, if there are degree terms.
+        bias: (statistics,) its finite-size bias, where that was found.
     """
 
     draw: Draw
     aim: np.ndarray
     amount: np.ndarray
+    unit: np.ndarray
     doubt: np.ndarray
     state: State | None = None
+    bias: np.ndarray | None = None
 
 
 def moved(aim: np.ndarray, reached: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -68,62 +72,84 @@ class Estimator:
         point = np.concatenate([estimate.draw.coefficients[self.order], fields])
         system, state = self._solve(point, targets, int(max(top, self.specification.reach + 4)), None)
         if system.feedback(state) >= 1:
-            raise self._degenerate()
-        aim, bias = targets.copy(), np.zeros(len(targets))
-        density = np.average(state.tied, weights=self.cells.weight * state.tied + 1e-300) if len(tied) else 0.0
-        # The correction is the first term of a series in the density of ties, and is no guide where that is high.
-        for _ in range(3 if density < 0.1 and len(self.order) else 0):
-            bias[self.order] = system.finite_size_bias(state)
-            if not (np.abs(bias[self.order]) < 0.3 * system.scales(state)[1]).all():
+            raise self.degenerate()
+        estimate, bias = self._less_bias(system, state, targets, np.zeros(len(targets)))
+        density, amount = self._density(state), estimate.amount
+        if bias is None:
+            return replace(estimate, doubt=max(density, 0.1) * amount)
+        # The next terms of the series are about the first times its own relative size, or times the density.
+        doubt = np.abs(bias) * (2 * density + 1.5 * (np.abs(bias) / amount).max()) + density**2 * amount
+        return replace(estimate, doubt=doubt, bias=bias)
+
+    def formation(self, cross_section: Estimate) -> Estimate:
+        """The fit of a step's new ties: to the targets in the long run if refined, or else the cross-section's own.
+
+        What was learnt of the cross-section carries over, ever more exactly as ties last longer. The doubt is what
+        short ties add.
+        """
+        refined, coefficients = self.specification.refined, cross_section.draw.coefficients
+        state, aim, known = cross_section.state, cross_section.aim, cross_section.bias
+        if state is None:
+            return self._independent(aim, True, coefficients) if refined else self._as_estimate(coefficients, aim, True)
+        system, state = self._solve(state.point, aim if refined else None, state.law.shape[1], self._duration(state))
+        estimate, bias = self._estimate(system, state, aim), None
+        if refined and known is not None:
+            estimate, bias = self._less_bias(system, state, aim, known)
+        brevity = 1 / self.specification.durations.values
+        doubts = [
+            brevity.max() * np.nan_to_num(aim - self.specification.targets),
+            0.1 * np.ptp(brevity) * estimate.amount,  # a profile's ties are given one duration
+            0.3 * brevity.max() * estimate.amount if bias is None else bias / 2,
+        ]
+        return replace(estimate, doubt=np.linalg.norm(doubts, axis=0))
+
+    def retargeted(self, estimate: Estimate, aim: np.ndarray, dynamic: bool) -> Estimate:
+        """The same fit with another aim."""
+        state = estimate.state
+        if state is None:
+            return self._independent(aim, dynamic, estimate.draw.coefficients)
+        system, state = self._solve(state.point, aim, state.law.shape[1], self._duration(state) if dynamic else None)
+        return replace(self._estimate(system, state, aim), bias=estimate.bias)
+
+    def expected(self, estimate: Estimate) -> np.ndarray:
+        """(statistics,) what a cross-section's estimate, made on other cells, gives on these."""
+        if estimate.state is None:
+            return self.cells.change.T @ (self.cells.weight * self._tied(estimate.draw.coefficients, False))
+        system = self._system(estimate.state.law.shape[1], None)
+        expected = np.zeros(len(estimate.aim))
+        expected[self.order] = system.solve(estimate.state.point, None).statistics
+        return expected
+
+    def _less_bias(
+        self, system: MeanField, state: State, goal: np.ndarray, known: np.ndarray
+    ) -> tuple[Estimate, np.ndarray | None]:
+        """Aim at `goal` less the finite-size bias beyond that `known`, which is returned too if it can be trusted."""
+        aim, bias = goal, np.zeros(len(goal))
+        # The bias is the first term of a series in the density of ties, and is no guide where that is high.
+        for _ in range(6 if self._density(state) < 0.1 else 0):
+            amount = system.scales(state)[1]
+            bias[self.order] = system.finite_size_bias(state) - known[self.order]
+            if not (np.abs(bias[self.order]) < 0.3 * amount).all():
                 break
-            trial = moved(aim, aim + bias, targets)
+            trial = moved(aim, aim + bias, goal)
             try:
                 state = system.solve(state.point, trial[self.order])
             except Unreachable:
                 break
             change, aim = np.abs(trial - aim)[self.order], trial
-            if (change < 2e-3 * system.scales(state)[1]).all():
-                estimate = self._estimate(system, state, aim)
-                small = (np.abs(bias) / estimate.amount).max()
-                return self._doubted(estimate, np.abs(bias) * (4 * density + 10 * small) + density**2 * estimate.amount)
-        estimate = self._estimate(system, state, aim)
-        return self._doubted(estimate, np.abs(bias) + density * estimate.amount)
+            if (change < 2e-3 * amount).all():
+                return self._estimate(system, state, aim), bias
+        return self._estimate(system, state, aim), None
 
-    def formation(self, cross_section: Estimate) -> Estimate:
-        """The fit of a step's new ties: to the targets in the long run if refined, or else the cross-section's own."""
-        refined, coefficients = self.specification.refined, cross_section.draw.coefficients
-        if cross_section.state is None:
-            if refined:
-                return self._independent(cross_section.aim, True, coefficients)
-            return self._as_estimate(coefficients, cross_section.aim, True)
-        state, targets = cross_section.state, self.specification.targets
-        duration = (self._ends(state.tied) + 1e-300) / (self._ends(state.tied / self.cells.duration) + 1e-300)
-        aim = cross_section.aim if refined else None
-        system, state = self._solve(state.point, aim, state.law.shape[1], np.maximum(duration, 1))
-        estimate = self._estimate(system, state, cross_section.aim)
-        # The cross-section's correction carries over as ties last longer, and one duration a profile serves likewise.
-        brevity = 1 / self.specification.durations.values.min()
-        spread = brevity - 1 / self.specification.durations.values.max()
-        bias = np.abs(np.nan_to_num(cross_section.aim - targets))
-        return self._doubted(estimate, cross_section.doubt + 2 * brevity * bias + 0.2 * spread * estimate.amount)
+    def _density(self, state: State) -> float:
+        """The probability of a tie, at a typical tie."""
+        ties = self.cells.weight * state.tied
+        return float(ties @ state.tied / (ties.sum() + 1e-300))
 
-    def retargeted(self, estimate: Estimate, aim: np.ndarray, dynamic: bool) -> Estimate:
-        """The same fit with another aim."""
-        if estimate.state is None or estimate.draw.allowed is None:
-            return self._independent(aim, dynamic, estimate.draw.coefficients)
-        tied = estimate.state.tied
-        duration = np.maximum((self._ends(tied) + 1e-300) / (self._ends(tied / self.cells.duration) + 1e-300), 1)
-        width = estimate.state.law.shape[1]
-        return self._estimate(*self._solve(estimate.state.point, aim, width, duration if dynamic else None), aim)
-
-    def expected(self, estimate: Estimate, dynamic: bool) -> np.ndarray:
-        """(statistics,) the expected sums over ties, on these cells, under an estimate that may come from others."""
-        if estimate.state is None:
-            return self.cells.change.T @ (self.cells.weight * self._tied(estimate.draw.coefficients, dynamic))
-        system = self._system(estimate.state.law.shape[1], None)
-        expected = np.zeros(len(estimate.aim))
-        expected[self.order] = system.solve(estimate.state.point, None).statistics
-        return expected
+    def _duration(self, state: State) -> np.ndarray:
+        """(profiles,) the mean duration of the ties that a person gains."""
+        gained = self._ends(state.tied / self.cells.duration)
+        return np.maximum(self._ends(state.tied) / (gained + 1e-300), 1)
 
     def _independent(self, aim: np.ndarray, dynamic: bool, start: np.ndarray | None) -> Estimate:
         free, coefficients = self.on_pairs, self.support.fixed.copy()
@@ -138,7 +164,8 @@ class Estimator:
     def _as_estimate(self, coefficients: np.ndarray, aim: np.ndarray, dynamic: bool) -> Estimate:
         ties = self.cells.weight * self._tied(coefficients, dynamic)
         draw = Draw(coefficients, float((ties / self.cells.duration if dynamic else ties).sum()))
-        return Estimate(draw, aim, abs(self.cells.change).T @ ties + 1e-300, np.zeros(len(aim)))
+        amount, squares = (abs(self.cells.change).power(power).T @ ties + 1e-300 for power in (1, 2))
+        return Estimate(draw, aim, amount, squares / amount, np.zeros(len(aim)))
 
     def _tied(self, coefficients: np.ndarray, dynamic: bool) -> np.ndarray:
         return logistic.presence(self.cells.change @ finite(coefficients), self.cells.crowding(dynamic))
@@ -179,11 +206,12 @@ class Estimator:
             if width == widest or state.law[:, -2:].max() < _NEGLIGIBLE:
                 return system, state
             width = int(width * 1.6)
-        raise self._degenerate()
+        raise self.degenerate()
 
     def _estimate(self, system: MeanField, state: State, aim: np.ndarray) -> Estimate:
-        cells, coefficients, amount = self.cells, self.support.fixed.copy(), np.ones(len(aim))
-        coefficients[self.order], amount[self.order] = state.point[: system.size], system.scales(state)[1]
+        cells, coefficients, (amount, unit) = self.cells, self.support.fixed.copy(), np.ones((2, len(aim)))
+        units, amount[self.order] = system.scales(state)
+        coefficients[self.order], unit[self.order] = state.point[: system.size], units[: system.size]
         field, ties = np.exp(state.point[system.size :]), cells.weight * state.tied
         if system.duration is None:
             profiles = Profiles(cells.level, cells.count, field, None)
@@ -193,18 +221,13 @@ class Estimator:
                 ties / cells.duration,
             )
         draw = Draw(coefficients, float(ties.sum()), self.support.allowed_below(state.law.shape[1]), profiles)
-        return Estimate(draw, aim, amount, np.zeros(len(aim)), state)
-
-    def _doubted(self, estimate: Estimate, doubt: np.ndarray) -> Estimate:
-        return Estimate(
-            estimate.draw, estimate.aim, estimate.amount, np.where(self.support.free, doubt, 0), estimate.state
-        )
+        return Estimate(draw, aim, amount, unit, np.zeros(len(aim)), state)
 
     def _unreachable(self, failure: Unreachable, statistics: np.ndarray, dynamic: bool) -> ValueError:
         names, targets = self.specification.names, self.specification.targets
         blame = np.nan_to_num(failure.blame)
         listed = [
-            f"{names[statistics[k]]} = {number(targets[statistics[k]])} (the fit got to {number(failure.reached[k])})"
+            f"{names[statistics[k]]} = {number(targets[statistics[k]])}"
             for k in np.argsort(-blame, kind="stable")[:6]
             if blame[k] >= 0.02 * blame.max()
         ]
@@ -217,10 +240,12 @@ class Estimator:
             why = "Their coefficients grow without bound, so these people cannot give them together. Move the targets"
         return ValueError(f"These targets are out of reach: {', '.join(listed) or 'all of them'}. {why}.")
 
-    def _degenerate(self) -> ValueError:
+    def degenerate(self) -> ValueError:
+        """The error for a model whose networks run away from the targets."""
         named = zip(self.specification.names, self.specification.of_degree, strict=True)
         return ValueError(
-            f"The targets for {', '.join(name for name, of_degree in named if of_degree)} are out of reach: they spread "
-            "degrees so widely that the model is degenerate. Ties would attract ties until the network emptied or "
-            "filled. Give people an attribute for how active they are, and use nodefactor or nodecov on it."
+            f"The targets for {', '.join(name for name, of_degree in named if of_degree)} are out of reach: the model "
+            "that has them is degenerate. Ties attract ties until the network empties or fills, as happens where "
+            "degrees are spread very widely, or among few people with very short ties. To spread degrees, give people "
+            "an attribute for how active they are, and use nodefactor or nodecov on it."
         )

@@ -110,5 +110,5 @@ def _with_sampling_doubt(estimator: Estimator, estimate: Estimate) -> Estimate:
         return estimate
     specification, support = estimator.specification, estimator.support
     second = Estimator(specification, restrict(specification, tabulate(specification, shift=0.37), support), support)
-    difference = np.where(support.free, np.abs(second.expected(estimate, False) - estimate.aim), 0)
+    difference = np.where(support.free, np.abs(second.expected(estimate) - estimate.aim), 0)
     return dataclasses.replace(estimate, doubt=estimate.doubt + difference)

@@ -7,20 +7,15 @@ from scipy.special import expit
 from jaxepi.network.cells import Cells
 
 _MOST_STEPS = 80
-TOLERANCE = 1e-9
+_TOLERANCE = 1e-9
 
 
 class Unreachable(ArithmeticError):
-    """No coefficients were found.
+    """No coefficients were found. `blame` says how far each one ran, on a common scale."""
 
-    Attributes:
-        reached: (free statistics,) the closest expected values.
-        blame: (free statistics,) how much each one's coefficient was still moving, on a common scale.
-    """
-
-    def __init__(self, reached: np.ndarray, blame: np.ndarray) -> None:
-        super().__init__(reached, blame)
-        self.reached, self.blame = reached, blame
+    def __init__(self, blame: np.ndarray) -> None:
+        super().__init__(blame)
+        self.blame = blame
 
 
 def presence(log_odds: np.ndarray, crowding: np.ndarray) -> np.ndarray:
@@ -68,7 +63,7 @@ def fit_pairs(
     for _ in range(_MOST_STEPS):
         tied = expit(change @ coefficients + base)
         reached = change.T @ (room * tied)
-        if (np.abs(reached - targets) <= TOLERANCE * (size.T @ (room * tied))).all():
+        if (np.abs(reached - targets) <= _TOLERANCE * (size.T @ (room * tied))).all():
             return coefficients
         step = _solve(weighted_gram(change, room * tied * (1 - tied)), targets - reached)
         # Where ties are rare, their number is exponential in the step, so a long one upwards overshoots.
@@ -84,7 +79,7 @@ def fit_pairs(
         # The loss is a negative log-likelihood, which is never below 0 if a network can have these statistics.
         if current < room @ np.minimum(base, 0) - 1e-6 * (1 + np.abs(targets) @ np.abs(coefficients)):
             break
-    raise Unreachable(reached, np.abs(coefficients - start) * (size.T @ (room * tied) + np.abs(targets)))
+    raise Unreachable(np.abs(coefficients - start) * (size.T @ (room * tied) + np.abs(targets)))
 
 
 def _solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:

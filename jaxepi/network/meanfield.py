@@ -115,7 +115,7 @@ class MeanField:
             else:
                 break
             state = trial
-        raise Unreachable(state.statistics, np.abs((state.point - point) * unit)[: self.size])
+        raise Unreachable(np.abs((state.point - point) * unit)[: self.size])
 
     def scales(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """For each unknown, the typical value that it multiplies; and for each statistic, its sum without signs."""
@@ -133,9 +133,10 @@ class MeanField:
         return float(np.linalg.eigvals(self._loops(state)).real.max())
 
     def finite_size_bias(self, state: State) -> np.ndarray:
-        """What the exact expectations of a cross-section exceed the mean field's by, to leading order in 1 / n.
+        """What the exact expectations exceed the mean field's by, to leading order in 1 / n.
 
         It is the gradient of the correction to the log of the normalising constant, along the states that balance.
+        For a dynamic network, the same expression is right in the limit of long durations.
         """
         jacobian, unit = self._jacobian(state), self.scales(state)[0]
         fields = -np.linalg.solve(jacobian[self.size :, self.size :], jacobian[self.size :, : self.size])

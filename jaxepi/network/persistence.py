@@ -85,7 +85,7 @@ def read_durations(population: Population, duration: Any, departure_rate: Any, d
         raise ValueError(
             f"At a departure_rate of {departure_rate:g}, departures alone end ties sooner than their mean duration of "
             f"{values.max():g} steps. The highest rate that works is just under {highest:.6g}; or shorten the "
-            f"duration to under {1 / (1 - (1 - departure_rate) ** 2):.6g}."
+            f"duration to under {1 / (1 - (1 - durations.departure_rate) ** 2):.6g}."
         )
     return durations
 

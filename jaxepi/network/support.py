@@ -64,7 +64,7 @@ def find_support(specification: Specification, cells: Cells) -> Support:
     if programme:
         programme.require_feasible()
     live, still_allowed = untouched(zero)
-    allowed = allowed & still_allowed
+    stated = allowed = allowed & still_allowed
     closed: tuple[int, ...] = ()
     if programme:
         possible, allowed = programme.possible(live, allowed)
@@ -72,9 +72,7 @@ def find_support(specification: Specification, cells: Cells) -> Support:
         closed = tuple(k for k, rest in enumerate(uncounted) if (rest & live).any() and not (rest & possible).any())
     # Nobody has a level that only a later change of attributes can bring, so nothing is known to rule its degrees out.
     unseen = np.bincount(cells.level, minlength=len(allowed)) == 0
-    allowed[unseen] = (
-        untouched(zero | np.isinf(specification.offsets))[1] & (degrees <= (specification.most_ties or size))
-    )[unseen]
+    allowed = np.where(unseen[:, None], stated, allowed)
     _require_lasting(specification, degrees, allowed[~unseen])
     fixed = np.where(zero, -np.inf, specification.offsets)
     cells = restrict(specification, cells, Support(fixed, wanted, closed, degrees, allowed))
@@ -87,7 +85,7 @@ def restrict(specification: Specification, cells: Cells, support: Support) -> Ce
     live = ~cells.blocked & (cells.change @ np.isinf(support.fixed).astype(float) == 0)
     for position in support.closed:
         live &= ~_uncounted(cells, *spans(specification.terms)[position])
-    may_tie = support.allowed[:, 1:].any(1)[cells.level]
+    may_tie = support.allowed[cells.level, 1:].sum(1) > 0
     return cells.where(live & may_tie[cells.a] & may_tie[cells.b])
 
 
@@ -164,7 +162,7 @@ def _require_lasting(specification: Specification, degrees: np.ndarray, allowed:
             if of_degree or name in ("edges", "meandeg")
         ]
         raise ValueError(
-            f"With {', '.join(listed)}, some people may never have {degrees[gaps.argmax()]} ties although they may "
-            "have more. Ties end independently, so that degree does occur. Move the targets off their limit, or use "
-            "duration=1."
+            f"With {', '.join(listed)}, some people may never have degree {degrees[gaps.argmax()]} although they may "
+            "have a higher one. Ties end independently, so that degree does occur. Move the targets off their limit, "
+            "or use duration=1."
         )
