@@ -1,0 +1,232 @@
+"""The command line. JAX is imported only once the arguments have been read, so that help and mistakes are instant."""
+
+import argparse
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, NoReturn
+
+from jaxepi import checks
+from jaxepi._version import __version__
+from jaxepi.reports.folders import output_folder
+
+_BUILT_IN = ("rsv", "si_vital", "covid", "si", "sis", "sir")
+_BAD_INPUT = (ValueError, TypeError, OSError, MemoryError)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status: 0 for success, 2 for bad input and 130 if interrupted."""
+    arguments = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            arguments.command(arguments)
+            sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("jaxepi: interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough; Python must not flush again on leaving
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        place = _place_in_file(error, getattr(arguments, "model", ""))
+        if not place and not isinstance(error, _BAD_INPUT):
+            raise
+        print(f"jaxepi: error: {place}{_one_line(error, named=bool(place))}", file=sys.stderr)
+        return 2
+    return 0
+
+
+def use_compilation_cache() -> None:
+    """Have JAX keep compiled programs on disk, for later processes. Call it before anything is compiled.
+
+    They go in `JAX_COMPILATION_CACHE_DIR` if that is set, and otherwise in `jaxepi` in the user's cache folder.
+    """
+    import jax
+
+    # An entry that cannot be read or written costs a compilation, and nothing else.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if jax.config.jax_compilation_cache_dir is None:
+        try:
+            folder = _user_cache() / "jaxepi"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # private, because JAX runs what it finds there
+        except (OSError, RuntimeError):  # RuntimeError: there is no home folder
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def _user_cache() -> Path:
+    if given := os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"):
+        return Path(given)
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+
+
+def _prepare() -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    use_compilation_cache()
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    name, built_in = arguments.model, arguments.model in _BUILT_IN
+    if not (built_in or Path(name).is_file()):
+        if name.endswith(".py") or os.sep in name:
+            raise ValueError(f"There is no file {name!r}.")
+        raise ValueError(f"{checks.unknown('model', name, _BUILT_IN)} Or give a Python file that defines one.")
+    if not built_in and Path(name).suffix != ".py":
+        raise ValueError(f"{name!r} is not a Python file, whose name would end in .py.")
+    names = [parameter for parameter, _ in arguments.set]
+    if twice := [parameter for parameter in names if names.count(parameter) > 1]:
+        raise ValueError(f"--set gives {twice[0]} twice. Keep one.")
+    with output_folder(arguments.out, Path(name).stem, overwrite=arguments.overwrite) as out:
+        _prepare()
+        from jaxepi.reports import models
+        from jaxepi.reports.study import Study
+
+        options: dict[str, Any] = {} if arguments.size is None else {"size": arguments.size}
+        options |= {"refine": False} if arguments.no_refine else {}
+        model, write = models.built_in(name, options) if built_in else models.from_file(Path(name), options)
+        settings = {key: getattr(arguments, key) for key in ("replicates", "steps", "seed")}
+        with Study(model, out, scenarios=arguments.scenario, params=dict(arguments.set), **settings) as study:
+            write(study)
+        study.report.finish()
+
+
+def _convergence(arguments: argparse.Namespace) -> None:
+    with output_folder(arguments.out, "convergence", overwrite=arguments.overwrite) as out:
+        _prepare()
+        from jaxepi.reports import convergence
+
+        convergence.run(out=out, replicates=arguments.replicates, seed=arguments.seed)
+
+
+def _calibrate_rsv(arguments: argparse.Namespace) -> None:
+    if not arguments.data.is_file():
+        raise ValueError(f"There is no file {str(arguments.data)!r}. --data takes RSV-NET's CSV export.")
+    with output_folder(arguments.out, "calibrate-rsv", overwrite=arguments.overwrite) as out:
+        _prepare()
+        from jaxepi.reports import calibration_rsv
+
+        calibration_rsv.run(data=arguments.data, season=arguments.season, out=out, **_search_options(arguments))
+
+
+def _calibrate_school(arguments: argparse.Namespace) -> None:
+    with output_folder(arguments.out, "calibrate-school", overwrite=arguments.overwrite) as out:
+        _prepare()
+        from jaxepi.reports import calibration_school
+
+        calibration_school.run(out=out, **_search_options(arguments))
+
+
+def _search_options(arguments: argparse.Namespace) -> dict[str, int]:
+    return {"seed": arguments.seed} | ({} if arguments.budget is None else {"budget": arguments.budget})
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a similar option is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxepi: error: {message}. See `{self.prog} --help`.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxepi", description="Epidemics on dynamic contact networks.", epilog="Try: jaxepi run rsv")
+    parser.add_argument("--version", action="version", version=f"jaxepi {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    run = _command(commands, "run", _run, "Run a model's scenarios, print its report, and write tables and figures.")
+    run.add_argument("model", metavar="MODEL", help=f"{', '.join(_BUILT_IN)}, or a Python file that defines a model")
+    run.add_argument("--replicates", type=_whole(1), default=1000, metavar="N", help="of each scenario (default: 1000)")
+    run.add_argument("--size", type=_whole(2), metavar="N", help="people at the start (default: the model's)")
+    run.add_argument("--steps", type=_whole(1), metavar="N", help="the last time step (default: the model's)")
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    run.add_argument("--scenario", metavar="NAME", help="run this one; may be repeated (default: all)", **repeated)
+    run.add_argument("--set", type=_setting, metavar="NAME=VALUE", help="a parameter; may be repeated", **repeated)
+    run.add_argument("--no-refine", action="store_true", help="fit the networks by EpiModel's approximation")
+
+    study = _command(commands, "convergence", _convergence, "Show how chance in the rsv model falls as it grows.")
+    study.add_argument("--replicates", type=_whole(2), default=1000, metavar="N", help="at each size (default: 1000)")
+
+    about = "Fit a model to surveillance data."
+    fits = commands.add_parser("calibrate", help=about, description=about).add_subparsers(required=True, metavar="FIT")
+    rsv = _command(fits, "rsv", _calibrate_rsv, "Fit the rsv model to a season of RSV-NET, and compare its scenarios.")
+    rsv.add_argument("--data", type=Path, required=True, metavar="FILE", help="RSV-NET's CSV export")
+    rsv.add_argument("--season", required=True, help="such as 2023-24")
+    school = _command(fits, "school", _calibrate_school, "Fit an SIR model to influenza in a boarding school in 1978.")
+    for fit in (rsv, school):
+        fit.add_argument("--budget", type=_whole(1), metavar="N", help="the most runs to make")
+
+    for each in (run, study, rsv, school):
+        each.add_argument("--seed", type=_whole(0), default=0, metavar="N", help="the random seed (default: 0)")
+        each.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: new, in jaxepi-output)")
+        each.add_argument("--overwrite", action="store_true", help="replace files of the same name in that folder")
+    return parser
+
+
+def _command(commands: Any, name: str, function: Callable[[argparse.Namespace], None], about: str) -> Any:
+    parser = commands.add_parser(name, help=about, description=about)
+    parser.set_defaults(command=function)
+    return parser
+
+
+def _whole(low: int, high: int = 2**31 - 1) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        try:
+            return checks.whole_number("it", float(text), low, high)
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"needs a whole number from {low} to {high:,}, not {text!r}") from None
+
+    return parse
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    """A parameter's name and value: a number, a fraction, true or false, or a list of them."""
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals):
+        raise argparse.ArgumentTypeError(f"needs NAME=VALUE, such as inf_prob=0.2, not {text!r}")
+    try:
+        if value.startswith("[") and value.endswith("]"):
+            return name, [_value(part) for part in value[1:-1].split(",")]
+        return name, _value(value)
+    except (ValueError, ArithmeticError):
+        wanted = "a number such as 0.2 or 1/7, true, false, or a list such as [0.1,0.2]"
+        raise argparse.ArgumentTypeError(f"{name} needs {wanted}, not {value!r}") from None
+
+
+def _value(text: str) -> bool | float:
+    text = text.strip().lower()
+    if text in ("true", "false"):
+        return text == "true"
+    return float(Fraction(text) if "/" in text else text)
+
+
+def _place_in_file(error: BaseException | None, model: str) -> str:
+    """The innermost line of the user's model file that led to an error, if any did."""
+    place = ""
+    while error is not None and model and model not in _BUILT_IN:
+        lines = [(frame.filename, frame.lineno) for frame in traceback.extract_tb(error.__traceback__)]
+        lines += [(error.filename or "", error.lineno)] if isinstance(error, SyntaxError) else []
+        for file, line in lines:
+            if os.path.abspath(file) == os.path.abspath(model):
+                place = f"{model}, line {line}: "
+        error = error.__cause__
+    return place
+
+
+def _one_line(error: Exception, *, named: bool) -> str:
+    text = error.msg if isinstance(error, SyntaxError) else str(error)
+    kind = type(error).__name__
+    return " ".join((f"{kind}: {text}" if named and text else text or kind).split())
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"jaxepi: warning: {message}", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""The tables and figures that the command line writes. Nothing here is public."""

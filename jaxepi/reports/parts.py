@@ -1,0 +1,100 @@
+"""The tables and figures that several reports have."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+import jaxepi as je
+from jaxepi import plotting
+from jaxepi.reports.report import counted
+from jaxepi.reports.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from jaxepi.network.diagnostics import Diagnostics
+
+
+def outcome(runs: je.Results, output: str, measure: str) -> np.ndarray:
+    """An output's "final" value, or its "total", "mean" or "peak" over time, of shape (scenarios, replicates)."""
+    if measure == "peak":
+        running = f"peak of {output}"
+        return outcome(runs.assign(**{running: lambda r: np.fmax.accumulate(r[output], axis=1)}), running, "final")
+    values = runs._outcome(output, "final" if measure == "final" else "total")
+    return values / len(runs._design.times) if measure == "mean" else values
+
+
+def summarise(runs: je.Results, outcomes: Iterable[tuple[str, str]]) -> pd.DataFrame:
+    """For each scenario and each pair of an output and a measure: the mean over replicates, and their spread."""
+    tables = []
+    for output, measure in outcomes:
+        values = pd.DataFrame(outcome(runs, output, measure).T, columns=pd.Index(runs.scenarios, name="scenario"))
+        spread = values.quantile([0.025, 0.5, 0.975]).set_axis(["lower", "median", "upper"]).T
+        labels = {"output": output, "measure": measure}
+        tables.append(pd.DataFrame({**labels, "mean": values.mean(), "se": values.sem(), **spread}))
+    return pd.concat(tables).loc[list(runs.scenarios)].reset_index()
+
+
+def summary(study: Study, runs: je.Results, *more: tuple[str, str]) -> pd.DataFrame:
+    """Write `summary.csv`: the total of each flow, the end of each other output, the peaks of states, and `more`."""
+    model = study.model
+    outcomes = [(name, "total" if name in model._flows else "final") for name in model.outputs]
+    counts = [name for name in model.outputs if name.endswith("_num") and name not in model._flows]
+    outcomes += [(name, "peak") for name in counts if name != f"{model.states[0]}_num"]
+    table = summarise(runs, [*outcomes, *more])
+    study.report.save("summary", table)
+    return table
+
+
+def bands_note(study: Study, share: int = 95) -> str:
+    """What the lines and bands of a figure are."""
+    if study.replicates == 1:
+        return f"{study.scale}."
+    return f"Means of {study.scale}; bands hold the middle {share}% of replicates."
+
+
+def panels(runs: je.Results, labels: Mapping[str, tuple[str, str]], time: str, scenario: str | None = None) -> "Figure":
+    """A new figure of outputs over time. `labels` gives each output's title and unit."""
+    figure, axes = plotting.grid(len(labels))
+    for ax, (output, (title, unit)) in zip(axes, labels.items(), strict=True):
+        runs.plot(output, scenarios=scenario, ax=ax)
+        ax.set(title=title, xlabel=time, ylabel=unit)
+        ax.ticklabel_format(axis="y", useOffset=False)
+        if ax is not axes[0] and (legend := ax.get_legend()):
+            legend.remove()
+    return figure
+
+
+def diagnostics(study: Study, found: "Diagnostics", layer: str, time: str) -> None:
+    """A layer's formation, duration and dissolution against their targets."""
+    report, suffix = study.report, "" if len(study.model.layers) == 1 else f"_{layer}"
+    replicates, steps = found._series["statistics"].shape[:2]
+    scale = f"{counted(replicates, 'replicate')} of {counted(steps, time)}"
+    name = "network" if layer == "network" else f"{layer} layer"
+    tables = {kind: getattr(found, kind) for kind in ("formation", "duration", "dissolution")}
+    table = pd.concat(tables, names=["table", "statistic"]).reset_index()
+    report.save(f"diagnostics{suffix}", table)
+    shown = table[["table", "statistic", "target", "mean", "se"]]
+    differences = {"pct_diff": table["pct_diff"].map("{:.2f}".format), "z": table["z"].map("{:.1f}".format)}
+    report.show(f"Diagnostics: the {name} alone, in {scale}", shown.assign(**differences).replace("nan", "-"))
+
+    figure = found.plot()
+    for ax in figure.axes:
+        ax.set_xlabel(time)
+    # The figure's own legend is where the title goes.
+    figure.legends.clear()
+    note = f"Means of {scale}, with no epidemic; bands hold 90% of networks; dashed lines are targets."
+    report.figure(f"diagnostics{suffix}", figure, f"The {name} against its targets", note)
+
+
+def intervals(ax: "Axes", averted: pd.DataFrame, column: str) -> None:
+    """Draw a column of `Results.averted` as a bar for each scenario, with its interval."""
+    rows = np.arange(len(averted))
+    ax.barh(rows, averted[column].fillna(0), color=plotting.COLOURS[5], height=0.6)
+    ax.hlines(rows, averted[f"{column}_lower"], averted[f"{column}_upper"], color="black")
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set_yticks(rows, averted["scenario"].astype(str))
+    ax.set_ylim(len(rows) - 0.5, -0.5)

@@ -1,0 +1,161 @@
+"""The report of the RSV model."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+import jaxepi as je
+from jaxepi import plotting
+from jaxepi.models._rsv import _LAYERS
+from jaxepi.models._rsv_people import HOSP_RATES
+from jaxepi.reports import parts
+from jaxepi.reports.report import with_interval
+from jaxepi.reports.study import Study
+
+if TYPE_CHECKING:
+    from jaxepi.network.diagnostics import Diagnostics
+
+AGES = {"infant": "under 1", "young": "1-4", "school": "5-17", "adult": "18-64", "elderly": "65+"}
+"""The years that each group covers, youngest first."""
+
+CAVEAT = (
+    "The values are illustrative. The products are modelled as blocking infection, although their trials measured "
+    "severe disease."
+)
+
+_PRODUCTS = {"elderly_vax_coverage": "elderly", "infant_proph_coverage": "infant"}
+_DASHES = ("-", (0, (5, 2)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), "-")
+
+
+def write(study: Study) -> None:
+    """Attack rates, hospitalisations and those averted, and the two layers' diagnostics."""
+    layers = {name: study.diagnose(name, by="age") for name in study.model.layers}
+    people = pd.Series(study.model.population["age"]).value_counts()
+    attack = {f"attack_pct_{age}": _weighted({age: 100 / people[age]}) for age in AGES}
+    attack["attack_pct"] = _weighted(dict.fromkeys(AGES, 100 / people.sum()))
+    runs = study.simulate().assign(**attack, hospitalisations=_weighted(HOSP_RATES))
+    summary = parts.summary(study, runs, *((name, "final") for name in (*attack, "hospitalisations")))
+    final = (
+        summary[summary["measure"] == "final"]
+        .set_index(["output", "scenario"])
+        .sort_index(level=0, sort_remaining=False)
+    )
+
+    _attack_rates(study, runs, final, people)
+    _hospitalisations(study, final)
+    _averted(study, runs, people)
+    for name, found in layers.items():
+        parts.diagnostics(study, found.result(), name, "day")
+    _degrees(study, {name: found.result() for name, found in layers.items()})
+    study.report.say(CAVEAT, "For the variation between replicates at five sizes, run `jaxepi convergence`.")
+
+
+def per_1000_doses(averted: pd.DataFrame) -> pd.DataFrame:
+    """A table from `Results.averted`, with its `per_dose` columns as `per_1000_doses`."""
+    per_dose = averted.filter(like="per_dose")
+    scaled = 1000 * per_dose.rename(columns=lambda name: name.replace("per_dose", "per_1000_doses"))
+    return averted.drop(columns=per_dose.columns).join(scaled)
+
+
+def _weighted(weights: Mapping[str, float]) -> Any:
+    return lambda series: sum(weight * series[f"cuminf_{age}"] for age, weight in weights.items())
+
+
+def _attack_rates(study: Study, runs: je.Results, final: pd.DataFrame, people: pd.Series) -> None:
+    outputs = {**{age: f"attack_pct_{age}" for age in AGES}, "all": "attack_pct"}
+    table = pd.DataFrame({name: final.loc[output, "mean"] for name, output in outputs.items()})
+    study.report.table("attack_rates", f"Attack rate: per cent infected by day {study.steps}", table.reset_index())
+
+    titles = [*(f"{age} ({years}): {people[age]:,} people" for age, years in AGES.items()), "all ages"]
+    figure, axes = plotting.grid(len(outputs))
+    for ax, output, title in zip(axes, outputs.values(), titles, strict=True):
+        runs.plot(output, band=0.5, ax=ax)
+        # A product barely changes the other groups, so lines coincide, and dashes let each show through.
+        for line, dashes in zip(ax.lines, _DASHES, strict=False):
+            line.set_linestyle(dashes)
+        for band in ax.collections:
+            band.set_alpha(0.1)
+        ax.set(title=title, xlabel="day", ylabel="per cent ever infected", ylim=(0, 100))
+        if legend := ax.get_legend():
+            legend.remove()
+    figure.legend(axes[0].lines, runs.scenarios, loc="outside right center", frameon=False, title="scenario")
+    note = f"{parts.bands_note(study, 50)} Illustrative values."
+    study.report.figure("attack_rates", figure, "RSV attack rate by age and scenario", note)
+
+
+def _hospitalisations(study: Study, final: pd.DataFrame) -> None:
+    by_age = pd.DataFrame({age: HOSP_RATES[age] * final.loc[f"cuminf_{age}", "mean"] for age in AGES})
+    total = final.loc["hospitalisations"]
+    table = by_age.assign(total=total["mean"], lower=total["lower"], upper=total["upper"]).reset_index()
+    study.report.table(
+        "hospitalisations",
+        "Expected hospitalisations: infections times each group's risk. The middle 95% of replicates' totals lie from "
+        "lower to upper",
+        table,
+    )
+    figure, (ax,) = plotting.grid(1)
+    below = by_age.cumsum(axis=1) - by_age
+    for (age, years), colour in zip(AGES.items(), plotting.COLOURS, strict=False):
+        ax.bar(by_age.index, by_age[age], 0.65, bottom=below[age], color=colour, label=f"{age} ({years})")
+    ax.vlines(by_age.index, total["lower"], total["upper"], color="black", linewidth=1.2)
+    ax.set(ylabel=f"hospitalisations by day {study.steps}", xlabel="scenario")
+    ax.tick_params(axis="x", labelsize="small")
+    ax.legend(frameon=False, reverse=True, loc="upper left", bbox_to_anchor=(1, 1))
+    note = f"Means of {study.scale}; lines span the middle 95% of replicates. Illustrative values."
+    study.report.figure("hospitalisations", figure, "Expected RSV hospitalisations by age", note)
+
+
+def _averted(study: Study, runs: je.Results, people: pd.Series) -> None:
+    if len(runs.scenarios) == 1:
+        study.report.say("For hospitalisations averted, run two or more scenarios, such as none and both.")
+        return
+    baseline = "none" if "none" in runs.scenarios else runs.scenarios[0]
+    parameters = runs.parameters.set_index("scenario")
+    doses = sum(parameters[coverage] * people[age] for coverage, age in _PRODUCTS.items())
+    table = per_1000_doses(runs.averted("hospitalisations", baseline=baseline, doses=doses))
+    table["doses"] = (doses.drop(baseline) - doses[baseline]).to_numpy()
+    table.loc[table["doses"] <= 0, table.columns.str.startswith("per_1000")] = np.nan
+    study.report.save("averted", table)
+    labels = {"averted": "hospitalisations averted", "percent": "per cent", "per_1000_doses": "averted per 1,000 doses"}
+    shown = {name: with_interval(table, name, f"{name}_lower", f"{name}_upper") for name in labels}
+    study.report.show(
+        f"Hospitalisations averted, against {baseline}, with paired 95% confidence intervals for the mean. Doses are "
+        f"coverage times group size, beyond any in {baseline}",
+        table[["scenario", "doses"]].assign(**shown),
+    )
+
+    figure, axes = plotting.grid(2)
+    figure.set_figheight(3.8)
+    for ax, column in zip(axes, ("averted", "per_1000_doses"), strict=True):
+        parts.intervals(ax, table, column)
+        ax.set_xlabel(labels[column])
+    for row in np.flatnonzero(table["doses"] <= 0):
+        axes[1].annotate("no extra doses", (0, row), (4, 0), textcoords="offset points", va="center", color="0.35")
+    note = f"Means of {study.scale}, with paired 95% confidence intervals. {CAVEAT}"
+    study.report.figure("averted", figure, f"RSV hospitalisations averted, against the scenario {baseline}", note)
+
+
+def _degrees(study: Study, layers: Mapping[str, "Diagnostics"]) -> None:
+    tables = {name: found.degree.assign(weight=pd.Series(_LAYERS[name][1])) for name, found in layers.items()}
+    tables = {name: table.loc[list(AGES)] for name, table in tables.items()}
+    study.report.table("degree", "Mean degree by age", pd.concat(tables, names=["layer", "age"]).reset_index())
+    infants = tables["community"].loc["infant"]
+    study.report.say(
+        "The published weights were meant as mean degrees, but they set only each layer's total of ties, and the pairs "
+        "of groups that have no target share the remainder evenly. So infants have "
+        f"{infants['mean']:.1f} community ties a day, not {infants['weight']:.0f}. "
+        "The published model is kept as it is."
+    )
+    figure, axes = plotting.grid(len(tables))
+    figure.set_figheight(3.8)
+    for ax, (name, table) in zip(axes, tables.items(), strict=True):
+        groups = [f"{age} ({years})" for age, years in AGES.items()]
+        bars = ax.barh(groups, table["mean"], color=plotting.COLOURS[5], height=0.6)
+        (marks,) = ax.plot(table["weight"], groups, "D", color="black", markersize=5)
+        ax.set(title=name, xlabel="ties a person")
+        ax.invert_yaxis()
+    axes[0].legend([bars, marks], ["simulated", "published weight"], frameon=False, fontsize="small", loc="best")
+    note = "The weights set only each layer's total of ties, so the groups' degrees differ from them."
+    study.report.figure("degree", figure, "Mean degree by age", note)

@@ -1,0 +1,112 @@
+"""One `jaxepi run`: a model, the user's settings, and the runs and diagnostics that its report asks for."""
+
+import contextlib
+import sys
+import tempfile
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import jaxepi as je
+from jaxepi import checks
+from jaxepi._version import __version__
+from jaxepi.reports.report import Report, counted
+from jaxepi.results import memory
+
+if TYPE_CHECKING:
+    from jaxepi.network.diagnostics import Diagnostics
+
+_MOST_BYTES_HELD = 2**28
+_DERIVED_OUTPUTS = 16
+"""Room for the series that a report derives or monitors, besides the model's own."""
+_BYTES_AN_INFECTION = 64
+_PEOPLE_DIAGNOSED = 100_000
+"""Over all replicates. A larger network varies less, so fewer of them give the same precision."""
+
+
+class Study(contextlib.ExitStack):
+    """Checks the settings against the model. Its results can be read until the `with` block ends.
+
+    Attributes:
+        scenarios: the names of those to run, in order.
+        report: where the tables and figures go.
+    """
+
+    def __init__(
+        self,
+        model: je.Model,
+        out: Path,
+        *,
+        replicates: int,
+        steps: int | None,
+        seed: int,
+        scenarios: Sequence[str],
+        params: Mapping[str, Any],
+    ) -> None:
+        super().__init__()
+        steps = steps or model.steps
+        if steps is None:
+            raise ValueError("This model has no number of steps of its own. Give --steps.")
+        self._own = {str(name): changes for name, changes in model.scenarios.items()} or {"default": {}}
+        for name in scenarios:
+            checks.require_known("scenario", name, self._own)
+        for name, value in params.items():
+            model._checked(name, value)
+        self.model, self.replicates, self.steps, self.seed, self.params = model, replicates, steps, seed, dict(params)
+        self.scenarios = tuple(dict.fromkeys(scenarios or self._own))
+        self.report = Report(out)
+        self._out = out
+        self._beside = ThreadPoolExecutor(1)
+        self.callback(self._beside.shutdown, wait=False, cancel_futures=True)
+        self.report.say(*self._heading())
+
+    @property
+    def scale(self) -> str:
+        """How much was run, for the foot of a figure."""
+        return f"{counted(self.replicates, 'replicate')} of {self.model.population.size:,} people"
+
+    def diagnose(self, layer: str, **options: Any) -> "Future[Diagnostics]":
+        """Start a layer's diagnostics. They run beside `simulate`, whose compiling leaves the other cores idle."""
+        replicates = int(np.clip(_PEOPLE_DIAGNOSED // self.model.population.size, 2, 100))
+        settings = {"replicates": replicates, "steps": self.model.steps, "seed": self.seed}
+        return self._beside.submit(je.diagnose, self.model.layers[layer], **settings, **options)
+
+    def simulate(self, **options: Any) -> je.Results:
+        """Run the scenarios. Results too large to hold go to a scratch folder, and are read back a piece at a time."""
+        runs = self.replicates * len(self.scenarios)
+        each = 4 * self.steps * (len(self.model.outputs) + _DERIVED_OUTPUTS)
+        each += _BYTES_AN_INFECTION * self.model.population.size * ("histories" in options)
+        if runs * each > min(_MOST_BYTES_HELD, memory.available() // 4):
+            # Beside the report, because the system's temporary folder is often held in memory.
+            options["out"] = Path(self.enter_context(tempfile.TemporaryDirectory(dir=self._out, prefix=".runs-")), "r")
+        announce(f"Compiling {self.model.name}, and making {counted(runs, 'run')}...")
+        return je.simulate(
+            self.model,
+            steps=self.steps,
+            replicates=self.replicates,
+            seed=self.seed,
+            params=self.params,
+            scenarios={name: self._own[name] for name in self.scenarios},
+            **options,
+        )
+
+    def _heading(self) -> list[str]:
+        lines = [
+            f"{self.model.name}: {self.model.population.size:,} people, {counted(self.steps, 'step')}, "
+            f"{counted(self.replicates, 'replicate')} of each scenario, seed {self.seed} (jaxepi {__version__})",
+            f"Scenarios: {', '.join(self.scenarios)}",
+        ]
+        for name, value in self.params.items():
+            own = [scenario for scenario in self.scenarios if name in self._own[scenario]]
+            exception = f", except where a scenario sets its own ({', '.join(own)})" if own else ""
+            lines.append(f"Set: {name} = {f'{value:g}' if isinstance(value, float) else value}{exception}")
+        return lines
+
+
+def announce(text: str) -> None:
+    """Tell somebody who is watching what the wait is for."""
+    if sys.stderr.isatty():
+        print(text, file=sys.stderr)
