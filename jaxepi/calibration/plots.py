@@ -54,7 +54,8 @@ def search_trace(trace: pd.DataFrame, best: pd.Series, logarithmic: Mapping[str,
     losses = trace.groupby("generation")["loss"].agg(["median", "min"])
     first.plot(losses["median"], color=_FIT, label="median candidate")
     first.plot(losses["min"], color=_ESTIMATE, label="best candidate")
-    first.set(title="loss", xlabel="generation", yscale="log" if losses["min"].min() > 0 else "linear")
+    first.set(title="loss", xlabel="generation")
+    _scale(first.yaxis, losses.stack().replace(np.inf, np.nan), losses["min"].min() > 0, ticks=6)
     first.legend(frameon=False)
     for ax, (name, log) in zip(others, logarithmic.items(), strict=True):
         ax.plot(trace["generation"], trace[name], ".", color=_FIT, alpha=0.3, markersize=4)
@@ -112,7 +113,7 @@ def _histogram(ax: "Axes", values: pd.Series, log: bool) -> None:
 
 
 def _is_wide(values: pd.Series, log: bool) -> bool:
-    return log and values.max() > 5 * values.min()
+    return log and values.max() > 10 * values.min()
 
 
 def _scale(axis: "Axis", values: pd.Series, log: bool, *, ticks: int) -> None:

@@ -37,6 +37,7 @@ def calibrate(
     step_days: float = 1,
     params: Mapping[str, Any] | None = None,
     budget: int = 10_000,
+    fresh: int | None = None,
     replicates: int = 8,
     candidates: int = 16,
     optimiser: Any = None,
@@ -60,6 +61,7 @@ def calibrate(
         step_days: the days in a step, for targets with dates.
         params: fixed values for other parameters of the model.
         budget: the most runs to make, including those that judge the fit.
+        fresh: the runs that judge the fit; by default a tenth of the budget, up to 500.
         replicates: the runs that are averaged for each candidate.
         candidates: the parameter sets in a generation; an even number.
         optimiser: the optax optimiser that moves the search, in units of each parameter's range. The default,
@@ -85,12 +87,13 @@ def calibrate(
     optimiser = _checked_optimiser(optimiser)
     size, generation = problem.simulated, candidates * replicates
     search = Search.begin({}, list(problem.priors), size, candidates)
-    fresh = fresh_runs(budget)
-    kept_back = fresh * (2 if size < len(problem.priors) else 1)
+    fresh = fresh_runs(budget) if fresh is None else checks.whole_number("fresh", fresh, low=2)
+    polishing = fresh_runs(budget) if size < len(problem.priors) else 0
+    kept_back = fresh + polishing
     if budget < kept_back + (search.scan + 2) * generation * bool(size):
         raise ValueError(
             f"A budget of {budget:,} runs is too small for generations of {candidates} candidates by {replicates} "
-            f"replicates. Give at least {int(1.25 * (search.scan + 2) * generation) + 16:,}, or fewer replicates."
+            f"replicates. Give at least {int(1.25 * ((search.scan + 2) * generation + fresh)) + 16:,}, or fewer replicates."
         )
     if checkpoint is not None:
         shapes = [list(np.shape(leaf)) for leaf in jax.tree.leaves(optimiser.init(np.zeros(size, np.float32)))]
@@ -109,8 +112,8 @@ def calibrate(
                 if checkpoint is not None and time.monotonic() > saved + _SECONDS_BETWEEN_CHECKPOINTS:
                     search.save(checkpoint)
                     saved = time.monotonic()
-        position = _polished(problem, search, fresh)
-        bar.update(kept_back - fresh)
+        position = _polished(problem, search, polishing)
+        bar.update(polishing)
         runs = search.generations * generation + kept_back
         return _judged(
             problem, search, position, fresh, runs, settled=not size or search.has_settled(precision), seed=seed

@@ -116,7 +116,7 @@ def posterior(
         assessment = assess(problem, fresh_series(problem, values, fresh, replicates), values, replicates, seed)
 
     assessment.notes.extend(_unidentified(list(problem.priors), points, weights))
-    if reached > floor > 0:
+    if reached > 1.2 * floor > 0:
         assessment.notes.append(
             f"The budget ran out at temperature {reached:.3g}, not {floor:g}, so the intervals are wider than the data "
             f"require, by up to {math.sqrt(reached / floor):.1f} times. A larger budget narrows them."

@@ -1,6 +1,5 @@
 """The RSV model fitted to one season of RSV-NET, and its scenarios compared under the fit."""
 
-import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -33,6 +32,10 @@ _PER = 100_000
 _SCENARIO_DAYS = 365
 _MISFIT = 0.12
 """The standard deviation of a weekly rate about the model's curve, as a share of the group's peak."""
+_PEAK_ERROR = 0.3
+"""In weeks. With this, the dates of the peaks count about as much towards the season's timing as all the weeks do."""
+_OFF_SEASON = 0.05
+"""The share of the peak that is added to a fitted rate to give its variance, since admissions never quite stop."""
 _PEAK_INCIDENCE = 0.035
 """Roughly the share of a group infected in the peak week, which sets how noisy a run's weekly rate is."""
 
@@ -44,8 +47,8 @@ _LIMITS = """\
 What the model cannot capture. It makes one smooth wave, with no admissions before its start, none between seasons,
 and no holidays. Its age groups peak within days of each other, but children usually lead older adults by weeks.
 Admissions fix only the product of attack rate and risk, and the model starts with nobody immune, so the risks are
-not clinical estimates. The start date absorbs the delay from infection to admission. The bands include chance in
-the simulated population, which is most of their width for infants."""
+not clinical estimates. The start date absorbs the delay from infection to admission. The bands show how far the weeks
+scatter about the fit, misfit included."""
 
 _SCENARIO_CAVEATS = """\
 The intervals include the parameters' uncertainty and chance in the simulated population. The products are modelled
@@ -53,7 +56,7 @@ as blocking infection, although their trials measured severe disease, and their 
 takes the season as it was, with whatever uptake it had. Restrictions run from day 20 to 80 after the fitted start."""
 
 
-def run(*, data: Path, season: str, out: Path, seed: int, budget: int = 3000, size: int = 10_000) -> None:
+def run(*, data: Path, season: str, out: Path, seed: int, budget: int = 2400, size: int = 20_000) -> None:
     """Fit transmission, the start of the season and the risks of admission; print the tables, and write the files.
 
     Args:
@@ -70,16 +73,16 @@ def run(*, data: Path, season: str, out: Path, seed: int, budget: int = 3000, si
     calibration_files.prepare(out)
     model = je.models.rsv(size=size)
     problem: dict[str, Any] = {"model": model, "parameters": _parameters(), "start": _start(weekly), "seed": seed}
-    # The best fit is held to the season's totals; the posterior lets them be 5% out.
-    fit = je.calibrate(
-        targets=_targets(weekly, model, 0.005), budget=int(0.45 * budget), replicates=2, candidates=12, **problem
-    )
-    draws = je.posterior(
-        targets=_targets(weekly, model, 0.05), budget=int(0.4 * budget), near=fit, effective=50, **problem
-    )
-    averted = _scenarios(model, draws, int(0.15 * budget) // len(model.scenarios), seed)
+    # The best fit is held to the season's totals and peaks, and treats the groups alike. The posterior compares single
+    # runs with the data, so it must allow for their noise, which is greatest in the smallest groups.
+    exact = [*_targets(weekly, weekly_error=_MISFIT, total_error=0.005), _peak_target(weekly)]
+    people = pd.Series(model.population["age"]).value_counts()
+    noisy = _targets(weekly, weekly_error=np.sqrt(_MISFIT**2 + 1 / (_PEAK_INCIDENCE * people)), total_error=0.05)
+    fit = je.calibrate(targets=exact, budget=budget // 2, fresh=budget // 7, replicates=2, candidates=12, **problem)
+    draws = je.posterior(targets=noisy, budget=budget * 3 // 8, effective=50, near=fit, **problem)
+    averted = _scenarios(model, draws, budget // 8 // len(model.scenarios), seed)
 
-    fitted = fit.fitted.query("target == 'weekly'")[["group", "date", "observed", "fitted", "lower", "upper"]]
+    fitted = _with_bands(fit.fitted.query("target == 'weekly'")[["group", "date", "observed", "fitted"]])
     summary = season_summary(fitted)
     print(f"RSV-NET {season}: admissions per 100,000, fitted with {size:,} people in a run.\n{_METHOD}")
     _show(
@@ -161,18 +164,46 @@ def _start(weekly: pd.DataFrame) -> tuple[pd.Timestamp, pd.Timestamp]:
     return min(peak - pd.Timedelta(days=150), weekly["date"].min()), peak - pd.Timedelta(days=30)
 
 
-def _targets(weekly: pd.DataFrame, model: je.Model, total_error: float) -> list[je.Target]:
-    """The weekly rates, which set the shape of the season, and their totals, which a curve that misses the tails lacks."""
+def _admissions(observed: Any, **options: Any) -> je.Target:
+    return je.Target("se_flow", observed, by="age", per=_PER, fraction=_RISKS, tolerance=0.05, **options)
+
+
+def _targets(weekly: pd.DataFrame, *, weekly_error: float | pd.Series, total_error: float) -> list[je.Target]:
+    """The weekly rates, with errors as shares of the peak; and their totals, which a fit to the weeks would miss."""
     rates = weekly.pivot(index="date", columns="group", values="value")[list(GROUPS)]
-    people = pd.Series(model.population["age"]).value_counts()
-    weekly_sd = rates.max() * np.sqrt(_MISFIT**2 + 1 / (_PEAK_INCIDENCE * people))
     totals = rates.interpolate(limit_direction="both").sum()
     season = (rates.index[0] - pd.Timedelta(days=6), rates.index[-1])
-    target = functools.partial(je.Target, "se_flow", by="age", per=_PER, fraction=_RISKS, tolerance=0.05)
     return [
-        target(weekly, period="mmwr", sd=weekly_sd, name="weekly"),
-        target(totals, at=season, sd=total_error * totals, name="season"),
+        _admissions(weekly, period="mmwr", sd=weekly_error * rates.max(), name="weekly"),
+        _admissions(totals, at=season, sd=total_error * totals, name="season"),
     ]
+
+
+def _peak_target(weekly: pd.DataFrame) -> je.Target:
+    """The dates of the peaks. Real seasons are lopsided, so a fit to the weeks alone can peak weeks away from them."""
+    rows = weekly.dropna()
+    week = ((rows["date"] - rows["date"].min()).dt.days / 7).to_numpy()
+    groups = np.array([rows["group"] == group for group in GROUPS], float)
+    highest = groups * (rows["value"] == rows.groupby("group")["value"].transform("max")).to_numpy()
+    peaks = highest @ week / highest.sum(axis=1)
+
+    def loss(observed: np.ndarray, simulated: np.ndarray) -> float:
+        # A mean that leans towards the highest weeks finds the top of a smooth wave, and moves smoothly with it.
+        weights = simulated**3 + 1e-300
+        return 0.5 * (((groups @ (weights * week) / (groups @ weights) - peaks) / _PEAK_ERROR) ** 2).sum()
+
+    return _admissions(weekly, period="mmwr", loss=loss, name="peak")
+
+
+def _with_bands(fitted: pd.DataFrame) -> pd.DataFrame:
+    """90% bands from each group's scatter about its fit, with a variance that grows with the rate (quasi-Poisson).
+
+    The spread of the runs would not do: it is that of a few hundred infants, and RSV-NET covers millions of people.
+    """
+    level = fitted["fitted"] + _OFF_SEASON * fitted.groupby("group")["fitted"].transform("max")
+    dispersion = ((fitted["observed"] - fitted["fitted"]) ** 2 / level).groupby(fitted["group"]).transform("mean")
+    half = 1.645 * np.sqrt(dispersion * level)
+    return fitted.assign(lower=np.maximum(fitted["fitted"] - half, 0), upper=fitted["fitted"] + half)
 
 
 def _scenarios(model: je.Model, draws: je.Posterior, replicates: int, seed: int) -> pd.DataFrame:
