@@ -50,7 +50,7 @@ def use_compilation_cache() -> None:
 
     # An entry that cannot be read or written costs a compilation, and nothing else.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             folder = _user_cache() / "jaxepi"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # private, because JAX runs what it finds there

@@ -28,7 +28,8 @@ class Report:
     def show(self, title: str, table: pd.DataFrame) -> None:
         """Add a table to the text."""
         shown = table.head(_MOST_ROWS).map(lambda cell: number(cell) if isinstance(cell, float) else cell)
-        body = shown.to_string(index=False) if len(table) else "(none)"
+        widths = {name: len(str(name)) + 1 for name in table}  # or neighbouring headings would run together
+        body = shown.to_string(index=False, col_space=widths) if len(table) else "(none)"
         rest = f"\n... and {len(table) - _MOST_ROWS:,} more rows in the file" if len(table) > _MOST_ROWS else ""
         self._blocks.append(f"{textwrap.fill(title, _WIDTH)}\n{body}{rest}")
 

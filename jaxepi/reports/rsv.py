@@ -26,12 +26,16 @@ CAVEAT = (
 )
 
 _PRODUCTS = {"elderly_vax_coverage": "elderly", "infant_proph_coverage": "infant"}
-_DASHES = ("-", (0, (5, 2)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), "-")
+_DASHES: tuple[Any, ...] = ("-", (0, (5, 2)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), "-")
 
 
 def write(study: Study) -> None:
     """Attack rates, hospitalisations and those averted, and the two layers' diagnostics."""
-    layers = {name: study.diagnose(name, by="age") for name in study.model.layers}
+    # The community's ties are all new each day, so a few days say enough.
+    layers = {
+        "family": study.diagnose("family", by="age"),
+        "community": study.diagnose("community", by="age", steps=20),
+    }
     people = pd.Series(study.model.population["age"]).value_counts()
     attack = {f"attack_pct_{age}": _weighted({age: 100 / people[age]}) for age in AGES}
     attack["attack_pct"] = _weighted(dict.fromkeys(AGES, 100 / people.sum()))
@@ -77,9 +81,12 @@ def _attack_rates(study: Study, runs: je.Results, final: pd.DataFrame, people: p
             line.set_linestyle(dashes)
         for band in ax.collections:
             band.set_alpha(0.1)
-        ax.set(title=title, xlabel="day", ylabel="per cent ever infected", ylim=(0, 100))
+        ax.set(title=title, xlabel="day", ylabel="per cent ever infected")
         if legend := ax.get_legend():
             legend.remove()
+    top = min(max(ax.get_ylim()[1] for ax in axes), 100)
+    for ax in axes:
+        ax.set_ylim(0, top)
     figure.legend(axes[0].lines, runs.scenarios, loc="outside right center", frameon=False, title="scenario")
     note = f"{parts.bands_note(study, 50)} Illustrative values."
     study.report.figure("attack_rates", figure, "RSV attack rate by age and scenario", note)
@@ -103,7 +110,7 @@ def _hospitalisations(study: Study, final: pd.DataFrame) -> None:
     ax.set(ylabel=f"hospitalisations by day {study.steps}", xlabel="scenario")
     ax.tick_params(axis="x", labelsize="small")
     ax.legend(frameon=False, reverse=True, loc="upper left", bbox_to_anchor=(1, 1))
-    note = f"Means of {study.scale}; lines span the middle 95% of replicates. Illustrative values."
+    note = f"Means of {study.scale}; lines span 95% of them. Illustrative values."
     study.report.figure("hospitalisations", figure, "Expected RSV hospitalisations by age", note)
 
 
@@ -113,7 +120,7 @@ def _averted(study: Study, runs: je.Results, people: pd.Series) -> None:
         return
     baseline = "none" if "none" in runs.scenarios else runs.scenarios[0]
     parameters = runs.parameters.set_index("scenario")
-    doses = sum(parameters[coverage] * people[age] for coverage, age in _PRODUCTS.items())
+    doses: pd.Series = sum(parameters[coverage] * people[age] for coverage, age in _PRODUCTS.items())
     table = per_1000_doses(runs.averted("hospitalisations", baseline=baseline, doses=doses))
     table["doses"] = (doses.drop(baseline) - doses[baseline]).to_numpy()
     table.loc[table["doses"] <= 0, table.columns.str.startswith("per_1000")] = np.nan
@@ -125,6 +132,10 @@ def _averted(study: Study, runs: je.Results, people: pd.Series) -> None:
         f"coverage times group size, beyond any in {baseline}",
         table[["scenario", "doses"]].assign(**shown),
     )
+    study.report.say(
+        f"Counting stops at day {study.steps}, so infections that are only delayed beyond it count as averted. "
+        "A larger --steps shows how many."
+    )
 
     figure, axes = plotting.grid(2)
     figure.set_figheight(3.8)
@@ -134,7 +145,9 @@ def _averted(study: Study, runs: je.Results, people: pd.Series) -> None:
     for row in np.flatnonzero(table["doses"] <= 0):
         axes[1].annotate("no extra doses", (0, row), (4, 0), textcoords="offset points", va="center", color="0.35")
     note = f"Means of {study.scale}, with paired 95% confidence intervals. {CAVEAT}"
-    study.report.figure("averted", figure, f"RSV hospitalisations averted, against the scenario {baseline}", note)
+    study.report.figure(
+        "averted", figure, f"RSV hospitalisations averted by day {study.steps}, against {baseline}", note
+    )
 
 
 def _degrees(study: Study, layers: Mapping[str, "Diagnostics"]) -> None:
@@ -149,13 +162,13 @@ def _degrees(study: Study, layers: Mapping[str, "Diagnostics"]) -> None:
         "The published model is kept as it is."
     )
     figure, axes = plotting.grid(len(tables))
-    figure.set_figheight(3.8)
+    figure.set_size_inches(9.5, 3.8)
     for ax, (name, table) in zip(axes, tables.items(), strict=True):
         groups = [f"{age} ({years})" for age, years in AGES.items()]
         bars = ax.barh(groups, table["mean"], color=plotting.COLOURS[5], height=0.6)
         (marks,) = ax.plot(table["weight"], groups, "D", color="black", markersize=5)
         ax.set(title=name, xlabel="ties a person")
         ax.invert_yaxis()
-    axes[0].legend([bars, marks], ["simulated", "published weight"], frameon=False, fontsize="small", loc="best")
+    figure.legend([bars, marks], ["simulated", "published weight"], frameon=False, loc="outside right center")
     note = "The weights set only each layer's total of ties, so the groups' degrees differ from them."
     study.report.figure("degree", figure, "Mean degree by age", note)

@@ -12,7 +12,7 @@ from jaxepi.reports.study import Study
 _WEEKS_A_YEAR = 52
 _PUBLISHED_SIZE = 500
 # By output and measure: its name, and the EpiModel Gallery's means of five runs.
-_OUTCOMES = {
+_OUTCOMES: dict[tuple[str, str], tuple[str, dict[str, float]]] = {
     ("prevalence", "mean"): ("mean prevalence", {"baseline": 0.612, "lethal": 0.461}),
     ("prevalence", "final"): ("final prevalence", {"baseline": 0.865, "lethal": 0.674}),
     ("num", "mean"): ("mean population", {"baseline": 500, "lethal": 424}),

@@ -71,8 +71,8 @@ class Study(contextlib.ExitStack):
     def diagnose(self, layer: str, **options: Any) -> "Future[Diagnostics]":
         """Start a layer's diagnostics. They run beside `simulate`, whose compiling leaves the other cores idle."""
         replicates = int(np.clip(_PEOPLE_DIAGNOSED // self.model.population.size, 2, 100))
-        settings = {"replicates": replicates, "steps": self.model.steps, "seed": self.seed}
-        return self._beside.submit(je.diagnose, self.model.layers[layer], **settings, **options)
+        options = {"replicates": replicates, "steps": self.model.steps, "seed": self.seed} | options
+        return self._beside.submit(je.diagnose, self.model.layers[layer], **options)
 
     def simulate(self, **options: Any) -> je.Results:
         """Run the scenarios. Results too large to hold go to a scratch folder, and are read back a piece at a time."""
