@@ -25,6 +25,7 @@ _HOMES = {
     "engine.model": "Model",
     "engine.scenarios": "sweep",
     "results.results": "Results",
+    "results.checkpoint": "Checkpoint",
     "runs.simulate": "simulate",
     "loading": "load",
 }

@@ -196,6 +196,11 @@ class State:
     def __setitem__(self, name: str, value: Any) -> None:
         raise TypeError(f"A state does not change. Write sim = sim.set({name}=..., where=mask).")
 
+    def __iter__(self) -> Any:
+        raise TypeError(
+            "A state is not a list. If this is a built-in process, call it where you list it: resimulate()."
+        )
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)

@@ -1,0 +1,72 @@
+"""Whole epidemics against a dense NumPy simulator, and against themselves with a shortcut closed."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import jaxepi as je
+from tests import laws
+from tests.models import dense
+
+AGE = np.arange(80) % 20
+
+
+def test_an_epidemic_with_births_and_deaths_has_the_law_of_the_dense_simulator():
+    people = je.Population({"age": AGE})
+    layer = je.fit_network(people, 'edges + absdiff("age")', [90, 250], 6, departure_rate=0.01, refine=False)
+    model = je.Model(
+        people,
+        layers={"net": layer},
+        states=["s", "e", "i", "r"],
+        newcomers={"age": 0},
+        initial=[je.first_cases("i", count=6)],
+        processes=[
+            je.ageing(steps_per_year=12),
+            je.departures(0.01, multiplier={"i": 4}),
+            je.arrivals(0.02),
+            je.resimulate(),
+            je.transmission("s", "e", infectious="i", inf_prob=0.15, act_rate=2),
+            je.progression(je.Transition("e", "i", 0.4), je.Transition("i", "r", 0.12)),
+        ],
+        outputs={"mean_age": je.mean("age")},
+    )
+    ours = je.simulate(model, steps=30, replicates=4000, seed=1, monitor="edges").to_frame()
+
+    edges, absdiff = layer.coefficients
+    settings = {"steps": 30, "cases": 6, "inf_prob": 0.15, "acts": 2, "ei": 0.4, "ir": 0.12}
+    settings |= {"death": 0.01, "multiplier": 4, "birth": 0.02, "persistence": (5 / 6) / 0.99**2}
+    assert np.isclose(expit(layer.persistence["adjusted"].iloc[0]), settings["persistence"])
+    rng = np.random.default_rng(1)
+    laws_of_ties = {"first": (edges, absdiff), "formation": (edges - np.log(6), absdiff)}
+    theirs = np.array([dense.seir(rng, AGE, **laws_of_ties, **settings) for _ in range(1500)])
+    for time in (2, 10, 30):
+        for column, name in enumerate(["s_num", "e_num", "i_num", "r_num", "net.edges", "mean_age"]):
+            laws.assert_same_law(ours.loc[ours["time"] == time, name], theirs[:, time - 1, column])
+
+
+def test_a_layer_left_unbuilt_gives_the_same_law_as_building_it():
+    people = je.Population({"group": ["a"] * 10 + ["b"] * 30})
+    layer = je.fit_network(people, 'edges + nodefactor("group") + nodematch("group")', [160, 190, 90], duration=1)
+
+    def model(*more):
+        infection = je.transmission(
+            "s", "i", infectious="i", inf_prob=0.2, act_rate=2, contact_prob=0.6,
+            susceptibility=lambda sim: sim["group"].map({"a": 0.3, "b": 1.0}),
+        )  # fmt: skip
+        processes = [je.resimulate(), infection, *more, je.progression(je.Transition("i", "r", 0.4))]
+        initial = [je.first_cases("i", count=4)]
+        return je.Model(people, layers={"net": layer}, states=["s", "i", "r"], initial=initial, processes=processes)
+
+    # A second reader of the layer's ties, though it infects nobody, makes the engine build them.
+    unbuilt, built = model(), model(je.transmission("r", "i", infectious="i", inf_prob=0))
+    assert unbuilt._found.streamed == {"net"} and not built._found.streamed
+    runs = [
+        je.simulate(each, steps=8, replicates=10_000, seed=seed, by="group", histories="transmissions")
+        for seed, each in enumerate((unbuilt, built))
+    ]
+    for name, time in (("si_flow", 2), ("si_flow_a", 3), ("si_flow_b", 3), ("r_num", 8)):
+        laws.assert_same_law(*(each.to_frame(name).query(f"time == {time}")[name] for each in runs))
+    from_a = [
+        pd.Series(each.transmissions()["infector"] < 10).groupby(each.transmissions()["sim"]).sum() for each in runs
+    ]
+    laws.assert_same_law(*from_a)
