@@ -52,16 +52,12 @@ def define(given: Mapping[str, Any]) -> Definition:
     """Check the arguments of `Model`."""
     population = given["population"]
     if not isinstance(population, Population):
-        raise TypeError(
-            f"population must be a Population, not {type(population).__name__}. Wrap it in Population(...)."
-        )
+        raise TypeError(f"population must be a Population(...), not {type(population).__name__}.")
     states = _levels("states", checks.names(given["states"]))
     layers, outputs, variables = (mapping(name, given[name]) for name in ("layers", "outputs", "variables"))
     for name, output in outputs.items():
         if not (isinstance(output, Tally) or callable(output)):
-            raise TypeError(
-                f"Output {name!r} must be count(...), mean(...) or a function of the state, not {output!r}."
-            )
+            raise TypeError(f"Output {name!r} must be count(...), mean(...) or a function, not {output!r}.")
     initial, processes = (_named(name, given[name]) for name in ("initial", "processes"))
     constants = {name: _numbers(f"Variable {name!r}", value) for name, value in variables.items()}
     definition = Definition(population, layers, states, initial, processes, outputs, constants)
@@ -138,11 +134,7 @@ def _check_layer(definition: Definition, name: str, layer: Any) -> None:
             f"but the model has {definition.population.size:,}."
         )
     for attribute in layer._attributes:
-        if attribute not in definition.columns:
-            raise ValueError(
-                f"Layer {name!r} reads an attribute that the model lacks. "
-                + checks.unknown("attribute", attribute, definition.columns)
-            )
+        checks.require_known(f"attribute, which layer {name!r} reads:", attribute, definition.columns)
 
 
 def _named(what: str, processes: Iterable[Process] | None) -> dict[str, Process]:
@@ -157,6 +149,7 @@ def _named(what: str, processes: Iterable[Process] | None) -> dict[str, Process]
                 "A Transition goes inside progression(...)."
             )
         name = getattr(getattr(process, "func", process), "__name__", type(process).__name__)
+        name = f"{what} item {position}" if name == "<lambda>" else name
         copies = sum(taken == name or taken.startswith(f"{name} #") for taken in named)
         named[f"{name} #{copies + 1}" if copies else name] = process
     return named

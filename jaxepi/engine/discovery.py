@@ -30,8 +30,9 @@ class Discovery:
     """What tracing a model showed.
 
     Attributes:
-        usage: over the initial processes and a step. Its events are a step's.
+        usage: over the initial processes and a step. Its events and parameters are a step's.
         people: how many slots to start with.
+        read_at_start: the parameters that only the initial processes read.
         stocks, flows: the names of the outputs.
         traced: the jaxpr.
     """
@@ -39,6 +40,7 @@ class Discovery:
     definition: Definition
     usage: Usage
     people: int
+    read_at_start: set[str]
     stocks: tuple[str, ...]
     flows: tuple[str, ...]
     traced: Any
@@ -82,28 +84,32 @@ class Discovery:
     @cached_property
     def fingerprint(self) -> str:
         """A digest of the people, the layers and the traced code, which is the same in any process."""
-        digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(self.traced)).encode())
-        digest.update(repr((self.definition.labels, self.stocks, self.flows, list(self.dynamics))).encode())
-        arrays = (self.traced.consts, self.definition.columns, self.definition.variables, self.dynamics)
-        for leaf in jax.tree.leaves(arrays):
-            digest.update(np.ascontiguousarray(leaf).tobytes())
-        return digest.hexdigest()
+        names = repr((self.definition.labels, self.stocks, self.flows, list(self.dynamics)))
+        return digest(self.traced, names, self.definition.columns, self.definition.variables, self.dynamics)
+
+
+def digest(traced: Any, *more: Any) -> str:
+    """A hash of traced code and of further arrays, which is the same in any process."""
+    hashed = hashlib.sha256(re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(traced)).encode())
+    for leaf in jax.tree.leaves((traced.consts, more)):
+        hashed.update(np.ascontiguousarray(leaf).tobytes())
+    return hashed.hexdigest()
 
 
 def discover(definition: Definition, params: Mapping[str, np.ndarray]) -> Discovery:
     """Trace the model until what it does agrees with what was assumed. Settles the types in `definition`."""
     size = people = definition.population.size
-    with mistakes.no_numpy_draws():
-        _type_drawn_attributes(definition, params)
-        while True:
-            found = _trace(definition, params, people)
-            for name in found.usage.fractional:
-                held = definition.columns if name in definition.columns else definition.variables
-                held[name] = held[name].astype(np.float32)
-            if found.usage.arrivals and people == size:
-                people = math.ceil((size + 2.5 * math.sqrt(size) + size / 200) / slots.WORD) * slots.WORD
-            elif not found.usage.fractional:
-                break
+    _type_drawn_attributes(definition, params)
+    while True:
+        found = _trace(definition, params, people)
+        for name in found.usage.fractional:
+            held = definition.columns if name in definition.columns else definition.variables
+            held[name] = held[name].astype(np.float32)
+        if found.usage.arrivals and people == size:
+            people = math.ceil((size + 2.5 * math.sqrt(size) + size / 200) / slots.WORD) * slots.WORD
+        elif not found.usage.fractional:
+            break
+    mistakes.require_repeatable(found.traced, _trace(definition, params, people).traced)
     if found.open and people > 256:  # smaller arrays could be the package's own blocks
         mistakes.refuse_whole_array_reductions(found.traced, people)
     _check(found)
@@ -136,20 +142,22 @@ def _type_drawn_attributes(definition: Definition, params: Mapping[str, np.ndarr
 
 
 def _trace(definition: Definition, params: Mapping[str, np.ndarray], people: int) -> Discovery:
-    usage, names = Usage(), []
+    usage, names, at_start = Usage(), [], set[str]()
     stepper = _tracer(definition, people, usage)
 
     def both(columns: Any, params: Any, stream: Stream, time: Any) -> Any:
         moment = Moment(stream, time, params, Faults())
         first = stepper.start(stepper.blank(columns, {}, timed=True), moment)
         usage.events.clear()
+        at_start.update(usage.params)
+        usage.params.clear()
         sim = stepper.step(first._world, moment)
         stocks, flows = stepper.outputs(sim), {**first._flows, **sim._flows}
         names.extend(tuple(column.name for column in each) for each in (stocks, flows))
         return sim._world, list(stocks.values()), list(flows.values())
 
     traced = jax.make_jaxpr(both)(definition.columns, params, Stream.from_seed(0), np.int32(1))
-    return Discovery(definition, usage, people, names[0], names[1], traced)
+    return Discovery(definition, usage, people, at_start - usage.params, names[0], names[1], traced)
 
 
 def _check(found: Discovery) -> None:

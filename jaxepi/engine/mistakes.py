@@ -1,5 +1,6 @@
 """The mistakes that people make in processes, caught while tracing and explained in the model's own terms."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,25 +14,42 @@ from jaxepi.processes.state import State
 
 _SCOPE = "in "
 
-_ADVICE = (
+# Each entry: the errors, a pattern that their text has, and what to say instead.
+_ADVICE: tuple[tuple[Any, str, str], ...] = (
     (
-        errors.TracerBoolConversionError,
-        "it branches in Python (if, while, and, or, not) on a value that is known only as the model runs. "
+        (errors.TracerBoolConversionError, ValueError),
+        "Attempted boolean conversion|truth value of an array",
+        "it branches in Python (if, while, and, or, not, in) on a value that is known only as the model runs. "
         "Write jnp.where(condition, a, b), or sim.set(..., where=condition), and combine masks with &, | and ~.",
     ),
     (
         errors.NonConcreteBooleanIndexError,
+        "",
         "it indexes with a mask, which would change an array's shape. "
         "Write sim.set(..., where=mask), sim.count(mask), sim.mean(values, mask) or jnp.where(mask, a, b).",
     ),
     (
         errors.TracerArrayConversionError,
+        "",
         "it hands a value of the run to NumPy, pandas or a Python list. Use jax.numpy (jnp) instead.",
     ),
     (
         (errors.ConcretizationTypeError, errors.TracerIntegerConversionError),
+        "",
         "it needs a Python number (int, float, range, math, a shape) from a value that is known only as the model "
         "runs. Keep it an array: use jax.numpy (jnp), and masks rather than lists of people.",
+    ),
+    (TypeError, "arrays are immutable", "it assigns into an array. Write sim = sim.set(name=value, where=mask)."),
+    (
+        TypeError,
+        "Indexer must have integer|Only integer scalar arrays",
+        "it uses a float as an index or a length. Parameters are floats: index with value.astype(int). "
+        "A length has to be a plain number.",
+    ),
+    (
+        TypeError,
+        "<class 'str'>|levels.Levels",
+        'it hands a level to jax.numpy, which takes numbers. Write sim.set(status="r", where=mask) for each level.',
     ),
 )
 
@@ -43,24 +61,20 @@ def explained(name: str) -> Iterator[None]:
         with jax.named_scope(_SCOPE + name.replace("/", "|")):
             yield
     except Exception as error:
-        for kind, advice in _ADVICE:
-            if isinstance(error, kind):
+        for kinds, pattern, advice in _ADVICE:
+            if isinstance(error, kinds) and re.search(pattern, str(error)):
                 raise TypeError(f"In {name!r}: {advice}") from error
-        for plain in (ValueError, TypeError, AttributeError):
-            if type(error) is plain:
-                raise plain(f"In {name!r}: {error}").with_traceback(error.__traceback__) from None
-        error.add_note(f"This happened in the process {name!r}.")
+        if type(error) in (ValueError, TypeError, AttributeError):
+            error.args = (f"In {name!r}: {error}",)
+        else:
+            error.add_note(f"This happened in the process {name!r}.")
         raise
 
 
 def require_latest(returned: Any, context: Context) -> None:
     """Refuse a process that does not return a state, or that dropped a change which it made."""
-    if callable(returned):
-        raise TypeError("it returned a function. Call built-in processes, as in resimulate(), where you list them.")
     if not isinstance(returned, State):
-        raise TypeError(
-            f"it returned {type(returned).__name__}. A process ends with `return sim` or `return sim.set(...)`."
-        )
+        raise TypeError(f"it returned {type(returned).__name__}, not a state. End it with `return sim`.")
     if returned._updates != context.updates:
         raise ValueError(
             "a change was made and then dropped. A state never changes, so keep what set, record, add and remove "
@@ -68,16 +82,18 @@ def require_latest(returned: Any, context: Context) -> None:
         )
 
 
-@contextmanager
-def no_numpy_draws() -> Iterator[None]:
-    """Refuse processes that use NumPy's global generator: the draw would be made once, and frozen into every step."""
-    before = np.random.get_state(legacy=False)["state"]
-    yield
-    after = np.random.get_state(legacy=False)["state"]
-    if before["pos"] != after["pos"] or not np.array_equal(before["key"], after["key"]):
+def require_repeatable(first: Any, second: Any) -> None:
+    """Refuse a model whose two traces hold different constants: it draws or counts in Python, just once."""
+
+    def constants(traced: Any) -> list[bytes]:
+        literals = [each.val for equation in traced.eqns for each in equation.invars if hasattr(each, "val")]
+        return [np.asarray(value).tobytes() for value in (*traced.consts, *literals)]
+
+    if constants(first) != constants(second):
         raise ValueError(
-            "A process draws from numpy.random, which would give the same numbers in every step and replicate. "
-            "Use sim.chance, sim.uniform, sim.normal, sim.choice or sim.key."
+            "A process uses numpy.random, random, or some other Python value that changes. It would be read once, and "
+            "be the same in every step and replicate. Draw with sim.chance, sim.uniform, sim.normal, sim.choice or "
+            "sim.key, and keep counts in variables."
         )
 
 

@@ -34,7 +34,7 @@ class Model:
         attributes: further attributes, each with its value at the start and for newcomers: a number or boolean, a
             function of the state, or a list of levels of which everybody has the first.
         newcomers: by attribute, the value for people who arrive, or a function of the state.
-        variables: values that belong to a whole replicate, such as whether restrictions are on, with their first values.
+        variables: values that belong to a whole replicate, such as whether restrictions are on, as they start.
         initial: processes that run once, at time 1.
         outputs: by name, `count(...)`, `mean(...)`, or a function of the state that gives a number or a mask.
         scenarios: by name, changes of parameters that the model comes with.
@@ -71,7 +71,7 @@ class Model:
         self._found = discover(self._definition, {key: values.on_device(x, x) for key, x in self._defaults.items()})
         self._ranges = {}
         for key, each in declared.items():
-            low, high = self._found.usage.ranges.get(key, (-math.inf, math.inf))
+            low, high, _ = self._found.usage.ranges.get(key, (-math.inf, math.inf, ""))
             self._ranges[key] = (max(low, each.low), min(high, each.high))
             self._checked(key, each.default)
         self._scenarios = mapping("scenarios", scenarios)
@@ -144,9 +144,7 @@ class Model:
 
     def __repr__(self) -> str:
         definition = self._definition
-        shown = (
-            f"{key}={f'{x.item():.4g}' if not x.ndim else f'[{x.size} values]'}" for key, x in self._defaults.items()
-        )
+        shown = (f"{key}[{x.size}]" if x.ndim else f"{key}={x.item():.4g}" for key, x in self._defaults.items())
         length = f", {self.steps:,} steps" if self.steps else ""
         sections = {
             "states": ", ".join(self.states),
@@ -171,7 +169,12 @@ class Model:
     def _checked(self, name: str, value: Any) -> np.ndarray:
         """A value for a parameter, if it is valid."""
         checks.require_known("parameter", name, self._defaults)
-        return values.checked(name, value, self._defaults[name], *self._ranges[name])
+        use = self._found.usage.ranges.get(name)
+        array = values.checked(name, value, self._defaults[name], *self._ranges[name], use[2] if use else None)
+        is_read = name in self._found.usage.params or name in self._found.read_at_start
+        if not is_read and not np.array_equal(array, self._defaults[name]):
+            raise ValueError(f"No process or output reads the parameter {name!r}, so changing it would do nothing.")
+        return array
 
     @property
     def _flows(self) -> frozenset[str]:

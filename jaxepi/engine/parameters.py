@@ -36,8 +36,8 @@ def as_array(name: str, value: Any) -> np.ndarray:
     return array if array.dtype == bool else array.astype(np.float64)
 
 
-def checked(name: str, value: Any, default: np.ndarray, low: float, high: float) -> np.ndarray:
-    """A value for a parameter, with the shape and type of its default."""
+def checked(name: str, value: Any, default: np.ndarray, low: float, high: float, use: str | None) -> np.ndarray:
+    """A value for a parameter, with the shape and type of its default. `use` says what the model uses it as."""
     array = as_array(name, value)
     if array.shape != default.shape:
         wanted = f"an array of shape {default.shape}" if default.ndim else "a single number"
@@ -50,7 +50,8 @@ def checked(name: str, value: Any, default: np.ndarray, low: float, high: float)
     if wrong.any():
         span = f"from {low:g} to {high:g}" if math.isfinite(high) else f"at least {low:g}"
         span = span if math.isfinite(low) or math.isfinite(high) else "a number"
-        raise ValueError(f"Parameter {name!r} must be {span}, not {array[wrong].flat[0]:g}.")
+        reason = f" It is {use}." if use else ""
+        raise ValueError(f"Parameter {name!r} must be {span}, not {array[wrong].flat[0]:g}.{reason}")
     return array.astype(np.float64)
 
 

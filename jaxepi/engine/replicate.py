@@ -103,7 +103,7 @@ class Replicate:
             series[name] = jnp.concatenate(parts)
         return Outcome(
             series if request.summary is None else {},
-            {} if request.summary is None else _summarised(request.summary, series),
+            summarised(request, series),
             world.logs,
             world._replace(logs={}) if request.keep_state else None,
             faults.merged(*(needs for needs, _ in reports)),
@@ -118,9 +118,12 @@ class Replicate:
         return {column.name: value for column, value in self.measure(sim).items() if column.name in self.outputs}
 
 
-def _summarised(summary: Callable[..., Any], series: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
+def summarised(request: Request, series: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
+    """The request's summary of one replicate's series, to which the times are added."""
+    if request.summary is None:
+        return {}
     with mistakes.explained("summary"):
-        found = summary(_Series(series))
+        found = request.summary(_Series(series, time=jnp.arange(request.first, request.last + 1)))
         if not isinstance(found, Mapping) or not found or any(jnp.ndim(value) for value in found.values()):
             raise TypeError('it must return a mapping of names to single numbers, as in {"peak": out["i_num"].max()}.')
         return {str(name): jnp.asarray(value) for name, value in found.items()}

@@ -82,7 +82,7 @@ class Stepper:
     def view(self, world: World, moment: Moment, starting: bool) -> State:
         """The world as processes see it."""
         stream = moment.replicate.at(moment.time)
-        params = Parameters(moment.params)
+        params = Parameters(moment.params, self.usage.params)
         return State(world, Context(self.plan, self.usage, params, moment.time, stream, moment.faults, starting))
 
     def run(self, sim: State, name: str, process: Process | Callable[..., State]) -> State:

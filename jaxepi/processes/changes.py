@@ -46,7 +46,7 @@ def add(sim: State, count: Any, given: Mapping[str, Any]) -> State:
     missing = [name for name in world.columns if name not in wanted and name != ENTERED]
     if missing:
         raise ValueError(
-            f"People arrive, but {checks.listing(missing)} has no value for them. "
+            f"People arrive, but they have no value for {checks.listing(missing)}. "
             f"Give the model newcomers={{{missing[0]!r}: a value, or a function of the state}}."
         )
     count, free = values.count(sim, count), slots.select(~world.active)
@@ -60,17 +60,20 @@ def add(sim: State, count: Any, given: Mapping[str, Any]) -> State:
     for name in sorted(wanted, key=lambda name: callable(wanted[name])):
         view = sim._with(columns=dict(columns), _arrived=new)
         context.updates -= 1
-        _write(sim, columns, name, wanted[name](view) if callable(wanted[name]) else wanted[name], new)
+        is_level = name in context.plan.labels and isinstance(wanted[name], str | int | Levels)
+        _write(sim, columns, name, wanted[name] if is_level else values.resolve(view, wanted[name]), new)
     if ENTERED in columns:
         columns[ENTERED] = jnp.where(new, sim.time, columns[ENTERED])
+    before = {name: jnp.where(new, columns[name], column) for name, column in sim._before.columns.items()}
     return sim._with(
         active=world.active | new,
         ids=jnp.where(new, world.issued + rank, world.ids),
         columns=columns,
         issued=world.issued + count,
         unplaced=unplaced,
-        _before={name: jnp.where(new, columns[name], column) for name, column in sim._before.items()},
-        _arrived=sim._arrived | new,
+        _before=sim._before._replace(columns=before),
+        _arrived=new if sim._arrived is None else sim._arrived | new,
+        _infections=sim._infections and sim._infections._replace(infected=sim._infections.infected & ~new),
     )
 
 
@@ -82,7 +85,7 @@ def remove(sim: State, leaving: jax.Array) -> State:
         name: each._replace(end=jnp.where(take(active, each.a) & take(active, each.b), each.end, NEVER))
         for name, each in sim._world.ties.items()
     }
-    return sim._with(active=active, ties=ties, _infected=sim._infected & active, _arrived=sim._arrived & active)
+    return sim._with(active=active, ties=ties, _arrived=None if sim._arrived is None else sim._arrived & active)
 
 
 def _write(sim: State, columns: dict[str, jax.Array], name: str, value: Any, mask: jax.Array | None) -> None:

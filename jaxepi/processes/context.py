@@ -43,6 +43,13 @@ class World(NamedTuple):
     logs: dict[str, Log]
 
 
+class Infections(NamedTuple):
+    """Who has been infected in this step, and the slot of each one's infector."""
+
+    infected: jax.Array
+    infector: jax.Array
+
+
 @dataclass
 class Usage:
     """What a model's processes do, learnt by tracing them once. It decides what a step has to compute.
@@ -50,14 +57,16 @@ class Usage:
     Attributes:
         written: attributes that are set.
         fractional: whole-number attributes and variables that are set to floats, and so are held as floats.
-        ranges: the range that each parameter's use implies.
+        params: the parameters that are read.
+        ranges: the range that each parameter's use implies, and the process that does.
         events: in the order of a step, ("resimulate", layer), ("transmit", layer) and ("arrive", "").
         read: by layer whose ties are read, how many steps back.
     """
 
     written: set[str] = field(default_factory=set)
     fractional: set[str] = field(default_factory=set)
-    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    params: set[str] = field(default_factory=set)
+    ranges: dict[str, tuple[float, float, str]] = field(default_factory=dict)
     events: list[tuple[str, str]] = field(default_factory=list)
     read: dict[str, int] = field(default_factory=dict)
     arrivals: bool = False
@@ -91,32 +100,35 @@ class Plan:
     infectors: bool
 
 
-class Parameters(Mapping[str, jax.Array]):
-    """The parameters in force, as `params.name` or `params["name"]`."""
+class Parameters:
+    """The parameters in force, as `params.name` or `params["name"]`. Each one that is read is noted in `read`."""
 
-    def __init__(self, values: Mapping[str, jax.Array]) -> None:
-        self._values = values
+    _values: Mapping[str, jax.Array]
+    _read: set[str]
 
-    def __getattribute__(self, name: str) -> Any:
-        # A parameter called "values" or "items" must win over the mapping's method of that name.
-        values = object.__getattribute__(self, "_values")
-        return values[name] if name in values else object.__getattribute__(self, name)
-
-    def __getattr__(self, name: str) -> jax.Array:
-        raise AttributeError(checks.unknown("parameter", name, self._values))
+    def __init__(self, values: Mapping[str, jax.Array], read: set[str]) -> None:
+        self.__dict__.update(_values=values, _read=read)
 
     def __getitem__(self, name: str) -> jax.Array:
         checks.require_known("parameter", name, self._values)
+        self._read.add(name)
         return self._values[name]
+
+    def __getattr__(self, name: str) -> jax.Array:
+        if name.startswith("_") or name not in self._values:
+            raise AttributeError(checks.unknown("parameter", name, self.__dict__.get("_values", ())))
+        return self[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise TypeError(f"A process cannot change the parameter {name!r}. Use a variable, or a scenario.")
+
+    __setitem__ = __setattr__
 
     def __contains__(self, name: object) -> bool:
         return name in self._values
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
 
 
 @dataclass

@@ -83,7 +83,7 @@ def arrivals(rate: Value, *, flow: str = "a_flow") -> Process:
     def arrive(sim: State) -> State:
         mean = values.within(sim, values.resolve(sim, rate), 0, math.inf, "the rate") * sim.count()
         after = sim.add(sim.poisson(mean))
-        return after.record(**{flow: after.just_arrived & ~sim.just_arrived})
+        return after.record(**{flow: after.ids >= sim._world.issued})
 
     arrive.__name__ = "arrivals"
     return arrive

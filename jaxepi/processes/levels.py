@@ -59,6 +59,11 @@ class Levels:
     def __getitem__(self, people: Any) -> "Levels":
         return Levels(self.codes[people], self.levels, self._name)
 
+    def __rand__(self, other: Any) -> jax.Array:
+        raise TypeError(f'& and | bind more tightly than ==. Use brackets: mask & (sim["{self._name}"] == ...).')
+
+    __and__ = __or__ = __ror__ = __rand__
+
     def __array__(self, *args: Any, **kwargs: Any) -> np.ndarray:
         raise TypeError(f"Attribute {self._name!r} has levels, not numbers. Use ==, .isin(...) or .map({{...}}).")
 

@@ -1,6 +1,6 @@
 """Moving between states without contact: the first cases, progression and recovery."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from jaxepi.arrays import random
 from jaxepi.processes import values
 from jaxepi.processes.context import STATUS
 from jaxepi.processes.state import Process, State
-from jaxepi.processes.values import Value
+from jaxepi.processes.values import Mask, Value
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,8 @@ class Transition:
         source: the state that people leave, or several.
         target: the state that they enter; or a mapping of several to their shares, one of which may be None: the rest.
         rate: the probability of leaving in a step, for all or for each person.
-        flow: the output that counts the moves; `<source><target>_flow` by default. A mapping gives it by target.
+        flow: the output that counts the moves; by default `ir_flow`, or `acute_chronic_flow` for longer names.
+            A mapping gives it by target.
     """
 
     source: str | Iterable[str]
@@ -36,7 +37,7 @@ class Transition:
         return self.target if isinstance(self.target, Mapping) else {self.target: None}
 
     def _flow(self, target: str) -> str:
-        default = f"{''.join(checks.names(self.source))}{target}_flow"
+        default = values.flow_name(checks.names(self.source), target)
         if isinstance(self.flow, Mapping):
             for name in self.flow:
                 checks.require_known("target", name, self._shares())
@@ -86,7 +87,7 @@ def progression(*transitions: Transition, from_start: bool = False) -> Process:
 
 
 def first_cases(
-    state: str, *, count: Value | None = None, share: Value | None = None, where: Callable[[State], Any] | None = None
+    state: str, *, count: Value | None = None, share: Value | None = None, where: Mask | None = None
 ) -> Process:
     """The initial process that puts randomly chosen people into a state. They come from the model's first state.
 
@@ -94,13 +95,13 @@ def first_cases(
         state: the state that they enter.
         count: how many, rounded to a whole number.
         share: or else, what share of the people in `where`.
-        where: a function of the state that gives the mask of those who may be chosen; everybody by default.
+        where: who may be chosen, as a boolean attribute or a function of the state; everybody by default.
     """
     if (count is None) == (share is None):
         raise ValueError("first_cases takes either a count or a share.")
 
     def seed(sim: State) -> State:
-        among = sim._among(None if where is None else where(sim))
+        among = values.mask(sim, where)
         if share is None:
             number = values.resolve(sim, count)
             if not sim._context.usage.arrivals:

@@ -13,7 +13,7 @@ from jaxepi.arrays import random, sampling, slots, sums
 from jaxepi.arrays.indexing import iota, take
 from jaxepi.network.layer import People
 from jaxepi.processes import changes, contacts, tallies, values
-from jaxepi.processes.context import ENTERED, STATUS, Context, Parameters, World
+from jaxepi.processes.context import ENTERED, STATUS, Context, Infections, Parameters, World
 from jaxepi.processes.levels import Levels
 
 if TYPE_CHECKING:
@@ -32,12 +32,12 @@ class State:
 
     def __init__(self, world: World, context: Context) -> None:
         self._world, self._context = world, context
-        self._before = world.columns
+        self._before = world
         self._flows: dict[tallies.Column, jax.Array] = {}
         self._advanced: frozenset[str] = frozenset()
         self._sources: dict[str, Source] = {}
-        self._infected = self._arrived = jnp.zeros_like(world.active)
-        self._infector: jax.Array | None = None
+        self._arrived: jax.Array | None = None
+        self._infections: Infections | None = None
         self._updates = 0
 
     # Reading
@@ -64,11 +64,17 @@ class State:
         return self._attribute(name, self._world.columns)
 
     def previous(self, name: str) -> Any:
-        """An attribute as it was when the step began, or when the person arrived."""
-        return self._attribute(name, self._before)
+        """An attribute or variable as it was when the step began, or when the person arrived."""
+        return (
+            self._before.variables[name]
+            if name in self._world.variables
+            else self._attribute(name, self._before.columns)
+        )
 
     def is_in(self, *states: str) -> jax.Array:
         """The mask of those in any of these states."""
+        if not states:
+            raise TypeError('is_in needs a state, as in sim.is_in("s").')
         return self._world.active & self[STATUS].isin(name for each in states for name in checks.names(each))
 
     @property
@@ -80,19 +86,19 @@ class State:
     @property
     def just_infected(self) -> jax.Array:
         """The mask of those whom a transmission process has infected in this step."""
-        return self._infected
+        return self._world.active & self._known_infections().infected
 
     @property
     def just_arrived(self) -> jax.Array:
         """The mask of those who have arrived in this step."""
+        if self._arrived is None:
+            raise ValueError("sim.just_arrived is known only after people arrive, in the same step. Move this later.")
         return self._arrived
 
     def infector(self, name: str) -> Any:
         """An attribute of each person's infector in this step. It has a meaning for `just_infected` only."""
-        if self._infector is None:
-            raise ValueError("sim.infector is known only after a transmission process, in the same step.")
         self._context.usage.infectors = True
-        return self._attribute(name, self._world.columns)[self._infector]
+        return self._attribute(name, self._world.columns)[self._known_infections().infector]
 
     # Counting
 
@@ -196,6 +202,11 @@ class State:
     def __setitem__(self, name: str, value: Any) -> None:
         raise TypeError(f"A state does not change. Write sim = sim.set({name}=..., where=mask).")
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            self[name] = value
+        super().__setattr__(name, value)
+
     def __iter__(self) -> Any:
         raise TypeError(
             "A state is not a list. If this is a built-in process, call it where you list it: resimulate()."
@@ -221,10 +232,21 @@ class State:
         state._updates = self._updates + 1
         return state
 
+    def _known_infections(self) -> Infections:
+        if self._infections is None:
+            raise ValueError(
+                "Infections are known only after a transmission process, in the same step. Move this later."
+            )
+        return self._infections
+
     def _people(self, changed: jax.Array | None = None) -> People:
         return People(self._world.active, self._world.columns, self._context.plan.labels, self._world.ids, changed)
 
     def _attribute(self, name: str, columns: Mapping[str, jax.Array]) -> Any:
+        if name not in columns and name in self.params:
+            raise ValueError(
+                f"{name!r} is a parameter: read it as sim.params.{name}. What changes in a run is a variable."
+            )
         checks.require_known("attribute", name, [x for x in (*columns, *self._world.variables) if x != ENTERED])
         levels = self._context.plan.labels.get(name)
         return columns[name] if levels is None else Levels(columns[name], levels, name)
@@ -249,6 +271,12 @@ class State:
     def _among(self, where: Any) -> jax.Array:
         if where is None:
             return self._world.active
+        if isinstance(where, str):
+            raise TypeError(f"A mask is an array, not a name. Write sim.is_in({where!r}) or sim[{where!r}].")
+        if isinstance(where, bool):
+            raise TypeError(
+                f"The mask is plain {where}, as when numbers are compared with text. For everybody, give none."
+            )
         mask = self._each(where, "A mask")
         if mask.dtype != bool:
             raise TypeError(f"A mask must be boolean, not {mask.dtype}. Make one with a comparison, or sim.chance(p).")

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxepi.network import features
-from jaxepi.network.law import Factor
 from jaxepi.processes.levels import Levels
+from jaxepi.processes.values import Mask, mask
 
 if TYPE_CHECKING:
     from jaxepi.processes.state import State
@@ -35,14 +35,14 @@ class Tally:
 
     values: str | Callable[[State], Any] | None
     states: tuple[str, ...]
-    where: Callable[[State], Any] | None
+    where: Mask | None
     by: str | None
 
 
-def count(*states: str, where: Callable[[State], Any] | None = None, by: str | None = None) -> Tally:
-    """An output: how many people are in any of these states (any at all, by default) and in the mask `where(sim)`.
+def count(*states: str, where: Mask | None = None, by: str | None = None) -> Tally:
+    """An output: how many people are in any of these states (any at all, by default) and in `where`.
 
-    With `by`, a categorical attribute, there is one output `<name>_<level>` for each of its levels instead.
+    `where` is a boolean attribute, or a function of the state that gives a mask. With `by`, a categorical attribute, there is one output `<name>_<level>` for each of its levels instead.
     """
     return Tally(None, states, where, by)
 
@@ -50,7 +50,7 @@ def count(*states: str, where: Callable[[State], Any] | None = None, by: str | N
 def mean(
     values: str | Callable[[State], Any],
     *states: str,
-    where: Callable[[State], Any] | None = None,
+    where: Mask | None = None,
     by: str | None = None,
 ) -> Tally:
     """An output: the mean of an attribute, or of `values(sim)`, over the people whom `count` would count."""
@@ -70,9 +70,7 @@ def measure(sim: State, name: str, output: Tally | Callable[[State], Any]) -> di
     """An output's value now, and its value in each group."""
     if not isinstance(output, Tally):
         return _amounts(sim, name, output(sim))
-    among = sim.is_in(*output.states) if output.states else sim._among(None)
-    if output.where is not None:
-        among &= sim._among(output.where(sim))
+    among = mask(sim, output.where) & (sim.is_in(*output.states) if output.states else True)
     values = sim[output.values] if isinstance(output.values, str) else output.values and output.values(sim)
     parts = {name: among}
     if output.by is not None:
@@ -81,8 +79,8 @@ def measure(sim: State, name: str, output: Tally | Callable[[State], Any]) -> di
             raise ValueError(f"by={output.by!r} needs an attribute with levels: text, or a pandas categorical.")
         parts = {f"{name}_{level}": among & (group == level) for level in group.levels}
     return {
-        column: sim.count(mask & within) if values is None else sim.mean(values, mask & within)
-        for part, mask in parts.items()
+        column: sim.count(chosen & within) if values is None else sim.mean(values, chosen & within)
+        for part, chosen in parts.items()
         for column, within in _groups(sim, part)
     }
 
@@ -97,8 +95,7 @@ def _amounts(sim: State, name: str, value: Any) -> dict[Column, jax.Array]:
 
 
 def _groups(sim: State, name: str) -> Iterator[tuple[Column, Any]]:
-    yield Column(name), True
-    factor: Factor
+    yield Column(name), sim._among(None)
     for factor in sim._context.plan.by:
         level = features.levels(factor, sim._people(), sim._context.faults.within(messages="In `by`: "))
         for code, value in enumerate(factor.values[0]):

@@ -21,6 +21,7 @@ from jaxepi.network import dynamics, odds
 from jaxepi.network.pairsets import Pairs
 from jaxepi.network.proposal import Candidates
 from jaxepi.processes import contacts, values
+from jaxepi.processes.context import Infections
 from jaxepi.processes.state import Process, State
 from jaxepi.processes.values import Value
 
@@ -67,7 +68,7 @@ def transmission(
         susceptibility: likewise.
         layers: the layers that carry the infection; all by default.
         passes_on: attributes that the infected take from their infector, such as a strain.
-        flow: the output that counts infections; `<source><target>_flow` by default.
+        flow: the output that counts infections; by default named as in `Transition`.
     """
     sources, carriers, passed = checks.names(source), checks.names(infectious), checks.names(passes_on)
     if set(sources) & set(carriers):
@@ -84,13 +85,13 @@ def transmission(
         spread = _Spread(sim, lax.optimization_barrier(role))
         of_ties = [_by_layer(value, names) for value in (inf_prob, act_rate, contact_prob)]
         of_people = [
-            _multipliers(sim, value, names, what)
-            for value, what in ((infectivity, "infectivity"), (susceptibility, "susceptibility"))
+            _multipliers(sim, value, names, *whose)
+            for value, *whose in ((infectivity, "infectivity", carriers), (susceptibility, "susceptibility", sources))
         ]
         for name in names:
             spread.over(name, _Risk(sim, *(each[name] for each in (*of_ties, *of_people))))
         sim, infected = spread.finish()
-        sim = sim.record(**{flow or f"{''.join(sources)}{target}_flow": infected})
+        sim = sim.record(**{flow or values.flow_name(sources, target): infected})
         return sim.set(**{name: sim.infector(name) for name in passed} | {"status": target}, where=infected)
 
     infect.__name__ = f"transmission {'/'.join(sources)} -> {target}"
@@ -115,8 +116,12 @@ def _by_layer(value: Any, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: value.get(name, 1.0) for name in names}
 
 
-def _multipliers(sim: State, value: Any, names: tuple[str, ...], what: str) -> dict[str, _Multiplier]:
+def _multipliers(
+    sim: State, value: Any, names: tuple[str, ...], what: str, states: tuple[str, ...]
+) -> dict[str, _Multiplier]:
     def resolved(value: Any) -> _Multiplier:
+        for state in value if isinstance(value, Mapping) else ():
+            checks.require_known(f"layer or state for {what}:", state, states)
         each = values.by_state(sim, value, what)
         if not jnp.ndim(each):
             return _Multiplier(each, each)
@@ -265,7 +270,7 @@ class _Spread:
             wrong,
         )
         infected, logs = rank > 0, dict(sim._world.logs)
-        infector = jnp.zeros(rank.shape, jnp.int32) if sim._infector is None else sim._infector
+        earlier, infector = sim._infections or (False, jnp.zeros(rank.shape, jnp.int32))
         if details:
             infector = jnp.where(infected, details["infector"], infector)
 
@@ -275,4 +280,4 @@ class _Spread:
 
         if "transmissions" in logs:
             logs["transmissions"] = log.append(logs["transmissions"], infected, rows)
-        return sim._with(logs=logs, _infected=sim._infected | infected, _infector=infector), infected
+        return sim._with(logs=logs, _infections=Infections(earlier | infected, infector)), infected

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 Value = float | str | Callable[..., Any] | Any
 """A number, the name of a parameter, or a function of the state."""
 
+Mask = str | Callable[..., Any]
+"""The name of a boolean attribute, or a function of the state that gives a mask."""
+
 _ROUNDING = 1e-5
 
 
@@ -51,6 +54,16 @@ def by_state(sim: State, value: Value | Mapping[str, Value], what: str) -> Any:
     return sim[STATUS].map({state: by_state(sim, each, what) for state, each in value.items()}, default=1.0)
 
 
+def mask(sim: State, where: Mask | None) -> jax.Array:
+    """The people whom a `where` argument chooses."""
+    return sim._among(sim[where] if isinstance(where, str) else where and where(sim))
+
+
+def flow_name(sources: tuple[str, ...], target: str) -> str:
+    """The default name of a flow: `si_flow` for short names of states, and `acute_chronic_flow` for long ones."""
+    return ("" if max(map(len, (*sources, target))) <= 2 else "_").join((*sources, target)) + "_flow"
+
+
 def takes_ties(value: Value) -> bool:
     """Whether a value is a function of the state and of both ends of a tie."""
     if not callable(value):
@@ -80,10 +93,10 @@ def within(sim: State, value: Any, low: float, high: float, what: str, where: An
     """The value, checked as early as it can be: a constant now, a parameter before each run, and others as it runs."""
     span = f"from {low:g} to {high:g}" if np.isfinite(high) else f"at least {low:g}"
     context = sim._context
-    name = next((name for name in context.params if context.params[name] is value), None)
+    name = next((name for name, each in context.params._values.items() if each is value), None)
     if name is not None:
         old = context.usage.ranges.get(name, (low, high))
-        context.usage.ranges[name] = (max(low, old[0]), min(high, old[1]))
+        context.usage.ranges[name] = (max(low, old[0]), min(high, old[1]), f"{what} in {context.process!r}")
     elif not isinstance(value, jax.Array):
         if not np.all((np.asarray(value) >= low) & (np.asarray(value) <= high)):
             raise ValueError(f"{what[0].upper()}{what[1:]} must be {span}, not {value}.")

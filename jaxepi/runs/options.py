@@ -1,10 +1,8 @@
 """Checking `simulate`'s options, and turning them into a request for the engine."""
 
 import functools
-import hashlib
 import inspect
 import os
-import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,9 +10,10 @@ import jax
 import numpy as np
 
 from jaxepi import checks, storage
+from jaxepi.engine.discovery import digest
 from jaxepi.engine.jobs import HISTORIES, Request
 from jaxepi.engine.model import Model
-from jaxepi.engine.replicate import _summarised
+from jaxepi.engine.replicate import summarised
 from jaxepi.results.checkpoint import Checkpoint
 from jaxepi.results.design import KEY_COLUMNS
 from jaxepi.results.results import Results
@@ -115,8 +114,7 @@ def traced_summary(request: Request, outputs: Iterable[str]) -> tuple[tuple[str,
     names: list[str] = []
 
     def summary(series: Mapping[str, jax.Array]) -> list[jax.Array]:
-        assert request.summary
-        found = _summarised(request.summary, series)
+        found = summarised(request, series)
         names[:] = found
         return list(found.values())
 
@@ -131,8 +129,7 @@ def traced_summary(request: Request, outputs: Iterable[str]) -> tuple[tuple[str,
         code = traced(np.int32)
     if taken := [name for name in names if name in KEY_COLUMNS]:
         raise ValueError(f"The summary's name {taken[0]!r} is taken by a column of the results. Choose another.")
-    text = re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(code)).encode()
-    return tuple(names), hashlib.sha256(text + b"".join(np.asarray(it).tobytes() for it in code.consts)).hexdigest()
+    return tuple(names), digest(code)
 
 
 def _names(option: str, value: Any) -> tuple[str, ...]:

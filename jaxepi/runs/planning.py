@@ -58,6 +58,8 @@ def make_plan(
     for name, origin in zip(own, origins(saved, own), strict=True):
         new = _overlaid(later, own[name])
         _check_past(name, new, saved, origin, request.first)
+        setting = _overlaid({parameter: {1: value} for parameter, value in fixed.items()}, new)
+        _check_too_late(model, setting, saved.base | saved.periods(origin, 1)[0][1] if start else None)
         inherited = {
             parameter: {time: model._checked(parameter, value) for time, value in timed.items()}
             for parameter, timed in saved.scenarios[origin].items()
@@ -138,6 +140,17 @@ def _check_past(scenario: str, timeline: Changes, saved: Plan, origin: str, firs
                 raise ValueError(
                     f"Scenario {scenario!r} changes {name} at time {past[-1]}, but the checkpoint has already run to "
                     f"time {first - 1} without that change. Make it at time {first} or later."
+                )
+
+
+def _check_too_late(model: Model, timeline: Changes, started_with: Mapping[str, Any] | None) -> None:
+    """Refuse a change, after time 1, of a parameter that is read only then."""
+    for name in timeline.keys() & model._found.read_at_start:
+        for time, value in timeline[name].items():
+            if time > 1 or (started_with is not None and not np.array_equal(value, started_with.get(name))):
+                raise ValueError(
+                    f"{name} is read only when a run starts, so changing it later, or from a checkpoint, would do "
+                    "nothing. To act on it later, read it in one of the model's `processes`."
                 )
 
 

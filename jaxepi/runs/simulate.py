@@ -69,7 +69,7 @@ def simulate(
         monitor: a formula whose statistics are reported for every layer, or a mapping from layers to formulas.
         histories: any of "transmissions", "spells" and "people".
         people_at: the times at which the history "people" is taken; by default the last.
-        summary: a function, in jax.numpy, from one replicate's outputs (arrays over time, by name) to a mapping of
+        summary: a function, in jax.numpy, from one replicate's outputs (arrays by name, with "time") to a mapping of
             single numbers. It runs on the device, and only those numbers are kept.
         keep: "replicates" keeps each replicate's values; "statistics" keeps only running means and quantiles.
         start: a checkpoint, or results that have one, to continue from. The parameters in force there carry on.

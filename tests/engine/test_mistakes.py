@@ -33,6 +33,15 @@ def assigned(sim):
         (lambda sim: sim.set(age=np.minimum(sim["age"], 3)), "Use jax.numpy"),
         (lambda sim: sim.record(x=int(sim.time)), "needs a Python number"),
         (lambda sim: None, "returned NoneType"),
+        (lambda sim: sim.set(age=0, where=sim.is_in("s") and sim.is_in("i")), "combine masks with &"),
+        (lambda sim: sim.set(age=0, where=sim.is_in("s") & sim["group"] == "a"), "Use brackets"),
+        (lambda sim: sim.set(age=0, where=sim["age"] == "old"), "compared with text"),
+        (lambda sim: sim.set(status=jnp.where(sim.is_in("s"), "i", "s")), "hands a level"),
+        (lambda sim: sim.set(rate=0), "is a parameter"),
+        (lambda sim: setattr(sim, "status", "i"), r"sim = sim\.set\(status="),
+        (lambda sim: setattr(sim.params, "rate", 0), "cannot change the parameter"),
+        (lambda sim: sim.record(x=sim.count("i")), r"sim\.is_in\('i'\)"),
+        (lambda sim: sim.record(x=sim.just_infected), "only after a transmission"),
         (dropped, "made and then dropped"),
         (assigned, r"sim = sim\.set\(age="),
         (lambda sim: sim.set(status="ii"), "Unknown state 'ii'. Did you mean 'i'"),
@@ -47,14 +56,17 @@ def assigned(sim):
     ],
 )
 def test_a_faulty_process_is_named(process, message):
-    with pytest.raises((TypeError, ValueError, AttributeError), match=f"In '{process.__name__}': .*{message}"):
+    with pytest.raises(
+        (TypeError, ValueError, AttributeError),
+        match=f"In '{process.__name__.replace('<lambda>', 'processes item 1')}': .*{message}",
+    ):
         build(process)
 
 
 @pytest.mark.parametrize(
     ("processes", "changes", "message"),
     [
-        ([je.arrivals(0.1)], {"newcomers": {"age": 0}}, "'group' has no value"),
+        ([je.arrivals(0.1)], {"newcomers": {"age": 0}}, "no value for 'group'"),
         ([], {"newcomers": {"agee": 0}}, "Did you mean 'age'"),
         ([], {"layers": {"net": LAYER}}, "never resimulated"),
         ([je.resimulate(), je.resimulate()], {"layers": {"net": LAYER}}, "twice in a step"),
@@ -64,8 +76,9 @@ def test_a_faulty_process_is_named(process, message):
         ([je.progression(je.Transition("s", "i", "rate"))], {"parameters": {"rate": np.nan}}, "not nan"),
         ([je.progression(je.Transition("s", {"i": 0.5, "s": 0.2}, 0.1))], {}, "sum of the shares"),
         ([], {"scenarios": {"more": {"rates": 1}}}, "Did you mean 'rate'"),
+        ([], {"scenarios": {"more": {"rate": 1}}}, "would do nothing"),
         ([], {"outputs": {"time": lambda sim: 1}}, "'time' is taken"),
-        ([lambda sim: sim.set(age=np.random.rand())], {}, "numpy.random"),
+        ([lambda sim: sim.set(age=np.random.default_rng().random(300))], {}, "numpy.random"),
         ([je.departures(0.1), lambda sim: sim.record(x=jnp.mean(sim["age"]))], {}, r"use sim\.count"),
     ],
 )
