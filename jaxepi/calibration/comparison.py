@@ -99,9 +99,8 @@ class Comparison:
         level = amount / np.where(exposure > 0, exposure, np.nan)
         return level * self._people * self._settings["fraction"].resolve(values)
 
-    def loss(self, curves: Curves, values: Values) -> np.ndarray:
+    def loss(self, expected: np.ndarray, values: Values) -> np.ndarray:
         """(runs, variants) losses; infinite where there is nobody to observe."""
-        expected = self.expected(curves, values)
         if self.model is None:
             return np.apply_along_axis(self._own_loss, -1, expected)
         scale = self._count_of_one

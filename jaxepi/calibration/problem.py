@@ -101,16 +101,23 @@ class Problem:
         """What the loss needs of some runs, each pooled over `replicates` consecutive ones."""
         return [comparison.curves(series, replicates) for comparison in self.comparisons]
 
-    def loss(self, curves: Sequence[Curves], values: Values) -> np.ndarray:
+    def expected(self, curves: Sequence[Curves], values: Values) -> np.ndarray:
+        """(sets, variants, rows) values to expect, for the rows of all targets in turn."""
+        parts = [comparison.expected(part, values) for comparison, part in zip(self.comparisons, curves, strict=True)]
+        shape = np.broadcast_shapes(*(part.shape[:2] for part in parts))
+        return np.concatenate([np.broadcast_to(part, (*shape, part.shape[2])) for part in parts], axis=2)
+
+    def loss(self, expected: np.ndarray, values: Values) -> np.ndarray:
         """(sets, variants) losses over all targets."""
-        losses = [comparison.loss(part, values) for comparison, part in zip(self.comparisons, curves, strict=True)]
+        parts = np.split(expected, np.cumsum([len(each.rows) for each in self.comparisons])[:-1], axis=2)
+        losses = [comparison.loss(part, values) for comparison, part in zip(self.comparisons, parts, strict=True)]
         return np.sum(np.broadcast_arrays(*losses), axis=0)
 
-    def objective(self, curves: Sequence[Curves], positions: np.ndarray) -> np.ndarray:
+    def objective(self, expected: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """What the search minimises, at (sets, variants, parameters) positions: the loss and the priors' penalties."""
         values = self.values(positions, Prior.at_position)
         penalty = sum(prior.penalty(values[name]) for name, prior in self.priors.items())
-        return np.broadcast_to(self.loss(curves, values) + penalty, positions.shape[:2])
+        return np.broadcast_to(self.loss(expected, values) + penalty, positions.shape[:2])
 
     def description(self, seed: int) -> dict[str, Any]:
         """What a result records of the problem, as JSON data."""

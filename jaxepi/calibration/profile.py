@@ -10,9 +10,7 @@ _NUDGES = np.array([-8, -3, -1, 1, 3, 8])
 _STRIDES = np.array([0.03, 0.1, 0.3, 0.6, 1, 2])
 
 
-def profile(
-    objective: Callable[[np.ndarray], np.ndarray], positions: np.ndarray, first: int
-) -> tuple[np.ndarray, np.ndarray]:
+def profile(objective: Callable[[np.ndarray], np.ndarray], positions: np.ndarray, first: int) -> np.ndarray:
     """Minimise over the coordinates from `first` on, for every set of runs at once.
 
     A scan of each coordinate finds the valley, and Newton's method on ever finer differences follows it. A step is
@@ -24,7 +22,7 @@ def profile(
         first: the number of coordinates that stay as they are.
 
     Returns:
-        The best (sets, parameters) positions, and their (sets,) values.
+        The best (sets, parameters) positions.
     """
     sets = np.arange(len(positions))
     axes = np.eye(positions.shape[1])[first:]
@@ -41,7 +39,7 @@ def profile(
             positions = best_of(_STRIDES[:, None] * _newton_step(objective, positions, axes, width)[:, None])
             for axis in axes:  # Newton's step is of no use at a bound or a kink
                 positions = best_of(width * _NUDGES[:, None] * axis)
-    return positions, objective(positions[:, None])[:, 0]
+    return positions
 
 
 def _newton_step(

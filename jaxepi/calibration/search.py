@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxepi import checks, storage
 from jaxepi.calibration.assessment import assess, fresh_runs, fresh_series
+from jaxepi.calibration.comparison import Curves
 from jaxepi.calibration.priors import START, Prior
 from jaxepi.calibration.problem import MOST_RUNS, POLISH_RUNS, SEARCH_RUNS, Problem
 from jaxepi.calibration.profile import profile
@@ -169,8 +170,18 @@ def _advance(problem: Problem, search: Search, replicates: int, optimiser: Any, 
     first = SEARCH_RUNS + max(search.generations + 1 - search.scan, 0) * replicates
     replicate = np.tile(first + np.arange(replicates), (len(asked), 1))
     curves = problem.curves(problem.run(problem.values(positions[:, None], Prior.at_position), replicate), replicates)
-    positions, losses = profile(lambda trials: problem.objective(curves, trials), positions, problem.simulated)
-    search.tell(asked, positions, losses, optimiser)
+    positions = _profiled(problem, curves, positions)
+    expected = problem.expected(curves, problem.values(positions[:, None], Prior.at_position))
+    search.tell(asked, positions, expected[:, 0], problem.objective, optimiser, seed)
+
+
+def _profiled(problem: Problem, curves: Sequence[Curves], positions: np.ndarray) -> np.ndarray:
+    """(sets, parameters) positions, with the parameters of observation that suit each set of runs best."""
+
+    def objective(trials: np.ndarray) -> np.ndarray:
+        return problem.objective(problem.expected(curves, problem.values(trials, Prior.at_position)), trials)
+
+    return profile(objective, positions, problem.simulated)
 
 
 def _polished(problem: Problem, search: Search, runs: int) -> np.ndarray:
@@ -181,8 +192,7 @@ def _polished(problem: Problem, search: Search, runs: int) -> np.ndarray:
         position[0, : problem.simulated] = search.estimate()
     if problem.simulated < len(problem.priors):
         series = problem.run(problem.values(position[None], Prior.at_position), POLISH_RUNS + np.arange(runs)[None])
-        curves = problem.curves(series, runs)
-        position, _ = profile(lambda trials: problem.objective(curves, trials), position, problem.simulated)
+        position = _profiled(problem, problem.curves(series, runs), position)
     return position[None]
 
 
@@ -208,7 +218,7 @@ def _judged(
         "runs": runs,
         "fresh_runs": fresh,
         "settled": settled,
-        "loss": problem.loss(problem.curves(series, fresh), values).item(),
+        "loss": problem.loss(problem.expected(problem.curves(series, fresh), values), values).item(),
         "best": {name: column.item() for name, column in problem.table(values).items()},
         "at_bound": bounds,
     }

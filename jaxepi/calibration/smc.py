@@ -163,7 +163,8 @@ def _losses(problem: Problem, points: np.ndarray, done: int, replicates: int, ba
         for row in range(0, len(quantiles), together):
             rows = slice(row, row + together)
             some = [Curves(each.total[rows], each.exposure[rows]) for each in curves]
-            loss = problem.loss(some, problem.values(quantiles[rows], Prior.at_quantile))
+            values = problem.values(quantiles[rows], Prior.at_quantile)
+            loss = problem.loss(problem.expected(some, values), values)
             losses.append(np.broadcast_to(loss, quantiles[rows].shape[:2]))
         bar.update(len(replicate))
     return np.concatenate(losses)

@@ -2,10 +2,13 @@
 
 The search distribution is a normal whose shape follows the exponential update of Glasmachers, Schaul, Yi, Wierstra
 and Schmidhuber (2010). Its centre moves by an optax optimiser, which is given the natural gradient.
+
+A few candidates say little about the shape of a narrow valley. So the first generations fit a linear emulator to their
+outputs, and take the update from hundreds of candidates on that; later ones rest on the runs alone.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +18,10 @@ import pandas as pd
 
 from jaxepi import storage
 
-_SCANNED_PER_PARAMETER = 10
+_SCANNED_PER_PARAMETER = 6
+_EMULATED_GENERATIONS = 6
+_EMULATED_PER_PARAMETER = 100
+_EMULATED_RATE = 1.4
 _WIDEST = 0.3
 _NARROWEST = 1e-7
 _PATIENCE = 8
@@ -33,6 +39,7 @@ class Search:
         centres: (generations, d) centre of the candidates after each generation.
         positions: (generations, candidates, p) points tried, in the unit cube.
         losses: (generations, candidates) their losses.
+        expected: (latest candidates, rows) what they led one to expect of the targets.
     """
 
     identity: dict[str, Any]
@@ -42,12 +49,13 @@ class Search:
     centres: np.ndarray
     positions: np.ndarray
     losses: np.ndarray
+    expected: np.ndarray
 
     @classmethod
     def begin(cls, identity: dict[str, Any], names: list[str], size: int, candidates: int) -> "Search":
         """A search of the first `size` parameters that has tried nothing."""
         empty = np.empty((0, size)), np.empty((0, candidates, len(names))), np.empty((0, candidates))
-        return cls(identity, names, np.eye(size), [], *empty)
+        return cls(identity, names, np.eye(size), [], *empty, np.empty(0))
 
     @property
     def generations(self) -> int:
@@ -67,32 +75,58 @@ class Search:
         if self.generations < self.scan:
             points = qmc.Halton(size, seed=np.random.default_rng(seed)).random(self.scan * candidates)
             return points.reshape(self.scan, candidates, size)[self.generations]
-        noise = np.random.default_rng([seed, self.generations]).standard_normal((candidates // 2, size))
-        return self.centres[-1] + np.concatenate([noise, -noise]) @ self.factor.T
+        return self._antithetic(np.random.default_rng([seed, self.generations]), candidates)
 
-    def tell(self, asked: np.ndarray, positions: np.ndarray, losses: np.ndarray, optimiser: Any) -> None:
+    def tell(
+        self,
+        asked: np.ndarray,
+        positions: np.ndarray,
+        expected: np.ndarray,
+        objective: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        optimiser: Any,
+        seed: int,
+    ) -> None:
         """Take in a generation.
 
         Args:
             asked: what `ask` gave.
             positions: (candidates, p) the points as they were tried.
-            losses: (candidates,) their losses.
+            expected: (candidates, rows) what each leads one to expect of the targets.
+            objective: `Problem.objective`.
             optimiser: an optax gradient transformation that takes extra arguments.
+            seed: as for `ask`.
         """
-        size = len(self.factor)
+        size, losses = len(self.factor), objective(expected[:, None], positions[:, None])[:, 0]
         tried, all_losses = np.concatenate([self.positions, [positions]]), np.concatenate([self.losses, [losses]])
+        remembered = max(3 * len(losses), 4 * size)
+        recent = np.concatenate([self.expected.reshape(-1, expected.shape[1]), expected])[-remembered:]
         if self.generations < self.scan:
             centre = tried.reshape(all_losses.size, -1)[all_losses.argmin(), :size]
-            factor = np.eye(size) * min(0.8 * all_losses.size ** (-1 / size), _WIDEST)
+            factor = np.eye(size) * min(0.5 * all_losses.size ** (-1 / size), _WIDEST)
             moments = self.moments
         else:
+            # Faster than this, a few noisy candidates would narrow the search at random, and it would stall.
+            rate = min(0.5, 0.3 * len(losses) / (size + 2) ** 1.5)
+            recent_losses = all_losses.ravel()[-len(recent) :]
+            if (
+                self.generations < self.scan + _EMULATED_GENERATIONS + size
+                and np.isfinite(recent_losses).sum() > 2 * size
+            ):
+                rate = _EMULATED_RATE
+                asked = self._antithetic(
+                    np.random.default_rng([seed, self.generations, 1]), _EMULATED_PER_PARAMETER * size
+                )
+                known = tried.reshape(all_losses.size, -1)[-len(recent) :], recent, recent_losses
+                losses = objective(*(part[:, None] for part in _emulated(asked.clip(0, 1), *known)))[:, 0]
             noise = np.linalg.solve(self.factor, (asked - self.centres[-1]).T).T
             weights = _utilities(losses, np.linalg.norm(asked - asked.clip(0, 1), axis=1))
-            centre, moments = self._move(-self.factor @ (weights @ noise), float(losses.min()), optimiser)
-            factor = _reshape(self.factor, noise, weights)
+            centre, moments = self._move(-self.factor @ (weights @ noise), float(all_losses[-1].min()), optimiser)
+            factor = _reshape(self.factor, noise, rate * weights)
         # In one call, so that Ctrl-C cannot leave half a generation to be written to the checkpoint.
         centres = np.vstack([self.centres, centre])
-        vars(self).update(factor=factor, moments=moments, centres=centres, positions=tried, losses=all_losses)
+        vars(self).update(
+            factor=factor, moments=moments, centres=centres, positions=tried, losses=all_losses, expected=recent
+        )
 
     def estimate(self) -> np.ndarray:
         """(d,) the best point: the mean of the recent centres, as far back as they differ by noise alone."""
@@ -124,6 +158,7 @@ class Search:
             "candidates": tried.assign(generation=np.repeat(np.arange(generations), candidates) + 1).assign(
                 loss=self.losses.ravel()
             ),
+            "expected": pd.DataFrame(self.expected).add_prefix("row_"),
             "centres": pd.DataFrame(self.centres, columns=self.names[: len(self.factor)]),
         }
         manifest = {"identity": self.identity, "parameters": self.names, "factor": self.factor, "moments": self.moments}
@@ -135,13 +170,18 @@ class Search:
         positions = tried[names].to_numpy().reshape(len(centres), -1, len(names))
         moments = [np.asarray(moment) for moment in manifest["moments"]]
         losses = tried["loss"].to_numpy().reshape(len(centres), -1)
-        return cls(manifest["identity"], names, np.array(manifest["factor"]), moments, centres, positions, losses)
+        factor, expected = np.array(manifest["factor"]), tables["expected"].to_numpy()
+        return cls(manifest["identity"], names, factor, moments, centres, positions, losses, expected)
 
     def __repr__(self) -> str:
         return (
             f"A search for {', '.join(self.names)} after {self.generations} generations. "
             "To go on with it, give its folder to calibrate as checkpoint=."
         )
+
+    def _antithetic(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        noise = rng.standard_normal((count // 2, len(self.factor)))
+        return self.centres[-1] + np.concatenate([noise, -noise]) @ self.factor.T
 
     def _move(self, gradient: np.ndarray, loss: float, optimiser: Any) -> tuple[np.ndarray, list[np.ndarray]]:
         centre = self.centres[-1]
@@ -155,6 +195,20 @@ class Search:
         # The centre may pass a bound by a little, so that an optimum on the bound is found exactly.
         margin = np.linalg.norm(self.factor, axis=1) / 2
         return np.clip(centre + np.asarray(update), -margin, 1 + margin), list(map(np.asarray, jax.tree.leaves(state)))
+
+
+def _emulated(
+    points: np.ndarray, positions: np.ndarray, expected: np.ndarray, losses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Expected values and whole positions at (n, d) points, from a plane that favours the better known candidates."""
+    size, order = points.shape[1], np.argsort(losses)[: np.isfinite(losses).sum()]
+    inputs, outputs = positions[order, :size], np.hstack([expected, positions[:, size:]])[order]
+    weights = (1 + np.arange(len(order))[:, None] / (size + 1)) ** -1.5
+    design, wanted = (np.column_stack([np.ones(len(x)), x - inputs[0]]) for x in (inputs, points))
+    plane = np.linalg.lstsq(weights * design, weights * outputs, rcond=None)[0]
+    # Within what was seen, so that a count never goes negative.
+    emulated, observation = np.split((wanted @ plane).clip(outputs.min(0), outputs.max(0)), [expected.shape[1]], axis=1)
+    return emulated, np.hstack([points, observation])
 
 
 def _utilities(losses: np.ndarray, outside: np.ndarray) -> np.ndarray:
@@ -172,8 +226,6 @@ def _utilities(losses: np.ndarray, outside: np.ndarray) -> np.ndarray:
 
 def _reshape(factor: np.ndarray, noise: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Stretch the candidates' distribution along the directions that did well, and shrink it along the others."""
-    count, size = noise.shape
-    rate = min(0.5, 0.3 * count / (size + 2) ** 1.5)  # faster rates narrow on noise, and stall
     growth, directions = np.linalg.eigh((weights * noise.T) @ noise)
-    left, spread, _ = np.linalg.svd(factor @ directions * np.exp(rate / 2 * growth))
+    left, spread, _ = np.linalg.svd(factor @ directions * np.exp(growth / 2))
     return left * spread.clip(_NARROWEST, _WIDEST)

@@ -28,7 +28,7 @@ def test_known_parameters_are_recovered_with_any_optimiser(optimiser):
 
 def test_the_centre_moves_only_through_the_optimiser():
     fit = calibrate(model(), DAILY, BOUNDS, optimiser=optax.set_to_zero(), budget=1500)
-    scanned = fit.trace.query("generation <= 2")
+    scanned = fit.trace.query("generation == 1")
     assert fit.params == pytest.approx(scanned.loc[scanned["loss"].idxmin(), list(BOUNDS)].to_dict())
 
 
@@ -139,7 +139,7 @@ def test_a_checkpoint_is_never_used_for_another_search_nor_written_over_other_fi
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"budget": 100}, "too small.*at least 656"),
+        ({"budget": 100}, "too small.*at least 508"),
         ({"candidates": 7}, "even"),
         ({"optimiser": "adam"}, "optax.adam"),
         ({"precision": -1}, "precision"),

@@ -18,7 +18,8 @@ def laid_out(target, **options):
     problem = Problem(Toy(clock, steps=50, scale=1.0), target, {"scale": (0.5, 1.5)}, **options)
     values = problem.values(np.full((1, 1, len(problem.priors)), 0.5), Prior.at_position)
     curves = problem.curves(problem.run(values, np.zeros((1, 1), int)), 1)
-    return problem.comparisons[0].expected(curves[0], values).ravel(), problem.loss(curves, values).item()
+    expected = problem.expected(curves, values)
+    return expected.ravel(), problem.loss(expected, values).item()
 
 
 def total(first, last):
