@@ -46,7 +46,7 @@ def build(size: int = 5000) -> je.Model:
         attributes={"diagnosed": False, "treated": False, "prep": False},
         newcomers={"age": 15, "main_degree": 0, "casual_degree": 0},
         parameters={
-            "inf_prob": 0.0035,
+            "inf_prob": 0.004,
             "test_rate": 0.5 / YEAR,
             "treat_rate": 2 / YEAR,
             "stop_rate": 0.5 / YEAR,

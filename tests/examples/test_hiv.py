@@ -40,7 +40,7 @@ def test_prep_is_a_two_state_chain(model, uninfected):
 
 
 def test_the_layers_keep_their_joint_degrees(model, uninfected):
-    """Each layer is fitted as if the other stood still and nobody aged, so 3% is allowed beyond four standard errors."""
+    """The fits assume that the other layer and ages stand still, so 3% is allowed beyond four standard errors."""
     main, casual = model.population["main_degree"] > 0, model.population["casual_degree"]
     targets = {
         "with_main": main.mean(),
