@@ -38,7 +38,7 @@ def corrected(
 
     Args:
         estimator: solves for an aim.
-        estimate: the fit so far, which is returned as it is if there is little doubt of it.
+        estimate: the fit so far, which is returned as it is if its doubt is within two of the standard errors aimed at.
         law_of: the layer that a draw gives.
         dynamic: whether the draw is of formation, so that long-run means are simulated, or of a cross-section.
         seed: for the simulations.
@@ -46,7 +46,7 @@ def corrected(
     specification, free = estimator.specification, estimator.support.free
     targets, doubt, amount = specification.targets, estimate.doubt[free], estimate.amount[free]
     wanted = np.maximum(_PRECISION * amount, _SHARE_OF_SD * np.sqrt(amount * estimate.unit[free]))
-    if (doubt <= wanted).all():
+    if (doubt <= 2 * wanted).all():
         return estimate
     simulation = _Simulation(specification, law_of(estimate.draw), dynamic)
     replicates, spent, missed = simulation.fewest, 0.0, np.zeros(len(doubt), bool)
@@ -128,5 +128,5 @@ def _cost(law: LayerLaw, steps: int) -> float:
     for draw, times in ((law.cross_section, 1), (law.formation, steps - 1)):
         if draw is not None:
             sweeps = 0 if draw.degree is None else draw.degree.sweeps
-            cost += times * (law.size + ties + (1 + sweeps) * (law.size / 4 + 10 * draw.expected + 300))
+            cost += times * ((1 + sweeps) * (law.size + ties + 10 * draw.expected + 600))
     return cost

@@ -78,7 +78,7 @@ class Estimator:
         if bias is None:
             return replace(estimate, doubt=max(density, 0.1) * amount)
         # The next terms of the series are about the first times its own relative size, or times the density.
-        doubt = np.abs(bias) * (2 * density + 1.5 * (np.abs(bias) / amount).max()) + density**2 * amount
+        doubt = np.abs(bias) * (density + 1.5 * (np.abs(bias) / amount).max()) + density**2 * amount
         return replace(estimate, doubt=doubt, bias=bias)
 
     def formation(self, cross_section: Estimate) -> Estimate:

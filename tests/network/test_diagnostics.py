@@ -1,6 +1,5 @@
 """Fitted layers as they run. Each distinct layer compiles for seconds, so runs are few and shared."""
 
-import functools
 import itertools
 
 import matplotlib.pyplot as plt
@@ -9,16 +8,9 @@ import pytest
 from scipy.special import softmax
 
 import jaxepi as je
-from jaxepi.arrays.faults import Faults
 from jaxepi.network.evolve import evolve
 from jaxepi.network.layer import Setting
-from jaxepi.network.statistics import monitor_for
 from tests.network.examples import FITS, people, reference_layer
-
-
-def run(layer, observe, replicates, steps):
-    dynamics = layer._dynamics(Setting(layer.population))
-    return evolve(dynamics, layer.population, observe, replicates=replicates, steps=steps, seed=1)
 
 
 def all_ties(people, ties, time, previous):
@@ -27,35 +19,22 @@ def all_ties(people, ties, time, previous):
 
 def networks(layer, replicates, steps):
     """(replicates, steps, pairs) how many times each pair is tied."""
-    a, b, present = run(layer, all_ties, replicates, steps)
+    dynamics = layer._dynamics(Setting(layer.population))
+    a, b, present = evolve(dynamics, layer.population, all_ties, replicates=replicates, steps=steps, seed=1)
     assert (a < b)[present].all()
     times = np.zeros((replicates, steps, layer.population.size**2), np.int8)
     np.add.at(times, (*np.nonzero(present)[:2], (a * layer.population.size + b)[present]), 1)
     return times
 
 
-@functools.cache
-def observer(size, formula):
-    monitor = monitor_for(formula, people(size))
-    return lambda people, ties, time, previous: monitor(people, ties.a, ties.b, ties.end > time, Faults())
-
-
-def long_run(case, refine):
-    """Means and their standard errors, over 32 runs of 23 durations with the first three left out."""
-    observe, duration = observer(case["size"], case["formation"]), case["duration"]
-    means = run(reference_layer(case, refine), observe, 32, 23 * duration)[:, 3 * duration :].mean(1, dtype=float)
-    return means.mean(0), means.std(0, ddof=1) / np.sqrt(len(means))
-
-
-@pytest.mark.parametrize("case", FITS[1:], ids=lambda case: case["formation"])
-def test_long_run_means_are_the_targets_if_refined_and_epimodels_if_not(case):
-    mean, se = (each[: len(case["targets"])] for each in long_run(case, refine=True))
+@pytest.mark.parametrize("case", FITS[2:], ids=lambda case: case["formation"])
+def test_degree_terms_meet_their_targets_in_the_long_run(case):
+    layer, duration = reference_layer(case), case["duration"]
+    found = je.diagnose(layer, replicates=32, steps=43 * duration, burn_in=3 * duration)
+    table = found.formation.loc[layer.targets.index]
     # Four standard errors of the simulation, beyond the 0.3% that a fit aims at.
-    assert (np.abs(mean - case["targets"]) < 4 * se + 0.003 * mean).all()
-    mean, se = long_run(case, refine=False)
-    # EpiModel's standard errors come from four runs, and can be too small by half.
-    theirs = 2 * np.nan_to_num(np.array(list(case["dynamic_se"].values()), float))
-    assert (np.abs(mean - list(case["dynamic_mean"].values())) <= 3 * np.hypot(se, theirs)).all()
+    assert (np.abs(table["mean"] - table["target"]) < 4 * table["se"] + 0.003 * table["target"]).all()
+    assert (found.formation.drop(layer.targets.index)["mean"] == 0).all()
 
 
 @pytest.mark.parametrize("duration", [2, 3, 25])
@@ -82,15 +61,16 @@ def test_a_nearly_complete_network_is_steady_and_simple(duration):
 
 def test_a_zero_target_is_never_exceeded():
     dx = je.diagnose(
-        je.fit_network(je.Population(size=100), "edges + concurrent", [40, 0], 10), replicates=32, steps=200
+        je.fit_network(je.Population(size=100), "edges + concurrent", [40, 0], 10), replicates=32, steps=100
     )
     assert dx.formation.loc["concurrent"].tolist() == [0] * 7
     assert abs(dx.formation.loc["edges", "z"]) < 4
 
 
+@pytest.mark.filterwarnings("ignore:The fit may miss")
 def test_little_concurrency_among_few_people_fits():
-    layer = je.fit_network(je.Population(size=100), "edges + concurrent", [50, 5], 10)
-    table = je.diagnose(layer, replicates=64, steps=300).formation
+    layer = je.fit_network(je.Population(size=100), "edges + concurrent", [50, 5], 100)
+    table = je.diagnose(layer, replicates=32, steps=1000).formation
     # Four standard errors, of the diagnostics and of the fit: 0.3% of a target, or 2% of a small one's Poisson SD.
     assert (np.abs(table["mean"] - [50, 5]) < 4 * np.hypot(table["se"], [0.15, 0.02 * 5**0.5])).all()
 

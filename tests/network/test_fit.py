@@ -11,7 +11,10 @@ from scipy.stats import binom
 
 import jaxepi as je
 from jaxepi.network import law
+from jaxepi.network.cells import tabulate
+from jaxepi.network.estimation import Estimator
 from jaxepi.network.features import host_levels, host_numbers
+from jaxepi.network.support import find_support, restrict
 from tests.network.examples import DISSOLUTION, FITS, people, reference_layer
 
 
@@ -61,6 +64,19 @@ def test_coefficients_are_ergms(case):
     pd.testing.assert_series_equal(layer.coefficients, unrefined.coefficients)
     shifted = unrefined.coefficients - np.log(case["duration"]) * (unrefined.coefficients.index == "edges")
     np.testing.assert_allclose(unrefined.formation_coefficients, shifted)
+
+
+@pytest.mark.parametrize("case", FITS[1:], ids=lambda case: case["formation"])
+def test_unrefined_layers_expect_epimodels_long_run_means(case):
+    specification = reference_layer(case, refine=False)._specification
+    cells = tabulate(specification)
+    support = find_support(specification, cells)
+    estimator = Estimator(specification, restrict(specification, cells, support), support)
+    # No statistic here has negative terms, so its amount is its expectation.
+    expected = estimator.formation(estimator.cross_section()).amount[support.free]
+    mean, se = ([case[key][name] for name in case["coefficients"]] for key in ("dynamic_mean", "dynamic_se"))
+    # EpiModel's standard errors come from four runs, and can be too small by half.
+    assert (np.abs(expected - mean) < 3 * 2 * np.array(se)).all()
 
 
 @pytest.mark.parametrize("case", DISSOLUTION, ids=lambda case: f"{case['duration']}")
