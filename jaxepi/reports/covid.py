@@ -48,7 +48,7 @@ def _network_in_epidemic(study: Study, runs: je.Results, alone: pd.DataFrame) ->
     table["pct_diff"] = 100 * (table["mean"] / targets - 1)
     study.report.table(
         "network",
-        "The network during the epidemic. Counts of ties fall with the population, which keeps the mean degree",
+        "The network during the epidemic. Mean degree is kept, so counts fall as people die",
         table.rename_axis("statistic").reset_index(),
     )
     figure = parts.panels(runs, {column: (name, "") for name, column in columns.items()}, "day")
@@ -63,13 +63,17 @@ def _network_in_epidemic(study: Study, runs: je.Results, alone: pd.DataFrame) ->
 
 def _course(study: Study, runs: je.Results) -> None:
     report, note = study.report, parts.bands_note(study)
-    ax = runs.plot(list(_STATES))
+    order = ["s_num", "i_num", "r_num", "e_num"]  # in which the palette gives the usual blue, red and green
+    ax = runs.plot(order)
     ax.set(xlabel="day", ylabel="people")
-    ax.legend(ax.lines, _STATES.values(), frameon=False)
+    ax.legend([ax.lines[order.index(name)] for name in _STATES], _STATES.values(), frameon=False)
     report.figure("compartments", ax.figure, "SEIR with births and deaths", note)
 
     flows = {"se_flow": "Infections (S to E)", "ei_flow": "Onsets (E to I)", "ir_flow": "Recoveries (I to R)"}
     figure = parts.panels(runs, {name: (title, "people a day") for name, title in flows.items()}, "day")
+    for panel in figure.axes[1:]:
+        panel.sharey(figure.axes[0])
+        panel.autoscale(axis="y")
     report.figure("incidence", figure, "Incidence", note)
 
     runs = runs.assign(

@@ -1,6 +1,6 @@
 """The tables and figures that several reports have."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -56,11 +56,18 @@ def bands_note(study: Study, share: int = 95) -> str:
     return f"Means of {study.scale}; bands hold the middle {share}% of replicates."
 
 
-def panels(runs: je.Results, labels: Mapping[str, tuple[str, str]], time: str, scenario: str | None = None) -> "Figure":
+def panels(
+    runs: je.Results,
+    labels: Mapping[str, tuple[str, str]],
+    time: str,
+    *,
+    scenario: str | None = None,
+    unbanded: Collection[str] = (),
+) -> "Figure":
     """A new figure of outputs over time. `labels` gives each output's title and unit."""
     figure, axes = plotting.grid(len(labels))
     for ax, (output, (title, unit)) in zip(axes, labels.items(), strict=True):
-        runs.plot(output, scenarios=scenario, ax=ax)
+        runs.plot(output, scenarios=scenario, band=0 if output in unbanded else 0.95, ax=ax)
         ax.set(title=title, xlabel=time, ylabel=unit)
         ax.ticklabel_format(axis="y", useOffset=False)
         if ax is not axes[0] and (legend := ax.get_legend()):

@@ -36,8 +36,9 @@ def write(study: Study) -> None:
         "num": ("Population", "people"),
         "si_flow": ("Incidence", "infections a week"),
     }
-    note = parts.bands_note(study)
-    report.figure("epidemic", parts.panels(runs, epidemic, "week"), "SI with births and deaths", note)
+    # A week has so few events that a band of whole numbers would hide the mean.
+    flows, note = study.model._flows, parts.bands_note(study)
+    report.figure("epidemic", parts.panels(runs, epidemic, "week", unbanded=flows), "SI with births and deaths", note)
     demography = {
         "mean_age": ("Mean age", "years"),
         "d_flow": ("Departures", "deaths a week"),
@@ -45,7 +46,7 @@ def write(study: Study) -> None:
         "s_num": ("Susceptible", "people"),
     }
     scenario = "lethal" if "lethal" in runs.scenarios else runs.scenarios[0]
-    figure = parts.panels(runs, demography, "week", scenario)
+    figure = parts.panels(runs, demography, "week", scenario=scenario, unbanded=flows)
     report.figure("demography", figure, f"Demography in the {scenario} scenario", note)
 
 
@@ -67,6 +68,7 @@ def _mortality(study: Study, runs: je.Results) -> None:
     rates = np.asarray(study.params.get("departure_rates", study.model.parameters["departure_rates"]), float)
     table = pd.DataFrame({"age": np.arange(len(rates)), "uninfected": rates})
     figure, (ax,) = plotting.grid(1)
+    ages = [*table["age"], len(rates) + 4]
     lines = {"uninfected": ("uninfected", "black", "--")}
     for (scenario, multiplier), colour in zip(
         parameters["departure_disease_mult"].items(), plotting.COLOURS, strict=False
@@ -75,7 +77,7 @@ def _mortality(study: Study, runs: je.Results) -> None:
         lines[f"infected_{scenario}"] = (f"infected, {scenario} (\N{MULTIPLICATION SIGN} {multiplier:g})", colour, "-")
     for column, (label, colour, style) in reversed(lines.items()):
         yearly = 100_000 * _WEEKS_A_YEAR * table[column]
-        ax.step(table["age"], yearly, where="post", color=colour, linestyle=style, label=label)
+        ax.stairs(yearly, ages, baseline=None, color=colour, linestyle=style, linewidth=1.6, label=label)
     ax.set(xlabel="age (years)", ylabel="deaths per 100,000 person-years", yscale="log" if rates.any() else "linear")
     ax.yaxis.set_major_formatter("{x:,.0f}")
     ax.legend(frameon=False)

@@ -23,7 +23,7 @@ _MOST_BYTES_HELD = 2**28
 _DERIVED_OUTPUTS = 16
 """Room for the series that a report derives or monitors, besides the model's own."""
 _BYTES_AN_INFECTION = 64
-_PEOPLE_DIAGNOSED = 100_000
+_PEOPLE_DIAGNOSED = 40_000
 """Over all replicates. A larger network varies less, so fewer of them give the same precision."""
 
 

@@ -4,7 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxepi.reports import convergence
+from jaxepi.reports import convergence, study
+
+
+@pytest.fixture(autouse=True)
+def few_diagnostic_replicates(monkeypatch):
+    monkeypatch.setattr(study, "_PEOPLE_DIAGNOSED", 0)
 
 
 def report(jaxepi, folder, command, figures):
@@ -55,13 +60,13 @@ def test_si_vital(jaxepi, tmp_path):
 
 
 def test_covid(jaxepi, tmp_path):
-    command = "run covid --size 200 --steps 40 --replicates 1 --set act_rate=2"
+    command = "run covid --steps 20 --replicates 1 --set act_rate=2"
     _, tables, means = report(jaxepi, tmp_path, command, "diagnostics network compartments incidence demography tree")
     transmissions = tables["transmissions"]
     assert len(transmissions) == means["se_flow", "total", "baseline"] > 0
     assert transmissions["step_prob"].to_numpy() == pytest.approx(1 - 0.9**2)
     targets = tables["network"].set_index("statistic")["target"]
-    assert targets.dropna().to_dict() == {"edges": 200, "meandeg": 2, "degree0": 16, "absdiff.age": 400}
+    assert targets.dropna().to_dict() == {"edges": 1000, "meandeg": 2, "degree0": 80, "absdiff.age": 2000}
     assert {"degree1", "degree2"} <= set(targets.index) and "degree6" in set(tables["diagnostics"]["statistic"])
 
 
