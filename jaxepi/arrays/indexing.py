@@ -49,12 +49,20 @@ def iota(length: int) -> jax.Array:
 
 
 @jax.jit
+def whole(values: jax.Array) -> jax.Array:
+    """The int32 floor of float32 values below 2**31, and 0 for negative ones. Unlike `astype`, it vectorises."""
+    bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.uint32)
+    shifted = lax.shift_right_logical((bits << 8) | np.uint32(2**31), np.uint32(127 + 31) - (bits >> 23))
+    return shifted.astype(jnp.int32)
+
+
+@jax.jit
 def search(ascending: jax.Array, value: jax.Array) -> jax.Array:
     """For each value, the last position whose element is at most that value; 0 if there is none."""
     # Comparing with 32 landmarks at once is as quick as two steps of bisection.
     span = -(-len(ascending) // _LANDMARKS)
-    value = lax.optimization_barrier(value)
-    landmarks = ascending[span::span].reshape(-1, *[1] * value.ndim)
+    value, landmarks = lax.optimization_barrier(value), ascending[span::span].reshape(-1, *[1] * value.ndim)
+    landmarks = lax.optimization_barrier(landmarks) if span > 1 else landmarks
     found = span * (landmarks <= value[None]).sum(0, dtype=jnp.int32)
     while span > 1:
         found = lax.optimization_barrier(found)

@@ -82,10 +82,8 @@ def uniform(bits: jax.Array) -> jax.Array:
 
 
 def chance(bits: jax.Array, probability: Any) -> jax.Array:
-    """True with `probability`, to within 2**-32. A float32 uniform would miss a rate of 3e-7 by a tenth."""
-    scaled = jnp.asarray(probability, jnp.float32) * np.float32(2.0**31)
-    limit = (jnp.minimum(scaled, np.float32(2.0**31 - 128)) + 0.5).astype(jnp.int32)
-    return (bits >> 1).astype(jnp.int32) <= jnp.where(scaled >= 2.0**31, np.int32(2**31 - 1), limit - 1)
+    """True with `probability`, to within 2**-32 if it is small. A usual float32 uniform would miss 3e-7 by a tenth."""
+    return uniform(bits) < probability
 
 
 def exponential(bits: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi.arrays import random, sums
-from jaxepi.arrays.indexing import iota
+from jaxepi.arrays.indexing import iota, whole
 from jaxepi.arrays.loops import while_any
 from jaxepi.arrays.random import Stream
 
@@ -20,7 +20,7 @@ def arrival_times(bits: jax.Array, reached: jax.Array) -> jax.Array:
 
     The gaps are added as integers, so that the order of addition cannot matter.
     """
-    ticks = (random.exponential(bits) * (1 / _TICK) + 0.5).astype(jnp.int32)
+    ticks = whole(random.exponential(bits) * (1 / _TICK) + 0.5)
     return reached + (sums.running(ticks).astype(jnp.float32) + 0.5) * _TICK
 
 

@@ -34,7 +34,7 @@ class Selection(NamedTuple):
     def ranks(self, length: int) -> jax.Array:
         """For each of the first `length` slots, how many selected slots come before it."""
         lower = (np.uint32(1) << np.arange(WORD, dtype=np.uint32)[None]) - np.uint32(1)
-        return (self.before[:, None] + _ones(self.words[:, None] & lower)).ravel()[:length]
+        return lax.optimization_barrier(self.before[:, None] + _ones(self.words[:, None] & lower)).ravel()[:length]
 
 
 @jax.jit

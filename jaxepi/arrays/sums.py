@@ -12,7 +12,7 @@ from jax import lax
 def _rows(values: jax.Array, fill: float) -> jax.Array:
     """At most 32 rows, with whole vector registers in each and no padding where the length allows."""
     rows = min(range(32, 7, -1), key=lambda rows: (len(values) % rows > 0, len(values) % (16 * rows) > 0))
-    return jnp.pad(values, (0, -len(values) % rows), constant_values=fill).reshape(rows, -1)
+    return lax.optimization_barrier(jnp.pad(values, (0, -len(values) % rows), constant_values=fill)).reshape(rows, -1)
 
 
 @jax.jit
@@ -48,4 +48,4 @@ def running(values: jax.Array) -> jax.Array:
     within = jnp.where(np.triu(np.ones((1, width, width), bool)), rows, 0).sum(1, dtype=values.dtype)
     if len(within) > 1:
         within += (running(within[:, -1]) - within[:, -1])[:, None]
-    return within.ravel()[: len(values)]
+    return lax.optimization_barrier(within).ravel()[: len(values)]

@@ -61,7 +61,7 @@ def rsv(*, size: int | None = None, refine: bool = True, population: str | je.Po
         },
         parameters={
             "inf_prob_family": 0.05,
-            "inf_prob_community": 0.018,
+            "inf_prob_community": je.probability(0.018),
             "asymp_inf_mult": 0.5,
             "ei_rate": 1 / 4,
             "ip_rate": 1 / 2,
@@ -84,10 +84,13 @@ def rsv(*, size: int | None = None, refine: bool = True, population: str | je.Po
                 "s",
                 "e",
                 infectious=["ip", "is", "ia"],
-                inf_prob={"family": "inf_prob_family", "community": "inf_prob_community"},
+                inf_prob={
+                    "family": "inf_prob_family",
+                    "community": je.during("npi_start", "npi_end", _masked, otherwise="inf_prob_community"),
+                },
                 contact_prob={"community": je.during("npi_start", "npi_end", "npi_contact_mult")},
                 infectivity={"ia": "asymp_inf_mult"},
-                susceptibility={"family": _unprotected, "community": _unprotected_and_masked},
+                susceptibility=_unprotected,
             ),
             je.progression(
                 je.Transition("e", "ip", "ei_rate", flow="ei_flow"),
@@ -129,5 +132,5 @@ def _unprotected(sim: je.State) -> Any:
     return 1 - sim["elderly_vax"] * params.elderly_vax_efficacy - sim["infant_proph"] * params.infant_proph_efficacy
 
 
-def _unprotected_and_masked(sim: je.State) -> Any:
-    return _unprotected(sim) * je.during("npi_start", "npi_end", 1 - sim.params.npi_mask_efficacy)(sim)
+def _masked(sim: je.State) -> Any:
+    return sim.params.inf_prob_community * (1 - sim.params.npi_mask_efficacy)

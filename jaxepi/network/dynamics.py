@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxepi.arrays import random
 from jaxepi.arrays.faults import Faults, room_for
+from jaxepi.arrays.indexing import whole
 from jaxepi.arrays.random import Stream
 from jaxepi.network import formation, odds, pairsets
 from jaxepi.network.law import LayerLaw, LogOdds, TieLaw
@@ -72,8 +73,8 @@ class ErgmDynamics:
         if self.formation is None:
             return jnp.zeros_like(pairs.a)
         log_odds = odds.of_pairs(self.persistence, odds.read(self.persistence, people, faults), pairs.a, pairs.b)
-        steps = random.exponential(stream.named("dissolution").bits(pairs.a, pairs.b)) / jax.nn.softplus(-log_odds)
-        return jnp.minimum(steps, FOREVER // 2).astype(jnp.int32)
+        steps = random.exponential(stream.named("dissolution").bits(pairs.a, pairs.b)) / odds.hazard(-log_odds)
+        return whole(jnp.minimum(steps, FOREVER // 2))
 
 
 def independent_stream(stream: Stream) -> Stream:
@@ -93,7 +94,10 @@ def ergm_dynamics(law: LayerLaw, setting: Setting) -> ErgmDynamics:
     room["ties"] = room_for(ties * repeats + new * setting.memory)
     if law.formation is not None:
         drawn = new * repeats / (1 - density) * _offered(law.formation)
-        room |= {"new": room_for(drawn), "suspects": room_for(drawn * min(0.125 + density, 1))}
+        # Held ties are compared where their first person has a like new tie, or several new ones.
+        each = drawn / (law.size * growth)
+        suspects = ties * (each / 64 + min(2 * each**2, 1)) + drawn * density
+        room |= {"new": room_for(drawn), "suspects": room_for(min(ties, 2 * suspects))}
     persistence = law.adjusted if setting.leaving else law.crude
     return ErgmDynamics(
         formation.plan(law.cross_section, law.eligible, law.size, setting),

@@ -145,7 +145,7 @@ class _Drawing:
         (a, b, size), outside = self.source.scan(stream, 1.0, block, keep, (zeros, zeros, jnp.int32(0)))
         new, needs = Pairs(a, b, iota(len(a)) < size), {"new": size}
         if self._held is not None:
-            new, needs["suspects"] = pairsets.not_among(new, self._held, self._room["suspects"])
+            new, needs["suspects"] = pairsets.not_among(new, self._held, self._slots, self._room["suspects"])
         return new, needs, outside
 
     def thinned(self, stream: Stream, new: Pairs) -> Pairs:

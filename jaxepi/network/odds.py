@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxepi.arrays import sums
 from jaxepi.arrays.faults import Faults
@@ -48,7 +49,7 @@ def of_pairs(odds: LogOdds, values: Values, a: jax.Array, b: jax.Array) -> jax.A
     result = jnp.full(a.shape, odds.constant, jnp.float32)
     for part in odds.parts:
         result += _term(part, *ends[part.feature])
-    return result
+    return lax.optimization_barrier(result) if odds.parts else result
 
 
 def outside_bounds(odds: LogOdds, values: Values, a: jax.Array, b: jax.Array, valid: jax.Array) -> jax.Array:

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.arrays import slots, sums
+from jaxepi.arrays import slots
 from jaxepi.arrays.indexing import NOWHERE, iota, put, take
 from jaxepi.arrays.loops import while_any
 from jaxepi.network.layer import NEVER, Ties
+
+_SEVERAL = np.uint8(255)
 
 
 class Pairs(NamedTuple):
@@ -51,7 +53,7 @@ def degrees(pairs: Pairs, people: int) -> jax.Array:
 
 def unrepeated(pairs: Pairs) -> Pairs:
     """Keep only the first copy of each pair."""
-    place, buckets = iota(len(pairs.a)), _buckets(4 * len(pairs.a))
+    place, buckets = iota(len(pairs.a)), 2 ** (4 * len(pairs.a) - 1).bit_length()
 
     # The first pair in each bucket settles itself and its copies. Those that only collided try another hash.
     def turn(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
@@ -65,28 +67,29 @@ def unrepeated(pairs: Pairs) -> Pairs:
     return pairs._replace(valid=while_any(lambda carry: carry[1].any(), turn, start)[2])
 
 
-def not_among(pairs: Pairs, held: Pairs, room: int) -> tuple[Pairs, jax.Array]:
+def not_among(pairs: Pairs, held: Pairs, people: int, room: int) -> tuple[Pairs, jax.Array]:
     """Drop repeats, and pairs that are in `held`.
 
-    One pass over `held` finds the few ties that hash like one of the pairs, and only those are compared. Returns how
-    many there were, which `room` must reach.
+    Each pair leaves a byte of its second person at its first. One pass over `held` then finds the few ties that could
+    be among the pairs, and only those are compared. Returns how many there were, which `room` must reach.
     """
-    buckets = _buckets(max(8 * len(held.a), 32 * len(pairs.a)))
-    marked = put(jnp.zeros(buckets, bool), _hash(pairs, np.uint32(0), buckets), True, pairs.valid)
-    suspects, found = compact(held._replace(valid=held.valid & take(marked, _hash(held, np.uint32(0), buckets))), room)
+    tags = put(jnp.zeros(people, jnp.uint8), pairs.a, _tag(pairs), pairs.valid, "max")
+    tags = put(tags, pairs.a, _SEVERAL, pairs.valid & (take(tags, pairs.a) != _tag(pairs)))
+    tag = take(tags, held.a)
+    suspects, found = compact(held._replace(valid=held.valid & ((tag == _tag(held)) | (tag == _SEVERAL))), room)
     return pairs._replace(valid=unrepeated(join(suspects, pairs)).valid[room:]), found
+
+
+def _tag(pairs: Pairs) -> jax.Array:
+    return (pairs.b & 127).astype(jnp.uint8) + np.uint8(1)
 
 
 def insert(ties: Ties, free: jax.Array, pairs: Pairs, end: jax.Array) -> tuple[Ties, jax.Array]:
     """Put the k-th pair into the k-th free slot. Returns the capacity that this needs."""
     vacant, place = slots.select(free), iota(len(pairs.a))
     slot = jnp.where(pairs.valid & (place < vacant.size), vacant.nth(place), NOWHERE)
-    needed = len(free) - vacant.size + sums.largest(jnp.where(pairs.valid, place + 1, 0))
+    needed = len(free) - vacant.size + jnp.where(pairs.valid, place + 1, 0).max()
     return Ties(put(ties.a, slot, pairs.a), put(ties.b, slot, pairs.b), put(ties.end, slot, end)), needed
-
-
-def _buckets(at_least: int) -> int:
-    return 2 ** (at_least - 1).bit_length()
 
 
 def _hash(pairs: Pairs, salt: Any, buckets: int) -> jax.Array:

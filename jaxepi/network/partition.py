@@ -27,7 +27,6 @@ class Bins:
     """One feature's share in the classes: each person's bin, and the range of values in each bin."""
 
     of_people: np.ndarray
-    cuts: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
@@ -99,7 +98,7 @@ def _descend(
     inner = [part for part in odds.parts if isinstance(part, Match) and part.feature == cluster]
     outer = [part for part in odds.parts if part not in inner]
     choices = {
-        feature: _choices(feature, population, eligible, changing)[: 1 if feature == unbinned else None]
+        feature: _choices(feature, outer, population, eligible, changing)[: 1 if feature == unbinned else None]
         for feature in dict.fromkeys(part.feature for part in outer)
     }
     people = int(eligible.sum())
@@ -148,14 +147,21 @@ def _cluster(odds: LogOdds) -> Factor | None:
     return max(favoured, key=lambda factor: factor.size, default=None)
 
 
-def _choices(feature: Feature, population: Population, eligible: np.ndarray, changing: bool) -> list[Bins]:
+def _choices(
+    feature: Feature, parts: list[Part], population: Population, eligible: np.ndarray, changing: bool
+) -> list[Bins]:
     """Ways to bin a feature, from a single bin up. A factor's bins are runs of neighbouring levels."""
     values: Any
     if isinstance(feature, Factor):
         values = features.host_levels(feature, population)[eligible]
         counts = [count for count in _BIN_COUNTS if count < feature.size] + [feature.size]
-        starts = [np.arange(count + 1) * feature.size // count for count in counts if count <= _MOST_CLASSES]
-        return [Bins(np.searchsorted(s[1:-1], values, "right"), s[1:-1], s[:-1], s[1:] - 1) for s in starts]
+        # Levels are cut where their own effects differ most, and otherwise by repeated halving.
+        effect = sum((part.table for part in parts if isinstance(part, Main) and part.feature == feature), 0.0)
+        cut = np.arange(1, feature.size)
+        jump = np.abs(np.diff(np.broadcast_to(np.maximum(effect, -50), feature.size))).round(1)
+        cut = cut[np.lexsort((-(cut & -cut), -jump))]
+        starts = [np.append(0, np.sort(cut[: count - 1])) for count in counts if count <= _MOST_CLASSES]
+        return [Bins(np.searchsorted(s[1:], values, "right"), s, np.append(s[1:], feature.size) - 1) for s in starts]
     values = features.host_numbers(feature, population)[eligible].astype(np.float32)
     ordered = np.sort(values) if len(values) else np.zeros(1, np.float32)
     options = []
@@ -166,7 +172,7 @@ def _choices(feature: Feature, population: Population, eligible: np.ndarray, cha
         if not changing:
             first = np.searchsorted(ordered, low)
             low, high = ordered[first], ordered[np.maximum(np.append(first[1:], len(ordered)) - 1, first)]
-        options.append(Bins(np.searchsorted(cuts, values, "right"), cuts, low.astype(float), high.astype(float)))
+        options.append(Bins(np.searchsorted(cuts, values, "right"), low.astype(float), high.astype(float)))
     return options if ordered[-1] > ordered[0] else options[:1]
 
 

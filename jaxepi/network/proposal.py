@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxepi.arrays import random, sampling, slots, sums
 from jaxepi.arrays.faults import Faults
-from jaxepi.arrays.indexing import iota, search, take
+from jaxepi.arrays.indexing import iota, search, take, whole
 from jaxepi.arrays.loops import block_for, while_any
 from jaxepi.arrays.random import Stream
 from jaxepi.network import features, odds, partition
@@ -64,7 +64,7 @@ class Proposal:
 
     odds: LogOdds
     bound: np.ndarray
-    ranges: tuple[np.ndarray, ...]
+    limits: tuple[np.ndarray, ...]
     fixed: Cells | None
     shift: float
     binned: tuple[tuple[Factor | Number, int], ...] = field(metadata=_STATIC)
@@ -102,7 +102,7 @@ def propose(
     return Proposal(
         log_odds,
         plan.bound - shift,
-        tuple(np.array([bins.low[0], bins.high[-1]], np.float32) for bins in plan.bins.values()),
+        tuple(_limits(*each) for each in plan.bins.items()),
         fixed,
         shift,
         tuple((feature, len(bins)) for feature, bins in plan.bins.items()),
@@ -170,27 +170,28 @@ class Source:
             take(members, take(start, side) + random.below(bits, take(size, side)))
             for side, bits in zip(sides, end_bits, strict=True)
         )
+        i, j = lax.optimization_barrier((jnp.minimum(i, j), jnp.maximum(i, j)))
         valid = i != j
         if self.proposal.cluster is not None:
             cluster = self._values[self.proposal.cluster]
             valid &= inside | (take(cluster, i) != take(cluster, j))
-        return *lax.optimization_barrier((jnp.minimum(i, j), jnp.maximum(i, j))), valid, take(cells.rate, cell)
+        return i, j, valid, lax.optimization_barrier(take(cells.rate, cell))
 
     def _sort(self, people: People) -> Cells:
         proposal, may = self.proposal, people.active
         if proposal.eligible is not None:
             may &= people.columns[proposal.eligible].astype(bool)
         label, excess = jnp.zeros(may.shape, jnp.int32), jnp.float32(0)
-        for (feature, count), (low, high) in zip(proposal.binned, proposal.ranges, strict=True):
+        for (feature, count), limits in zip(proposal.binned, proposal.limits, strict=True):
+            value = self._values[feature]
             if isinstance(feature, Factor):
-                level = self._values[feature]
-                position = level if count == feature.size else ((level + 1) * count - 1) // feature.size
+                position = value if count == feature.size else take(limits, value)
             else:
-                value = self._values[feature]
-                position = jnp.clip((value - low) * (count / (high - low)), 0, count - 1).astype(jnp.int32)
+                low, high = limits
+                position = whole(jnp.minimum((value - low) * (count / (high - low)), count - 1))
                 excess += self._excess(feature, may, low, high)
             label = label * count + position if count > 1 else label
-        groups = [slots.group(label, may, proposal.classes)]
+        groups = [slots.group(lax.optimization_barrier(label), may, proposal.classes)]
         size = groups[0].start[-1] + groups[0].size[-1]
         if proposal.cluster is not None:
             groups.append(slots.group(self._values[proposal.cluster], may, proposal.cluster.size))
@@ -218,6 +219,13 @@ class Source:
         return excess
 
 
+def _limits(feature: Factor | Number, bins: partition.Bins) -> np.ndarray:
+    """What finds a value's bin: a factor's bin for each level, or the range that a number's bins share evenly."""
+    if isinstance(feature, Factor):
+        return np.searchsorted(bins.low[1:], np.arange(feature.size), "right").astype(np.int32)
+    return np.array([bins.low[0], bins.high[-1]], np.float32)
+
+
 def _host_groups(people: np.ndarray, label: np.ndarray, groups: int) -> slots.Groups:
     size = np.bincount(label, minlength=groups)
     members = np.append(people[np.argsort(label, kind="stable")], 0)  # never empty
@@ -235,11 +243,12 @@ def _joined(xp: Any, groups: list[slots.Groups]) -> slots.Groups:
 
 def _cells(xp: Any, groups: slots.Groups, classes: int, rate: Any) -> Cells:
     """Share the stream among cells. Pairs are proposed in both orders, each at half the rate."""
-    total, running = (np.sum, np.cumsum) if xp is np else (sums.total, sums.running)
+    total, running, floor = (np.sum, np.cumsum, np.int32) if xp is np else (sums.total, sums.running, whole)
     size = groups.size.astype(rate.dtype)
-    pairs = xp.concatenate([xp.outer(size[:classes], size[:classes]).ravel(), size[classes:] ** 2])
-    mass = pairs * rate / 2
+    mass = (xp.outer(size[:classes], size[:classes]) * rate[: classes**2].reshape(classes, classes) / 2).ravel()
+    if len(size) > classes:
+        mass = xp.concatenate([mass, size[classes:] ** 2 * rate[classes**2 :] / 2])
     expected = total(mass)
-    weight = xp.round(mass * (_RESOLUTION / xp.maximum(expected, 1e-20))).astype(np.int32)
+    weight = floor(mass * (_RESOLUTION / xp.maximum(expected, 1e-20)) + 0.5)
     through = running(weight).astype(np.int32)
     return Cells(groups, rate.astype(np.float32), through - weight, through[-1], expected.astype(np.float32))

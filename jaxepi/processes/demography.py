@@ -4,8 +4,9 @@ import math
 from collections.abc import Mapping
 
 import jax.numpy as jnp
+from jax import lax
 
-from jaxepi.arrays.indexing import take
+from jaxepi.arrays.indexing import take, whole
 from jaxepi.processes import values
 from jaxepi.processes.levels import Levels
 from jaxepi.processes.state import Process, State
@@ -29,7 +30,7 @@ def ageing(attribute: str = "age", *, steps_per_year: float) -> Process:
         ticks = jnp.round(jnp.asarray(sim[attribute], jnp.float32) * ticks_a_year) + ticks_a_step
         years = ticks / ticks_a_year
         birthday = jnp.abs(ticks - jnp.round(years) * ticks_a_year) < 0.5
-        return sim.set(**{attribute: jnp.where(birthday, jnp.round(years), years)})
+        return sim.set(**{attribute: lax.optimization_barrier(jnp.where(birthday, jnp.round(years), years))})
 
     age.__name__ = "ageing" if attribute == "age" else f"ageing {attribute}"
     return age
@@ -97,4 +98,4 @@ def _from_table(sim: State, table: jnp.ndarray, by: str) -> jnp.ndarray:
     if isinstance(key, Levels):
         return take(table, key.codes.astype(jnp.int32))
     values.within(sim, key, 0, math.inf, f"attribute {by!r}")
-    return take(table, jnp.clip(key, 0, len(table) - 1).astype(jnp.int32))
+    return take(table, lax.optimization_barrier(whole(jnp.minimum(key, len(table) - 1))))

@@ -32,7 +32,7 @@ class Levels:
             return (self.codes >= chosen[0]) & (self.codes <= chosen[-1])
         if len(self.levels) < 32:
             return (sum(1 << code for code in chosen) >> self.codes.astype(jnp.int32)) & 1 == 1
-        return take(np.isin(np.arange(len(self.levels)), chosen), self.codes.astype(jnp.int32))
+        return (self.codes >= 0) & take(np.isin(np.arange(len(self.levels)), chosen), self.codes.astype(jnp.int32))
 
     def map(self, values: Mapping[Any, Any], default: Any = None) -> jax.Array:
         """Each person's value, from one a level. Without a default, every level needs a value."""

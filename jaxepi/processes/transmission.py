@@ -4,8 +4,9 @@ Only ties that would transmit at the highest probability are looked at, and each
 with the same draw. So the cost follows the number of infections, and a change of probability keeps the draws.
 """
 
+import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -21,11 +22,11 @@ from jaxepi.network import dynamics, odds
 from jaxepi.network.pairsets import Pairs
 from jaxepi.network.proposal import Candidates
 from jaxepi.processes import contacts, values
-from jaxepi.processes.context import Infections
+from jaxepi.processes.context import STATUS, Infections
+from jaxepi.processes.levels import Levels
 from jaxepi.processes.state import Process, State
 from jaxepi.processes.values import Value
 
-_SUSCEPTIBLE, _INFECTIOUS = 1, 2
 _WORTH_SIFTING = 0.08
 
 TRANSMISSION_COLUMNS = {
@@ -81,8 +82,7 @@ def transmission(
         names = contacts.named(sim, chosen)
         if not names:
             raise ValueError("Transmission needs ties, but the model has no layers.")
-        role = (sim.is_in(*sources) * _SUSCEPTIBLE + sim.is_in(*carriers) * _INFECTIOUS).astype(jnp.int8)
-        spread = _Spread(sim, lax.optimization_barrier(role))
+        spread = _Spread(sim, sources, carriers)
         of_ties = [_by_layer(value, names) for value in (inf_prob, act_rate, contact_prob)]
         of_people = [
             _multipliers(sim, value, names, *whose)
@@ -98,14 +98,18 @@ def transmission(
     return infect
 
 
+class _End(NamedTuple):
+    """One end of some ties."""
+
+    slot: jax.Array
+    status: Levels
+
+
 class _Multiplier(NamedTuple):
-    """One number, or one a person, and the largest."""
+    """A multiplier's value at one end of some ties, and its largest value."""
 
-    each: Any
+    at: Callable[[_End], Any]
     most: Any
-
-    def at(self, slot: jax.Array) -> Any:
-        return take(self.each, slot) if jnp.ndim(self.each) else self.each
 
 
 def _by_layer(value: Any, names: tuple[str, ...]) -> dict[str, Any]:
@@ -120,13 +124,21 @@ def _multipliers(
     sim: State, value: Any, names: tuple[str, ...], what: str, states: tuple[str, ...]
 ) -> dict[str, _Multiplier]:
     def resolved(value: Any) -> _Multiplier:
-        for state in value if isinstance(value, Mapping) else ():
-            checks.require_known(f"layer or state for {what}:", state, states)
-        each = values.by_state(sim, value, what)
+        if isinstance(value, Mapping):
+            for state in value:
+                checks.require_known(f"layer or state for {what}:", state, states)
+            parts = {state: resolved(value.get(state, 1.0)) for state in states}
+            most = functools.reduce(jnp.maximum, [part.most for part in parts.values()])
+            return _Multiplier(lambda end: end.status.map({state: parts[state].at(end) for state in value}, 1.0), most)
+        each = sim._one_or_each(values.resolve(sim, value), what)
         if not jnp.ndim(each):
-            return _Multiplier(each, each)
-        each = lax.optimization_barrier(jnp.where(sim._among(None), each, 0).astype(jnp.float32))
-        return _Multiplier(each, sums.largest(each))
+            return _Multiplier(lambda end: each, values.within(sim, each, 0, math.inf, what))
+        each = lax.optimization_barrier(jnp.where(sim._among(None) & (each != 0), each, 0).astype(jnp.float32))
+        # As unsigned integers, floats keep their order, and those that are negative or NaN come above all others.
+        most = lax.bitcast_convert_type(sums.largest(lax.bitcast_convert_type(each, jnp.uint32)), jnp.float32)
+        return _Multiplier(
+            lambda end: lax.optimization_barrier(take(each, end.slot)), values.within(sim, most, 0, math.inf, what)
+        )
 
     if isinstance(value, Mapping) and any(name in sim._context.plan.layers for name in value):
         return {name: resolved(each) for name, each in _by_layer(value, names).items()}
@@ -162,10 +174,10 @@ class _Risk:
             )
         return value
 
-    def of(self, infector: jax.Array, infected: jax.Array) -> tuple[dict[str, Any], jax.Array]:
+    def of(self, infector: _End, infected: _End) -> tuple[dict[str, Any], jax.Array]:
         """The columns of the transmission table for these ties, and whether each is in range."""
         inf_prob, acts, contact = (
-            value(self._sim, infector, infected) if callable(value) else value for value in self._of_ties
+            value(self._sim, infector.slot, infected.slot) if callable(value) else value for value in self._of_ties
         )
         per_act = inf_prob * self._infectivity.at(infector) * self._susceptibility.at(infected)
         valid = (per_act >= 0) & (per_act <= 1 + 1e-5) & (acts >= 0) & (contact >= 0) & (contact <= 1)
@@ -179,10 +191,6 @@ def _per_step(per_act: Any, acts: Any) -> Any:
     return jnp.where(acts > 0, -jnp.expm1(acts * jnp.log1p(-per_act)), 0)
 
 
-def _discordant(first: jax.Array, second: jax.Array) -> jax.Array:
-    return (first | second) == _SUSCEPTIBLE | _INFECTIOUS
-
-
 class _Hits(NamedTuple):
     """For each person, the highest rank among the ties that infected them (0 for none), and that tie's details."""
 
@@ -194,13 +202,14 @@ class _Hits(NamedTuple):
 class _Spread:
     """One transmission process's infections, gathered layer by layer."""
 
-    def __init__(self, sim: State, role: jax.Array) -> None:
-        self._sim, self._role = sim, role
+    def __init__(self, sim: State, sources: tuple[str, ...], carriers: tuple[str, ...]) -> None:
+        self._sim, self._sources, self._carriers = sim, sources, carriers
+        self._codes = lax.optimization_barrier(jnp.where(sim._among(None), sim[STATUS].codes, -1))
         self._stream = sim._context.stream()
         kept = ["infector"] if sim._context.plan.infectors else []
         kept += ["layer", "inf_prob", "acts", "step_prob"] if "transmissions" in sim._world.logs else []
-        details = {name: jnp.zeros(role.shape, TRANSMISSION_COLUMNS[name]) for name in kept}
-        self._hits = _Hits(jnp.zeros(role.shape, jnp.uint32 if kept else jnp.uint8), details, jnp.bool_(False))
+        details = {name: jnp.zeros(sim.ids.shape, TRANSMISSION_COLUMNS[name]) for name in kept}
+        self._hits = _Hits(jnp.zeros(sim.ids.shape, jnp.uint32 if kept else jnp.uint8), details, jnp.bool_(False))
 
     def over(self, name: str, risk: _Risk) -> None:
         """Add the infections on a layer."""
@@ -208,10 +217,13 @@ class _Spread:
         sim._context.usage.events.append(("transmit", name))
 
         def attempt(hits: _Hits, a: jax.Array, b: jax.Array, valid: jax.Array, succeeds: Any) -> _Hits:
-            roles = take(self._role, a), take(self._role, b)
-            valid, forward = valid & _discordant(*roles), roles[0] == _INFECTIOUS
-            infector, infected = jnp.where(forward, a, b), jnp.where(forward, b, a)
-            details, in_range = risk.of(infector, infected)
+            first, second = lax.optimization_barrier((take(self._codes, a), take(self._codes, b)))
+            valid, forward = valid & self._discordant(first, second), self._status(first).isin(self._carriers)
+            infector, infected = lax.optimization_barrier((jnp.where(forward, a, b), jnp.where(forward, b, a)))
+            details, in_range = risk.of(
+                _End(infector, self._status(jnp.where(forward, first, second))),
+                _End(infected, self._status(jnp.where(forward, second, first))),
+            )
             hit, wrong = valid & succeeds(details["step_prob"]), hits.wrong | (valid & ~in_range).any()
             if not hits.details:
                 return _Hits(put(hits.rank, infected, 1, hit), {}, wrong)
@@ -242,7 +254,7 @@ class _Spread:
         # Looking up both ends of every tie pays only where the draw alone leaves many. The result is the same.
         possible = lax.cond(
             anywhere(risk.most > _WORTH_SIFTING),
-            lambda: slots.select(drawn() & _discordant(take(self._role, ties.a), take(self._role, ties.b))),
+            lambda: slots.select(drawn() & self._discordant(*(take(self._codes, end) for end in ties[:2]))),
             lambda: slots.select(drawn()),
         )
         self._hits = slots.for_each(possible, block_for(len(ties.a) / 16), block, self._hits)
@@ -260,6 +272,14 @@ class _Spread:
         stream = dynamics.independent_stream(contacts.stream_of(self._sim, name))
         self._hits, outside = source.scan(stream, risk.most, source.proposal.block(1 / 32), block, self._hits)
         source.report(outside)
+
+    def _status(self, codes: jax.Array) -> Levels:
+        return Levels(codes, self._sim[STATUS].levels, STATUS)
+
+    def _discordant(self, *codes: jax.Array) -> jax.Array:
+        first, second = (self._status(each) for each in codes)
+        forward = first.isin(self._carriers) & second.isin(self._sources)
+        return forward | (second.isin(self._carriers) & first.isin(self._sources))
 
     def finish(self) -> tuple[State, jax.Array]:
         """The state with the infections noted, and the mask of the infected."""

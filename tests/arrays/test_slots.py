@@ -66,7 +66,7 @@ def test_repeated_and_held_pairs_are_dropped():
 
     def fresh(new, held):
         pairs, ties = (pairsets.Pairs(x[:, 0], x[:, 1], x[:, 0] < x[:, 1]) for x in (new, held))
-        return pairsets.not_among(pairs, ties, 96)[0].valid
+        return pairsets.not_among(pairs, ties, 25, 96)[0].valid
 
     for pairs, ties, valid in zip(new.tolist(), held.tolist(), batched(fresh, new, held), strict=True):
         assert valid.tolist() == [a < b and [a, b] not in ties + pairs[:k] for k, (a, b) in enumerate(pairs)]
