@@ -1,42 +1,78 @@
-"""Epidemics on dynamic contact networks, in Python and JAX."""
+"""Epidemics on dynamic contact networks, in Python and JAX.
 
-import importlib
-from typing import Any
+Fit a layer with `fit_network`, check it with `diagnose`, build a `Model` on it or take one from `models`, and run it with
+`simulate`. The names in `__all__`, with those of `models` and `readers`, are the whole public interface.
+"""
 
-from jaxepi._version import __version__ as __version__
+from jaxepi import models, readers
+from jaxepi._version import __version__
+from jaxepi.calibration import Calibration, Posterior, Target, calibrate, posterior
+from jaxepi.engine.model import Model
+from jaxepi.engine.parameters import Parameter, probability
+from jaxepi.engine.scenarios import sweep
+from jaxepi.loading import load
+from jaxepi.network.contact_matrix import contact_matrix_layer
+from jaxepi.network.custom import degree_term, pair_term
+from jaxepi.network.diagnostics import Diagnostics, diagnose
+from jaxepi.network.fit import fit_network
+from jaxepi.network.fitted import FittedLayer
+from jaxepi.network.given import fixed_layer, household_layer, recorded_layer
+from jaxepi.network.layer import Layer
+from jaxepi.network.statistics import network_statistics
+from jaxepi.population import Population
+from jaxepi.processes.contacts import resimulate
+from jaxepi.processes.demography import ageing, arrivals, departures
+from jaxepi.processes.progression import Transition, first_cases, progression
+from jaxepi.processes.state import State
+from jaxepi.processes.tallies import count, mean
+from jaxepi.processes.transmission import transmission
+from jaxepi.processes.values import during
+from jaxepi.results.checkpoint import Checkpoint
+from jaxepi.results.results import Results
+from jaxepi.results.trees import Tree
+from jaxepi.runs.simulate import simulate
 
-_HOMES = {
-    "population": "Population",
-    "network.fit": "fit_network",
-    "network.statistics": "network_statistics",
-    "network.diagnostics": "diagnose",
-    "network.custom": "pair_term degree_term",
-    "network.contact_matrix": "contact_matrix_layer",
-    "network.layer": "Layer",
-    "network.given": "fixed_layer household_layer recorded_layer",
-    "processes.state": "State",
-    "processes.contacts": "resimulate",
-    "processes.transmission": "transmission",
-    "processes.progression": "progression Transition first_cases",
-    "processes.demography": "ageing departures arrivals",
-    "processes.tallies": "count mean",
-    "processes.values": "during",
-    "engine.parameters": "Parameter probability",
-    "engine.model": "Model",
-    "engine.scenarios": "sweep",
-    "results.results": "Results",
-    "results.checkpoint": "Checkpoint",
-    "runs.simulate": "simulate",
-    "loading": "load",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("models", "readers"):
-        return importlib.import_module(f"jaxepi.{name}")
-    for home, names in _HOMES.items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"jaxepi.{home}"), name)
-    if not name.startswith("_") and name[0].isupper() or name in ("calibrate", "posterior"):
-        return getattr(importlib.import_module("jaxepi.calibration"), name)
-    raise AttributeError(name)
+__all__ = [
+    "Calibration",
+    "Checkpoint",
+    "Diagnostics",
+    "FittedLayer",
+    "Layer",
+    "Model",
+    "Parameter",
+    "Population",
+    "Posterior",
+    "Results",
+    "State",
+    "Target",
+    "Transition",
+    "Tree",
+    "__version__",
+    "ageing",
+    "arrivals",
+    "calibrate",
+    "contact_matrix_layer",
+    "count",
+    "degree_term",
+    "departures",
+    "diagnose",
+    "during",
+    "first_cases",
+    "fit_network",
+    "fixed_layer",
+    "household_layer",
+    "load",
+    "mean",
+    "models",
+    "network_statistics",
+    "pair_term",
+    "posterior",
+    "probability",
+    "progression",
+    "readers",
+    "recorded_layer",
+    "resimulate",
+    "simulate",
+    "sweep",
+    "transmission",
+]

@@ -25,7 +25,7 @@ class Cluster:
     """The workers of a Dask client. One of them chooses the width, since their devices may differ from ours."""
 
     def __init__(self, client: Any, model: Model, request: Request, runs: int, batch_size: int | None) -> None:
-        import cloudpickle  # type: ignore[import-untyped]
+        import cloudpickle
 
         if model not in _pickled:
             _pickled[model] = cloudpickle.dumps(model)

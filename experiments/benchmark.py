@@ -1,0 +1,185 @@
+"""Speed and memory, side by side with Starsim and epiworld: python experiments/benchmark.py [PART ...]
+
+Needs the `benchmarks` extra. Each measurement has a process of its own, held to one core unless it says otherwise, on
+whatever device JAX chooses. Times are wall-clock, per replicate, after a first run that compiles, and include bringing
+the default outputs to the host. peers.py says how the other tools' models differ.
+"""
+
+import argparse
+import multiprocessing
+import os
+import resource
+import statistics
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import peers
+
+SIZES = {"rsv": 2000, "si_vital": 500, "covid": 1000}
+ROUNDS = 5
+
+
+def alone(function, *arguments, cores=1):
+    """The function's result, and the peak memory in GB, from a new process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_pinned, cores, function, arguments).result()
+
+
+def _pinned(cores, function, arguments):
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    result = function(*arguments)
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def seconds(function, *arguments):
+    start = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - start
+
+
+def runner(name, size):
+    """How many replicates make about a second's work, and the function that runs them from a seed."""
+    if name in ("starsim", "epiworld"):
+        replicate = getattr(peers, name)(size)
+        count = max(1, (8000 if name == "starsim" else 400_000) // size)
+        return count, lambda seed: statistics.mean(replicate(seed * count + k) for k in range(count))
+    import jaxepi as je
+
+    model = getattr(je.models, name)(size=size)
+    count = max(2, 2 ** ((128 if name == "covid" else 512) * SIZES[name] // size).bit_length() // 2)
+
+    def run(seed):
+        frame = je.simulate(model, replicates=count, seed=seed, progress=False).final("s_num")
+        return 1 - frame["s_num"].mean() / size
+
+    return count, run
+
+
+def interleaved(works):
+    """For each (name, size), the median seconds a replicate over rounds that take them in turn, and the attack rate."""
+    runners = {work: runner(*work) for work in works}
+    attack = {work: run(0) for work, (_, run) in runners.items()}
+    rounds = [
+        {work: seconds(run, seed + 1) / count for work, (count, run) in runners.items()} for seed in range(ROUNDS)
+    ]
+    return {work: (statistics.median(each[work] for each in rounds), attack[work]) for work in works}
+
+
+def speed():
+    """The reference models against the peers, at 2,000 and 200,000 people."""
+    works = [*SIZES.items(), ("starsim", 2000), ("epiworld", 2000), ("rsv", 200_000), ("starsim", 200_000)]
+    found, _ = alone(interleaved, works)
+    for (name, size), (taken, attack) in found.items():
+        ratio = taken / found["rsv", 200_000 if size == 200_000 else 2000][0]
+        note = f", attack rate {attack:.2f}" if name not in ("si_vital", "covid") else ""
+        print(f"{name:9}{size:8,} people: {1000 * taken:8.2f} ms, {ratio:6.2f} times rsv{note}")
+
+
+def _compiling(cache):
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+    import jaxepi as je
+    from jaxepi.cli import use_compilation_cache
+
+    use_compilation_cache()
+    model = je.models.rsv()
+    first, second = (seconds(lambda: je.simulate(model, progress=False)) for _ in range(2))
+    return first - second, interleaved([("starsim", 2000)])["starsim", 2000][0]
+
+
+def compiling():
+    """Tracing and compiling rsv, without and then with the command line's compilation cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        for label in ("first run", "second run"):
+            (taken, starsim), _ = alone(_compiling, cache)
+            print(f"{label}: {taken:.1f} s, the time of {taken / starsim:.1f} Starsim replicates")
+
+
+def cores():
+    """rsv on two cores against one."""
+    taken = {1: [], 2: []}
+    for count in (1, 2, 2, 1):
+        taken[count].append(alone(interleaved, [("rsv", 2000)], cores=count)[0]["rsv", 2000][0])
+    print(f"two cores are {sum(taken[1]) / sum(taken[2]):.2f} times as fast as one")
+
+
+def scaling(plot=None):
+    """Time and memory at 1, 10 and 100 times each model's size."""
+    curves = {}
+    for name, base in SIZES.items():
+        last = None
+        for size in (base, 10 * base, 100 * base):
+            found, memory = alone(interleaved, [(name, size)])
+            taken = curves.setdefault(name, {})[size] = found[name, size][0]
+            growth = f" ({taken / last[0]:.1f} times the time, {memory / last[1]:.1f} the memory)" if last else ""
+            print(f"{name:9}{size:8,} people: {1000 * taken:8.2f} ms, {memory:.2f} GB{growth}")
+            last = taken, memory
+    if plot:
+        works = [(name, size) for name in ("starsim", "epiworld") for size in curves["rsv"]]
+        for (name, size), (taken, _) in alone(interleaved, works)[0].items():
+            curves.setdefault(name, {})[size] = taken
+        _plot(curves, plot)
+
+
+def _plot(curves, path):
+    import matplotlib.pyplot as plt
+
+    figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+    for (name, curve), colour in zip(curves.items(), ("#0072B2", "#009E73", "#D55E00", "black", "grey"), strict=True):
+        label = f"jaxepi {name}" if name in SIZES else f"{name} SEIR, like rsv"
+        times = [1000 * taken for taken in curve.values()]
+        ax.loglog(list(curve), times, "o-" if name in SIZES else "s--", color=colour, label=label)
+    ax.set(xlabel="People", ylabel="Milliseconds a replicate, on one core")
+    ax.legend(frameon=False, fontsize="small")
+    ax.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)
+
+
+def _one_large(name, size):
+    from examples import hiv
+
+    import jaxepi as je
+
+    start = time.perf_counter()
+    model = hiv.build(size) if name == "hiv" else je.models.rsv(size=size)
+    built = time.perf_counter() - start
+    return built, *(seconds(lambda: je.simulate(model, progress=False)) for _ in range(2))
+
+
+def people():
+    """One replicate of rsv with a million people, and of the HIV example with 100,000 over 70 years."""
+    for name, size in (("rsv", 1_000_000), ("hiv", 100_000)):
+        (built, first, second), memory = alone(_one_large, name, size)
+        print(
+            f"{name}, {size:,} people: {second:.1f} s, {memory:.2f} GB; fit {built:.1f} s, compile {first - second:.1f} s"
+        )
+
+
+def _many(count):
+    import jaxepi as je
+
+    return seconds(lambda: je.simulate(je.models.si_vital(), replicates=count, keep="statistics").quantiles("i_num"))
+
+
+def replicates():
+    """Running statistics of si_vital up to a million replicates, on every core. This part is the longest."""
+    for count in (10_000, 100_000, 1_000_000):
+        taken, memory = alone(_many, count, cores=None)
+        print(f"{count:9,} replicates: {memory:.2f} GB, {taken:.0f} s")
+
+
+PARTS = {part.__name__: part for part in (speed, compiling, cores, scaling, people, replicates)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--plot", metavar="FILE", help="where `scaling` draws cost against size")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    sys.stdout.reconfigure(line_buffering=True)
+    for name in options.parts or PARTS:
+        print(f"\n{name}: {PARTS[name].__doc__}")
+        scaling(options.plot) if name == "scaling" else PARTS[name]()
