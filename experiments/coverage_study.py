@@ -1,8 +1,8 @@
 """Do the posterior's 90% intervals cover the truth 90% of the time, and does the search recover it?
 
-Each data set is one SIR epidemic on a dynamic network, with parameters drawn from the prior, of which a fraction of each
-week's infections is reported with Poisson noise. With parameters from the prior, an exact posterior covers at exactly
-its nominal rate, so the counts are binomial. No data set is left out, not even an epidemic that died out.
+Each data set is one SIR epidemic on daily contacts, with parameters drawn from the prior, of which a fraction of
+each week's infections is reported with Poisson noise. With parameters from the prior, an exact posterior covers at
+exactly its nominal rate, so the counts are binomial. No data set is left out, not even an epidemic that died out.
 
     python experiments/coverage_study.py [--data-sets 60] [--budget 6000]
 """

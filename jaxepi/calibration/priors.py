@@ -105,8 +105,10 @@ def start_from(given: Any) -> float | Prior | None:
     if given is None:
         return None
     if not isinstance(given, tuple | list):
-        return float(dates.to_days(dates.parse([given], "start"))[0])
-    days = dates.to_days(dates.parse(given, "start"))
+        return float(dates.to_days(dates.parse([given], "start_date"))[0])
+    days = dates.to_days(dates.parse(given, "start_date"))
     if len(days) != 2 or not days[0] < days[1]:
-        raise ValueError(f"start must be one date, or the earliest and the latest that it could be, not {given!r}.")
+        raise ValueError(
+            f"start_date must be one date, or the earliest and the latest that it could be, not {given!r}."
+        )
     return Prior(float(days[0]), float(days[1]), dated=True)

@@ -32,6 +32,8 @@ class Simulator(Protocol):
     """The value of each parameter where it is not calibrated."""
     given: tuple[str, ...]
     """The parameters whose values the user has fixed."""
+    read: frozenset[str]
+    """The parameters that a run depends on."""
 
     def limits(self, name: str) -> tuple[float, float]:
         """The least and greatest values that a parameter may take."""
@@ -65,7 +67,7 @@ class Problem:
         targets: Target | Sequence[Target],
         parameters: Mapping[str, Any],
         *,
-        start: Any = None,
+        start_date: Any = None,
         steps: int | None = None,
         step_days: float = 1,
     ) -> None:
@@ -74,8 +76,8 @@ class Problem:
         if isinstance(step_days, bool) or not isinstance(step_days, numbers.Real) or not 0 < step_days < math.inf:
             raise ValueError(f"step_days must be a positive number of days, not {step_days!r}.")
         self.step_days = float(step_days)
-        self.priors, self.fixed = _parameters(simulator, self.targets, parameters, start_from(start))
-        self.simulated = sum(name in simulator.parameters for name in self.priors)
+        self.priors, self.fixed = _parameters(simulator, self.targets, parameters, start_from(start_date))
+        self.simulated = sum(name in simulator.read for name in self.priors)
         self.steps = self._steps_needed(steps)
         self.comparisons = [Comparison(target, self.steps, self.step_days) for target in self.targets]
 
@@ -127,7 +129,7 @@ class Problem:
             "seed": seed,
             "params": {name: self.simulator.parameters[name].tolist() for name in self.simulator.given},
             "parameters": {
-                name: {"prior": str(prior), "log": prior.logarithmic, "of_model": name in self.simulator.parameters}
+                name: {"prior": str(prior), "log": prior.logarithmic, "of_model": name in self.simulator.read}
                 for name, prior in self.priors.items()
             },
             "per": {target._name: target._per for target in self.targets},
@@ -141,7 +143,9 @@ class Problem:
         """Text for each part of the problem, which changes when that part does."""
         targets = []
         for target in self.targets:
-            loss = getattr(target._loss, "__qualname__", None)
+            observed = target._rows["value"].to_numpy(copy=True)
+            # A function is known by what it does, since all lambdas have one name.
+            loss = target._loss and f"{target._loss(observed, observed * np.linspace(0.5, 0.9, len(observed))):.9g}"
             reading = (target._output, target._by, target._incidence, target._per, target._denominator)
             targets.append((reading, target._observation, loss, target._rows.to_numpy().astype(str).tolist()))
         parts = {
@@ -206,12 +210,14 @@ def _parameters(
         if isinstance(entry, str)
     }
     priors, fixed = {}, {}
-    for name in sorted(given, key=lambda name: name not in simulator.parameters):
+    for name in sorted(given, key=lambda name: name not in simulator.read):
         if name in (START, "start") and name not in simulator.parameters:
-            raise ValueError("To calibrate the start date, give start=(earliest, latest).")
+            raise ValueError("To calibrate the start date, give start_date=(earliest, latest).")
         checks.require_known("parameter", name, {**simulator.parameters, **read})
         if name in (START, "weight", "generation", "loss"):
             raise ValueError(f"{name!r} is a column of a calibration's tables. Give the parameter another name.")
+        if name not in simulator.read and name not in read:
+            raise ValueError(f"No process, output or target reads {name!r}, so it cannot be calibrated.")
         if name in simulator.given:
             raise ValueError(f"{name!r} is both calibrated (in parameters) and fixed (in params). Keep one.")
         priors[name] = _prior(simulator, name, given[name], read.get(name))
@@ -223,10 +229,10 @@ def _parameters(
     dated = [target._name for target in targets if target._dated]
     if dated and start is None:
         raise ValueError(
-            f"Target {dated[0]!r} has dates, so give start= the date of step 1, or (earliest, latest) to calibrate it."
+            f"Target {dated[0]!r} has dates, so give start_date= the date of step 1, or (earliest, latest) to fit it."
         )
     if start is not None and not dated:
-        raise ValueError("No target has dates, so start= would have no effect. Leave it out, or date the targets.")
+        raise ValueError("No target has dates, so start_date= would have no effect. Leave it out, or date the targets.")
     if isinstance(start, Prior):
         priors[START] = start
     elif start is not None:

@@ -33,7 +33,7 @@ def calibrate(
     targets: Target | Sequence[Target],
     parameters: Mapping[str, Any],
     *,
-    start: Any = None,
+    start_date: Any = None,
     steps: int | None = None,
     step_days: float = 1,
     params: Mapping[str, Any] | None = None,
@@ -56,7 +56,7 @@ def calibrate(
         targets: one `Target` or several.
         parameters: for each parameter to fit, its bounds `(low, high)` or a frozen SciPy distribution. A name is one
             of the model's parameters, or one that a target gives as its `fraction`, `sd` or `dispersion`.
-        start: for targets with dates, the date of step 1; or the earliest and latest, to fit it as `start_date`.
+        start_date: for targets with dates, the date of step 1; or the earliest and latest, to fit it.
         steps: the length of a run. By default it reaches the last observation or, if a target has no time, it is the
             model's own.
         step_days: the days in a step, for targets with dates.
@@ -77,7 +77,7 @@ def calibrate(
     """
     seed = checks.whole_number("seed", seed, high=2**63 - 1)
     simulator = ModelSimulator(model, params, seed=seed, client=client, batch_size=batch_size)
-    problem = Problem(simulator, targets, parameters, start=start, steps=steps, step_days=step_days)
+    problem = Problem(simulator, targets, parameters, start_date=start_date, steps=steps, step_days=step_days)
     budget = checks.whole_number("budget", budget, low=1, high=MOST_RUNS)
     replicates = checks.whole_number("replicates", replicates, low=1)
     candidates = checks.whole_number("candidates", candidates, low=4)
@@ -91,10 +91,11 @@ def calibrate(
     fresh = fresh_runs(budget) if fresh is None else checks.whole_number("fresh", fresh, low=2)
     polishing = fresh_runs(budget) if size < len(problem.priors) else 0
     kept_back = fresh + polishing
-    if budget < kept_back + (search.scan + 2) * generation * bool(size):
+    least = (search.scan + 2) * generation if size else 0
+    if budget < kept_back + least:
         raise ValueError(
             f"A budget of {budget:,} runs is too small for generations of {candidates} candidates by {replicates} "
-            f"replicates. Give at least {int(1.25 * ((search.scan + 2) * generation + fresh)) + 16:,}, or fewer replicates."
+            f"replicates. Give at least {int(1.25 * (least + fresh)) + 16:,}, or fewer replicates."
         )
     if checkpoint is not None:
         shapes = [list(np.shape(leaf)) for leaf in jax.tree.leaves(optimiser.init(np.zeros(size, np.float32)))]
@@ -165,10 +166,11 @@ def _advance(problem: Problem, search: Search, replicates: int, optimiser: Any, 
     if search.generations:
         positions[:] = search.positions[-1, search.losses[-1].argmin()]
     positions[:, : problem.simulated] = asked.clip(0, 1)
-    # Candidates share their random numbers, so that they differ by their parameters and not by luck. Each generation
-    # takes new ones, so that the fit does not adapt to a few runs.
-    first = SEARCH_RUNS + max(search.generations + 1 - search.scan, 0) * replicates
-    replicate = np.tile(first + np.arange(replicates), (len(asked), 1))
+    # The two candidates of a pair share their random numbers, so that they differ by their parameters and not by luck.
+    # Each pair takes new ones, so that the fit does not adapt to a few runs. The scan has no pairs, and shares one set.
+    pairs = len(asked) // 2
+    pair = (search.generations * pairs + np.tile(np.arange(pairs), 2)) * (search.generations >= search.scan)
+    replicate = SEARCH_RUNS + pair[:, None] * replicates + np.arange(replicates)
     curves = problem.curves(problem.run(problem.values(positions[:, None], Prior.at_position), replicate), replicates)
     positions = _profiled(problem, curves, positions)
     expected = problem.expected(curves, problem.values(positions[:, None], Prior.at_position))

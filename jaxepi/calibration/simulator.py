@@ -26,6 +26,7 @@ class ModelSimulator:
         values = {**model.parameters, **(params or {})}
         self.parameters: Mapping[str, np.ndarray] = {name: model._checked(name, x) for name, x in values.items()}
         self.given = tuple(params or ())
+        self.read = frozenset({*model._found.usage.params, *model._found.read_at_start})
         self._model, self._seed, self._client, self._batch_size = model, seed, client, batch_size
 
     def limits(self, name: str) -> tuple[float, float]:

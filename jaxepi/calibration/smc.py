@@ -38,7 +38,7 @@ def posterior(
     targets: Target | Sequence[Target],
     parameters: Mapping[str, Any],
     *,
-    start: Any = None,
+    start_date: Any = None,
     steps: int | None = None,
     step_days: float = 1,
     params: Mapping[str, Any] | None = None,
@@ -62,7 +62,7 @@ def posterior(
         model: the model.
         targets: as for `calibrate`.
         parameters: as for `calibrate`. Bounds stand for a prior that is uniform on the scale of the search.
-        start: as for `calibrate`.
+        start_date: as for `calibrate`.
         steps: as for `calibrate`.
         step_days: as for `calibrate`.
         params: fixed values for other parameters of the model.
@@ -79,7 +79,7 @@ def posterior(
     """
     seed = checks.whole_number("seed", seed, high=2**63 - 1)
     simulator = ModelSimulator(model, params, seed=seed, client=client, batch_size=batch_size)
-    problem = Problem(simulator, targets, parameters, start=start, steps=steps, step_days=step_days)
+    problem = Problem(simulator, targets, parameters, start_date=start_date, steps=steps, step_days=step_days)
     replicates = checks.whole_number("replicates", replicates, low=1)
     budget = checks.whole_number("budget", budget, low=_LEAST_SETS * replicates, high=MOST_RUNS)
     effective = min(checks.whole_number("effective", effective, low=10), budget // replicates // 10)

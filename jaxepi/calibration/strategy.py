@@ -3,8 +3,8 @@
 The search distribution is a normal whose shape follows the exponential update of Glasmachers, Schaul, Yi, Wierstra
 and Schmidhuber (2010). Its centre moves by an optax optimiser, which is given the natural gradient.
 
-A few candidates say little about the shape of a narrow valley. So the first generations fit a linear emulator to their
-outputs, and take the update from hundreds of candidates on that; later ones rest on the runs alone.
+The losses of a few noisy candidates say little about a narrow valley, but their outputs say much more. So a linear
+emulator is fitted to the latest outputs, and the gradient is taken over hundreds of candidates on that.
 """
 
 import math
@@ -19,9 +19,11 @@ import pandas as pd
 from jaxepi import storage
 
 _SCANNED_PER_PARAMETER = 6
-_EMULATED_GENERATIONS = 6
-_EMULATED_PER_PARAMETER = 100
-_EMULATED_RATE = 1.4
+_EMULATED = 100
+"""Candidates on the emulator, for each parameter."""
+_EARLY_GENERATIONS = 2
+"""The early generations, in which the search takes its shape quickly, are these and one for each parameter."""
+_EARLY_RATE = 1.4
 _WIDEST = 0.3
 _NARROWEST = 1e-7
 _PATIENCE = 8
@@ -105,23 +107,20 @@ class Search:
             factor = np.eye(size) * min(0.5 * all_losses.size ** (-1 / size), _WIDEST)
             moments = self.moments
         else:
-            # Faster than this, a few noisy candidates would narrow the search at random, and it would stall.
-            rate = min(0.5, 0.3 * len(losses) / (size + 2) ** 1.5)
-            recent_losses = all_losses.ravel()[-len(recent) :]
-            if (
-                self.generations < self.scan + _EMULATED_GENERATIONS + size
-                and np.isfinite(recent_losses).sum() > 2 * size
-            ):
-                rate = _EMULATED_RATE
-                asked = self._antithetic(
-                    np.random.default_rng([seed, self.generations, 1]), _EMULATED_PER_PARAMETER * size
-                )
-                known = tried.reshape(all_losses.size, -1)[-len(recent) :], recent, recent_losses
-                losses = objective(*(part[:, None] for part in _emulated(asked.clip(0, 1), *known)))[:, 0]
-            noise = np.linalg.solve(self.factor, (asked - self.centres[-1]).T).T
-            weights = _utilities(losses, np.linalg.norm(asked - asked.clip(0, 1), axis=1))
-            centre, moments = self._move(-self.factor @ (weights @ noise), float(all_losses[-1].min()), optimiser)
-            factor = _reshape(self.factor, noise, rate * weights)
+            early = self.generations < self.scan + _EARLY_GENERATIONS + size
+            known = tried.reshape(all_losses.size, -1)[-len(recent) :], recent, all_losses.ravel()[-len(recent) :]
+            by_runs = by_emulator = self._ranked(asked, losses)
+            if np.isfinite(known[-1]).sum() > 2 * size:
+                points = self._antithetic(np.random.default_rng([seed, self.generations, 1]), _EMULATED * size)
+                emulated = _emulated(points.clip(0, 1), *known, favour_best=early)
+                by_emulator = self._ranked(points, objective(*(part[:, None] for part in emulated))[:, 0])
+            noise, weights = by_emulator
+            centre, moments = self._move(-self.factor @ (weights @ noise), float(losses.min()), optimiser)
+            if early:
+                factor = _reshape(self.factor, *by_emulator, _EARLY_RATE)
+            else:
+                # The emulator would narrow the search until noise hid the slope; the runs' own ranks stop short.
+                factor = _reshape(self.factor, *by_runs, min(0.5, 0.3 * len(losses) / (size + 2) ** 1.5))
         # In one call, so that Ctrl-C cannot leave half a generation to be written to the checkpoint.
         centres = np.vstack([self.centres, centre])
         vars(self).update(
@@ -183,6 +182,11 @@ class Search:
         noise = rng.standard_normal((count // 2, len(self.factor)))
         return self.centres[-1] + np.concatenate([noise, -noise]) @ self.factor.T
 
+    def _ranked(self, points: np.ndarray, losses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(n, d) standard normal draws that lie behind these points, and their (n,) utilities."""
+        noise = np.linalg.solve(self.factor, (points - self.centres[-1]).T).T
+        return noise, _utilities(losses, np.linalg.norm(points - points.clip(0, 1), axis=1))
+
     def _move(self, gradient: np.ndarray, loss: float, optimiser: Any) -> tuple[np.ndarray, list[np.ndarray]]:
         centre = self.centres[-1]
         blank, structure = jax.tree.flatten(optimiser.init(centre.astype(np.float32)))
@@ -198,12 +202,15 @@ class Search:
 
 
 def _emulated(
-    points: np.ndarray, positions: np.ndarray, expected: np.ndarray, losses: np.ndarray
+    points: np.ndarray, positions: np.ndarray, expected: np.ndarray, losses: np.ndarray, *, favour_best: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Expected values and whole positions at (n, d) points, from a plane that favours the better known candidates."""
+    """Expected values and whole positions at (n, d) points, from a plane through the known candidates.
+
+    While those are far apart the plane must favour the best of them. Later that would only favour the lucky.
+    """
     size, order = points.shape[1], np.argsort(losses)[: np.isfinite(losses).sum()]
     inputs, outputs = positions[order, :size], np.hstack([expected, positions[:, size:]])[order]
-    weights = (1 + np.arange(len(order))[:, None] / (size + 1)) ** -1.5
+    weights = (1 + np.arange(len(order))[:, None] / (size + 1)) ** (-1.5 if favour_best else 0)
     design, wanted = (np.column_stack([np.ones(len(x)), x - inputs[0]]) for x in (inputs, points))
     plane = np.linalg.lstsq(weights * design, weights * outputs, rcond=None)[0]
     # Within what was seen, so that a count never goes negative.
@@ -224,8 +231,8 @@ def _utilities(losses: np.ndarray, outside: np.ndarray) -> np.ndarray:
     return weights / weights.sum() - 1 / count
 
 
-def _reshape(factor: np.ndarray, noise: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _reshape(factor: np.ndarray, noise: np.ndarray, weights: np.ndarray, rate: float) -> np.ndarray:
     """Stretch the candidates' distribution along the directions that did well, and shrink it along the others."""
     growth, directions = np.linalg.eigh((weights * noise.T) @ noise)
-    left, spread, _ = np.linalg.svd(factor @ directions * np.exp(growth / 2))
+    left, spread, _ = np.linalg.svd(factor @ directions * np.exp(rate / 2 * growth))
     return left * spread.clip(_NARROWEST, _WIDEST)

@@ -1,5 +1,6 @@
 """The RSV model fitted to one season of RSV-NET, and its scenarios compared under the fit."""
 
+import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,8 @@ import pandas as pd
 
 import jaxepi as je
 from jaxepi import checks, plotting, readers
-from jaxepi.reports import calibration_files
+from jaxepi.reports import calibration_files, parts
+from jaxepi.reports.rsv import AGES, CAVEAT, per_1000_doses
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +28,6 @@ The US has 142.0 million people aged 18-49 and 63.8 million aged 50-64 in the ag
 mobs-lab/mixing-patterns, Apache-2.0), counting two fifths of those aged 15-19.
 """
 
-_AGES = {"infant": "under 1", "young": "1-4", "school": "5-17", "adult": "18-64", "elderly": "65+"}
 _RISKS = {group: f"hosp_risk_{group}" for group in GROUPS}
 _PER = 100_000
 _SCENARIO_DAYS = 365
@@ -50,10 +51,10 @@ Admissions fix only the product of attack rate and risk, and the model starts wi
 not clinical estimates. The start date absorbs the delay from infection to admission. The bands show how far the weeks
 scatter about the fit, misfit included."""
 
-_SCENARIO_CAVEATS = """\
-The intervals include the parameters' uncertainty and chance in the simulated population. The products are modelled
-as blocking infection, although their trials measured severe disease, and their values are illustrative. The baseline
-takes the season as it was, with whatever uptake it had. Restrictions run from day 20 to 80 after the fitted start."""
+_SCENARIO_CAVEATS = f"""\
+The intervals include the parameters' uncertainty and chance in the simulated population. The baseline takes the
+season as it was, with whatever uptake it had. Restrictions run from day 20 to 80 after the fitted start.
+{textwrap.fill(CAVEAT, 117)}"""
 
 
 def run(*, data: Path, season: str, out: Path, seed: int, budget: int = 2400, size: int = 20_000) -> None:
@@ -72,7 +73,7 @@ def run(*, data: Path, season: str, out: Path, seed: int, budget: int = 2400, si
     weekly = weekly_rates(data, season)
     calibration_files.prepare(out)
     model = je.models.rsv(size=size)
-    problem: dict[str, Any] = {"model": model, "parameters": _parameters(), "start": _start(weekly), "seed": seed}
+    problem: dict[str, Any] = {"model": model, "parameters": _parameters(), "start_date": _start(weekly), "seed": seed}
     # The best fit is held to the season's totals and peaks, and treats the groups alike. The posterior compares single
     # runs with the data, so it must allow for their noise, which is greatest in the smallest groups.
     exact = [*_targets(weekly, weekly_error=_MISFIT, total_error=0.005), _peak_target(weekly)]
@@ -93,7 +94,7 @@ def run(*, data: Path, season: str, out: Path, seed: int, budget: int = 2400, si
         "The season, against fresh runs (weekly_error: the sum of the weeks' errors, as % of the total)",
         summary.round(1),
     )
-    print("", *fit.notes, *(note for note in draws.notes if not note.startswith("Not reached")), _LIMITS, sep="\n")
+    print("", *fit.notes, *(note for note in draws.notes if not note.startswith("Not reached")), "", _LIMITS, sep="\n")
     shown = ["scenario", "outcome", "averted", "averted_lower", "averted_upper", "percent", "per_1000_doses"]
     _show(
         f"Admissions per 100,000 people, against {averted['baseline'].iloc[0]:.1f} with no measures; 90% intervals",
@@ -108,16 +109,16 @@ def run(*, data: Path, season: str, out: Path, seed: int, budget: int = 2400, si
 
 def weekly_rates(data: Path, season: str) -> pd.DataFrame:
     """`date`, `group` and `value`: a season's rates in the model's groups. A gap in a part is a gap in its group."""
-    parts = {age: (group, share) for group, shares in GROUPS.items() for age, share in shares.items()}
-    table = readers.rsvnet(data, season=season, age_groups=list(parts))
+    ages = [age for shares in GROUPS.values() for age in shares]
+    table = readers.rsvnet(data, season=season, age_groups=ages)
     # The reader gives the file's own labels, youngest first.
-    wide = table.pivot(index="date", columns="group", values="value")[table["group"].unique()].set_axis(parts, axis=1)
+    wide = table.pivot(index="date", columns="group", values="value")[table["group"].unique()].set_axis(ages, axis=1)
     rates = pd.DataFrame(
         {group: sum(share * wide[age] for age, share in shares.items()) for group, shares in GROUPS.items()}
     )
     for group, values in rates.items():
         if not values.sum() > 0:
-            raise ValueError(f"{data} has no admissions at ages {_AGES[group]} in {season}. Choose another season.")
+            raise ValueError(f"{data} has no admissions at ages {AGES[group]} in {season}. Choose another season.")
     return rates.melt(var_name="group", ignore_index=False).reset_index()
 
 
@@ -132,7 +133,7 @@ def season_summary(fitted: pd.DataFrame) -> pd.DataFrame:
         rows.append(
             {
                 "group": group,
-                "ages": _AGES[group],
+                "ages": AGES[group],
                 "observed": observed.sum(),
                 "fitted": fit.sum(),
                 "pct_diff": 100 * (fit.sum() / observed.sum() - 1),
@@ -210,7 +211,7 @@ def _scenarios(model: je.Model, draws: je.Posterior, replicates: int, seed: int)
     """Admissions averted per 100,000 people, with a draw from the posterior in each replicate."""
 
     def admissions(sim: je.State) -> Any:
-        risk = sum((sim["age"] == group) * sim.params[name] for group, name in _RISKS.items())
+        risk = sim["age"].map({group: sim.params[name] for group, name in _RISKS.items()})
         return sim.sum(risk, ~sim.is_in("s")) * (_PER / model.population.size)
 
     def doses(sim: je.State) -> Any:
@@ -227,10 +228,7 @@ def _scenarios(model: je.Model, draws: je.Posterior, replicates: int, seed: int)
         outputs=["admissions", "doses"],
         seed=seed,
     )
-    averted = runs.averted("admissions", doses="doses", interval="replicates", level=0.9)
-    per_dose = averted.filter(like="per_dose")
-    per_1000 = 1000 * per_dose.rename(columns=lambda name: name.replace("per_dose", "per_1000_doses"))
-    return averted.drop(columns=per_dose.columns).join(per_1000)
+    return per_1000_doses(runs.averted("admissions", doses="doses", interval="replicates", level=0.9))
 
 
 def _show(title: str, table: pd.DataFrame) -> None:
@@ -245,7 +243,7 @@ def _plot_fit(fitted: pd.DataFrame, season: str) -> "Figure":
         curves = weeks["date"], weeks["fitted"], weeks["lower"], weeks["upper"]
         plotting.band(ax, *curves, colour=plotting.COLOURS[0], label="fit, 90% band")
         ax.plot(weeks["date"], weeks["observed"], "o", color="black", markersize=3, label="RSV-NET")
-        ax.set(title=f"{group} ({_AGES[group]})", ylim=(0, None))
+        ax.set(title=f"{group} ({AGES[group]})", ylim=(0, None))
         ax.xaxis.set_major_locator(dates.MonthLocator(range(1, 13, 2)))
         ax.xaxis.set_major_formatter(dates.DateFormatter("%b"))
     axes[0].legend(frameon=False)
@@ -255,11 +253,7 @@ def _plot_fit(fitted: pd.DataFrame, season: str) -> "Figure":
 
 def _plot_scenarios(averted: pd.DataFrame) -> "Figure":
     figure, (ax,) = plotting.grid(1)
-    names = averted["scenario"].astype(str)
-    ax.barh(names, averted["averted"], color=plotting.COLOURS[0], height=0.6)
-    ax.hlines(names, averted["averted_lower"], averted["averted_upper"], color="black")
-    ax.axvline(0, color="black", linewidth=0.8)
-    ax.invert_yaxis()
+    parts.intervals(ax, averted, "averted")
     ax.set_xlabel("admissions averted per 100,000 people, with 90% intervals")
     ax.set_title(f"Scenarios under the fit, against {averted['baseline'].iloc[0]:.0f} admissions per 100,000")
     return figure

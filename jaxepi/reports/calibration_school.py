@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxepi import models
+from jaxepi import checks, models
 from jaxepi.calibration import Target, calibrate, posterior
 from jaxepi.network.fit import fit_network
 from jaxepi.population import Population
@@ -24,7 +24,7 @@ infectious. The counts fix the product of contacts and inf_prob, not either alon
 model, so its epidemic tails off more slowly than the real one; the dispersion absorbs that misfit."""
 
 
-def run(*, out: Path, seed: int, budget: int = 20_000) -> None:
+def run(*, out: Path, seed: int, budget: int = 12_000) -> None:
     """Fit an SIR model to the boys in bed each day; print the fit, and write its tables and figures.
 
     Args:
@@ -32,16 +32,17 @@ def run(*, out: Path, seed: int, budget: int = 20_000) -> None:
         seed: the seed.
         budget: the most runs to make, from 1,000 up.
     """
+    budget = checks.whole_number("budget", budget, low=1000)
     calibration_files.prepare(out)
     layer = fit_network(Population(size=BOYS), "edges", targets=[BOYS * _CONTACTS / 2], duration=1)
     problem: dict[str, Any] = {
         "model": models.sir(layer, inf_prob=0.3, rec_rate=0.4, infected=_FIRST_CASES),
         "targets": Target("i_num", IN_BED, dispersion="dispersion", name="in_bed"),
         "parameters": {"inf_prob": (0.05, 0.9), "rec_rate": (0.1, 0.8), "dispersion": (1, 300)},
-        "start": ("1978-01-17", "1978-01-25"),
+        "start_date": ("1978-01-17", "1978-01-25"),
         "seed": seed,
     }
-    fit = calibrate(**problem, budget=budget // 3, replicates=4)
+    fit = calibrate(**problem, budget=budget // 4, replicates=4, candidates=12)
     draws = posterior(**problem, budget=budget - fit.runs, near=fit)
     print(fit, draws, sep="\n\n")
     print(_LIMITS)

@@ -99,6 +99,11 @@ def test_draws_feed_simulate_and_reproduce_the_fit(model, ridge):
     assert runs.draws["inf_prob"].nunique() > 100 and (runs.draws["rec_rate"] == 0.25).all()
 
 
+def test_a_parameter_that_nothing_reads_is_refused(model):
+    with pytest.raises(ValueError, match="No process, output or target reads 'spare'"):
+        je.calibrate(model.replace(parameters={"spare": 1}), level(0.5), {"spare": (0, 2)}, steps=STEPS)
+
+
 def test_a_cluster_gives_the_same_fit(model, course):
     distributed = pytest.importorskip("distributed")
     _, target = course

@@ -1,15 +1,11 @@
 """What a result shows, and that it is stored whole."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxepi as je
 from tests.calibration.toys import Toy, wave
-
-STORED = Path(__file__).parents[1] / "stored" / "v1"
 
 
 @pytest.fixture(scope="module")
@@ -22,8 +18,8 @@ def results():
     ]
     problem = Toy(wave, height=5.0, width=10.0), targets, {"height": (10, 200), "width": (4, 30), "seen": (0, 1)}
     start = ("2023-12-25", "2024-01-20")
-    fit = je.calibrate(*problem, start=start, budget=1500, replicates=2)
-    return {"calibration": fit, "posterior": je.posterior(*problem, start=start, budget=2000, near=fit)}
+    fit = je.calibrate(*problem, start_date=start, budget=1500, replicates=2)
+    return {"calibration": fit, "posterior": je.posterior(*problem, start_date=start, budget=2000, near=fit)}
 
 
 @pytest.fixture(params=["calibration", "posterior"])

@@ -38,10 +38,10 @@ def test_generations_are_antithetic_share_random_numbers_and_keep_to_the_budget(
     *generations, (_, fresh) = toy.calls
     assert fit.runs == sum(len(replicate) for _, replicate in toy.calls) == 1000
     params, replicate = generations[-1]
-    assert (replicate.reshape(20, 3) == replicate[:3]).all() and len(set(replicate)) == 3
+    assert (replicate[:30] == replicate[30:]).all() and len(set(replicate)) == 30
     assert np.ptp(params["width"][:30] + params["width"][30:]) < 1e-9 < np.ptp(params["width"])
     used = [set(replicate) for _, replicate in generations]
-    assert len(set.union(*used)) == 3 * len(used) and not set.union(*used) & set(fresh)
+    assert len(set.union(*used)) == sum(map(len, used)) and not set.union(*used) & set(fresh)
 
 
 def test_a_narrow_curved_valley_is_followed():
@@ -73,7 +73,7 @@ def test_fractions_and_the_start_date_are_fitted_without_runs_of_their_own():
     target = Target("x_flow", data, by="g", period="mmwr", per=1e5, sd=100, fraction={"a": "risk_a", "b": "risk_b"})
     toy = Toy(wave, height=60.0, width=10.0)
     parameters = {"risk_a": (0.001, 1), "risk_b": (0.001, 1), "width": (4, 30)}
-    fit = calibrate(toy, target, parameters, start=("2023-12-10", "2024-02-01"), budget=3000)
+    fit = calibrate(toy, target, parameters, start_date=("2023-12-10", "2024-02-01"), budget=3000)
     value = fit.estimates["value"]
     assert abs(value["start_date"] - pd.Timestamp("2024-01-07")) < pd.Timedelta(hours=6)
     assert value[["risk_a", "risk_b", "width"]].tolist() == pytest.approx([0.02, 0.3, 11], rel=0.02)

@@ -48,16 +48,16 @@ def dated(*days):
         (Target("t_flow", 1, at=(1, 4), per=1, sd=1), {}, [10 / 200]),
         (Target("t_flow", 1, at=(1, 4), population=5000, fraction=0.5), {}, [10 / 200 * 2500]),
         # 2024-01-01 is a Monday, and 2024-01-10 a Wednesday.
-        (Target("t_num", 1, at="2024-01-10"), {"start": "2024-01-01"}, [10]),
-        (Target("t_flow", dated("2024-01-10"), period="week"), {"start": "2024-01-01"}, [total(8, 14)]),
-        (Target("t_flow", dated("2024-01-10"), period="mmwr"), {"start": "2024-01-01"}, [total(7, 13)]),
-        (Target("t_flow", dated("2024-01-06"), period="mmwr"), {"start": "2024-01-01"}, [total(1, 6)]),
-        (Target("t_flow", dated("2024-02-10"), period="month"), {"start": "2024-01-01"}, [total(32, 60)]),
-        (Target("t_flow", dated("2024-01-10"), period="week"), {"start": "2024-01-01", "step_days": 7}, [2]),
-        (Target("t_flow", dated("2024-01-10"), period="mmwr"), {"start": "2024-01-01", "step_days": 7}, [13 / 7]),
-        (Target("t_flow", 1, at="2024-01-10"), {"start": ("2024-01-01", "2024-01-02")}, [9.5]),
-        (Target("t_flow", 1, at="2024-01-02"), {"start": ("2024-01-01", "2024-01-21")}, [0]),
-        (Target("t_num", 1, at="2024-01-02"), {"start": ("2024-01-01", "2024-01-21")}, [1]),
+        (Target("t_num", 1, at="2024-01-10"), {"start_date": "2024-01-01"}, [10]),
+        (Target("t_flow", dated("2024-01-10"), period="week"), {"start_date": "2024-01-01"}, [total(8, 14)]),
+        (Target("t_flow", dated("2024-01-10"), period="mmwr"), {"start_date": "2024-01-01"}, [total(7, 13)]),
+        (Target("t_flow", dated("2024-01-06"), period="mmwr"), {"start_date": "2024-01-01"}, [total(1, 6)]),
+        (Target("t_flow", dated("2024-02-10"), period="month"), {"start_date": "2024-01-01"}, [total(32, 60)]),
+        (Target("t_flow", dated("2024-01-10"), period="week"), {"start_date": "2024-01-01", "step_days": 7}, [2]),
+        (Target("t_flow", dated("2024-01-10"), period="mmwr"), {"start_date": "2024-01-01", "step_days": 7}, [13 / 7]),
+        (Target("t_flow", 1, at="2024-01-10"), {"start_date": ("2024-01-01", "2024-01-02")}, [9.5]),
+        (Target("t_flow", 1, at="2024-01-02"), {"start_date": ("2024-01-01", "2024-01-21")}, [0]),
+        (Target("t_num", 1, at="2024-01-02"), {"start_date": ("2024-01-01", "2024-01-21")}, [1]),
     ],
 )
 def test_a_target_reads_its_own_steps_in_its_own_units(target, options, expected):
@@ -70,7 +70,7 @@ def test_mmwr_weeks_are_those_of_epiweeks_through_a_week_53():
     weeks = [epiweeks.Week.fromdate(day.date()) for day in days]
     assert 53 in [week.week for week in weeks]
     expected = [sum((day - start.date()).days + 1 for day in week.iterdates()) for week in weeks]
-    np.testing.assert_allclose(laid_out(Target("t_flow", dated(*days), period="mmwr"), start=start)[0], expected)
+    np.testing.assert_allclose(laid_out(Target("t_flow", dated(*days), period="mmwr"), start_date=start)[0], expected)
 
 
 @pytest.mark.parametrize(
@@ -163,8 +163,8 @@ FREE = {"height": (1, 9)}
         (TOTAL, {"height": 3}, {}, "put it in params="),
         (TOTAL, {}, {}, "nothing to calibrate"),
         (TOTAL, FREE, {"steps": 10}, "Give steps=20"),
-        (TOTAL, FREE, {"start": "2024-01-01"}, "No target has dates"),
-        (TOTAL, {"start_date": (1, 2)}, {}, r"start=\(earliest, latest\)"),
+        (TOTAL, FREE, {"start_date": "2024-01-01"}, "No target has dates"),
+        (TOTAL, {"start_date": (1, 2)}, {}, r"start_date=\(earliest, latest\)"),
         ([TOTAL, TOTAL], FREE, {}, "name="),
         ({"x_flow": 3}, FREE, {}, "must be a Target"),
         (Target("x_flow", 3), FREE, {}, "give steps="),
@@ -172,8 +172,8 @@ FREE = {"height": (1, 9)}
         (Target("x_flow", 3, at=2, sd="noise"), {"noise": (0, 1)}, {}, "above 0"),
         (Target("x_flow", 3, at=2, fraction="seen"), {"seen": stats.norm(0.5, 1)}, {}, "truncate the prior"),
         (Target("x_flow", {"A": 3}, at=2, by="g"), FREE, {}, "Did you mean 'a'"),
-        (Target("x_flow", WEEKLY, period=7), FREE, {}, "give start="),
-        (Target("x_flow", WEEKLY, period=7), FREE, {"start": "2024-01-07"}, "before the run can start"),
+        (Target("x_flow", WEEKLY, period=7), FREE, {}, "give start_date="),
+        (Target("x_flow", WEEKLY, period=7), FREE, {"start_date": "2024-01-07"}, "before the run can start"),
     ],
 )
 def test_targets_and_parameters_that_do_not_fit_together_are_refused_before_any_run(

@@ -19,6 +19,7 @@ class Toy:
     def __init__(self, function, steps=None, **parameters):
         self.function, self.steps = function, steps
         self.parameters = {name: np.asarray(value) for name, value in parameters.items()}
+        self.read = frozenset(parameters)
         self.calls = []
 
     def limits(self, name):
