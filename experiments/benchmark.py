@@ -153,7 +153,8 @@ def people():
     for name, size in (("rsv", 1_000_000), ("hiv", 100_000)):
         (built, first, second), memory = alone(_one_large, name, size)
         print(
-            f"{name}, {size:,} people: {second:.1f} s, {memory:.2f} GB; fit {built:.1f} s, compile {first - second:.1f} s"
+            f"{name}, {size:,} people: {second:.1f} s, {memory:.2f} GB; "
+            f"fit {built:.1f} s, compile {first - second:.1f} s"
         )
 
 

@@ -1,7 +1,7 @@
 """Epidemics on dynamic contact networks, in Python and JAX.
 
-Fit a layer with `fit_network`, check it with `diagnose`, build a `Model` on it or take one from `models`, and run it with
-`simulate`. The names in `__all__`, with those of `models` and `readers`, are the whole public interface.
+Fit a layer with `fit_network`, check it with `diagnose`, build a `Model` on it or take one from `models`, and run it
+with `simulate`. The names in `__all__`, with those of `models` and `readers`, are the whole public interface.
 """
 
 from jaxepi import models, readers

@@ -46,7 +46,8 @@ def test_the_models_use_the_public_names_alone():
             inside = [name for name in imported(path) if name.startswith("jaxepi.")]
             assert all(name.startswith("jaxepi.models.") for name in inside), path
             tree = ast.parse((PACKAGE / path).read_text(encoding="utf-8"))
-            assert not [node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute) and node.attr[0] == "_"]
+            used = [node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+            assert not [name for name in used if name.startswith("_") and not name.endswith("__")], path
 
 
 @pytest.mark.parametrize("part", ["arrays", "processes"])

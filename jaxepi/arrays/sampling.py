@@ -27,7 +27,7 @@ def arrival_times(bits: jax.Array, reached: jax.Array) -> jax.Array:
 def poisson(stream: Stream, mean: Any) -> jax.Array:
     """An int32 Poisson count: the arrivals of a unit-rate process before `mean`, so it never falls as `mean` rises."""
 
-    def turn(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def turn(carry: Any) -> Any:
         done, reached, count = carry
         time = arrival_times(stream.bits(done + iota(_BLOCK)), reached)
         return done + _BLOCK, time[-1], count + (time < mean).sum(dtype=jnp.int32)

@@ -89,17 +89,26 @@ def mapping(what: str, given: Any) -> dict[str, Any]:
 
 def _add_population(definition: Definition) -> None:
     population, states = definition.population, definition.states
-    definition.labels = {STATUS: states} | {name: each for name, each in labels(population).items() if name != STATUS}
+    definition.labels = {STATUS: states}
+    columns = {}
+    for name in population.attributes:
+        levels = labels(population).get(name, ())
+        if name != STATUS:
+            columns[name] = encode(population, name)
+            # A categorical of numbers stays numbers, so that a process can set it to a degree or a count.
+            if any(isinstance(level, str) for level in levels):
+                definition.labels[name] = levels
+            elif levels:
+                columns[name] = _numbers(name, levels)[columns[name]]
     status = np.zeros(population.size, int)
     if STATUS in population.attributes:
         if STATUS not in labels(population):
             raise ValueError(f"The population's 'status' must hold states: {checks.listing(states)}.")
         used, status = np.unique(encode(population, STATUS), return_inverse=True)
         status = np.array([code_of(STATUS, labels(population)[STATUS][code], states) for code in used])[status]
-    columns = {STATUS: status} | {name: encode(population, name) for name in population.attributes if name != STATUS}
     definition.columns = {
         name: column.astype(_code_type(definition.labels[name])) if name in definition.labels else column
-        for name, column in columns.items()
+        for name, column in ({STATUS: status} | columns).items()
     }
     definition.newcomers[STATUS] = states[0]
 
@@ -135,6 +144,11 @@ def _check_layer(definition: Definition, name: str, layer: Any) -> None:
         )
     for attribute in layer._attributes:
         checks.require_known(f"attribute, which layer {name!r} reads:", attribute, definition.columns)
+        is_text = any(isinstance(level, str) for level in labels(layer.population).get(attribute, ()))
+        if is_text != (attribute in definition.labels):
+            raise ValueError(
+                f"Attribute {attribute!r} is text in one of layer {name!r} and the model, and not in both."
+            )
 
 
 def _named(what: str, processes: Iterable[Process] | None) -> dict[str, Process]:

@@ -142,7 +142,7 @@ def _type_drawn_attributes(definition: Definition, params: Mapping[str, np.ndarr
 
 
 def _trace(definition: Definition, params: Mapping[str, np.ndarray], people: int) -> Discovery:
-    usage, names, at_start = Usage(), [], set[str]()
+    usage, names, at_start = Usage(), list[tuple[str, ...]](), set[str]()
     stepper = _tracer(definition, people, usage)
 
     def both(columns: Any, params: Any, stream: Stream, time: Any) -> Any:

@@ -131,7 +131,7 @@ class Model:
 
     def replace(self, **arguments: Any) -> "Model":
         """A model with other arguments. A mapping updates the old one; anything else, such as a list, replaces it."""
-        given = dict(self._given)
+        given: dict[str, Any] = dict(self._given)
         for key, value in arguments.items():
             checks.require_known("argument of Model:", key, given)
             if isinstance(value, Mapping) and isinstance(given[key], Mapping):

@@ -79,7 +79,7 @@ class Program:
 
     @property
     def cache_batch(self) -> int:
-        """The width of batch that is quickest on a CPU core: wide enough to spread overheads, and still in its cache."""
+        """The quickest width of batch on a CPU core: wide enough to spread overheads, and still in its cache."""
         slots = sum(length for name, length in self._capacities.items() if name == "people" or name.endswith("/ties"))
         return min(64, 2 ** max((_CACHE_SLOTS // slots).bit_length() - 1, 0))
 
@@ -135,7 +135,7 @@ class Program:
         if not (self._by or self._request.monitor):
             return [Column(name) for name in found.stocks + found.flows]
         room = {"people": found.people} | {f"{name}/ties": 32 for name in self._definition.layers}
-        replicate, columns = self._replicate(room, (), planned=False), []
+        replicate, columns = self._replicate(room, (), planned=False), list[Column]()
 
         def both(people: Any, params: Any, time: Any) -> None:
             stepper, moment = replicate.stepper, Moment(Stream.from_seed(0), time, params, Faults())

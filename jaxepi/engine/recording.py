@@ -12,6 +12,7 @@ from jaxepi.engine.definition import Definition
 from jaxepi.engine.jobs import HISTORIES, Request
 from jaxepi.network.law import Factor
 from jaxepi.network.statistics import monitor_for
+from jaxepi.population import labels
 from jaxepi.processes import contacts
 from jaxepi.processes.state import State
 from jaxepi.processes.tallies import Column
@@ -33,8 +34,9 @@ def factors(definition: Definition, by: tuple[str, ...]) -> tuple[Factor, ...]:
     for name in by:
         checks.require_known("attribute in by:", name, definition.columns)
         column = definition.columns[name]
-        levels = definition.labels.get(name) or ((False, True) if column.dtype == bool else np.unique(column).tolist())
-        if column.dtype.kind == "f" or len(levels) > _MOST_GROUPS:
+        declared = definition.labels.get(name) or labels(definition.population).get(name)
+        levels = declared or ((False, True) if column.dtype == bool else np.unique(column).tolist())
+        if (column.dtype.kind == "f" and not declared) or len(levels) > _MOST_GROUPS:
             raise ValueError(
                 f"by={name!r} needs at most {_MOST_GROUPS} groups, named by text, booleans or whole numbers. "
                 "Keep the groups in an attribute of their own."
@@ -57,7 +59,7 @@ def monitor(definition: Definition, request: Request) -> Callable[[State], dict[
         monitors.append((name, statistics, layer._eligible))
 
     def measure(sim: State) -> dict[Column, jax.Array]:
-        found = {}
+        found: dict[Column, jax.Array] = {}
         for name, statistics, eligible in monitors:
             people = sim._people()
             if eligible is not None:

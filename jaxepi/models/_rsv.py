@@ -53,7 +53,7 @@ def rsv(*, size: int | None = None, refine: bool = True, population: str | je.Po
     people = people_for(population, size)
     return je.Model(
         people,
-        layers={name: _layer(people, *spec, refine) for name, spec in _LAYERS.items()},
+        layers={name: _layer(people, refine, *spec) for name, spec in _LAYERS.items()},
         states=["s", "e", "ip", "is", "ia", "r"],
         attributes={
             "elderly_vax": _covered("elderly", "elderly_vax"),
@@ -114,7 +114,7 @@ def rsv(*, size: int | None = None, refine: bool = True, population: str | je.Po
     )
 
 
-def _layer(people: je.Population, duration: int, weights: Any, cells: Any, refine: bool) -> je.Layer:
+def _layer(people: je.Population, refine: bool, duration: int, weights: Any, cells: Any) -> je.Layer:
     count = {age: int((people["age"] == age).sum()) for age in AGES}
     edges = round(sum(count[age] * weight for age, weight in weights.items()) / 2)
     targets = [edges, *(round(multiple * count[age]) for multiple, age in cells.values())]

@@ -68,7 +68,7 @@ def plan(law: TieLaw, eligible: str | None, size: int, setting: Setting) -> Samp
     constant, parts, volatile = law.odds.constant, law.odds.parts, None
     if len(distinct) == 1:
         constant += 2 * distinct[0]
-    elif offer.shape[1] == 1 and degree.by is not None:
+    elif degree.log_g.shape[1] == 1 and degree.by is not None:
         parts += (Main(degree.by, distinct[offer[:, 0]]),)
     else:
         volatile = Factor((_OFFER,), (tuple(range(len(distinct))),))
@@ -134,7 +134,7 @@ class _Drawing:
     def independent(self, stream: Stream) -> tuple[Pairs, dict[str, jax.Array], jax.Array]:
         """Each pair that is not held, with odds `w g_i g_j`. Also the buffers' needs and the source's flag."""
 
-        def keep(carry: tuple[jax.Array, ...], found: Candidates) -> tuple[jax.Array, ...]:
+        def keep(carry: Any, found: Candidates) -> Any:
             a, b, size = carry
             kept = found.valid & (found.mark < odds.hazard(found.log_odds))
             through = size + sums.running(kept.astype(jnp.int32))

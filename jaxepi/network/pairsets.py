@@ -56,7 +56,7 @@ def unrepeated(pairs: Pairs) -> Pairs:
     place, buckets = iota(len(pairs.a)), 2 ** (4 * len(pairs.a) - 1).bit_length()
 
     # The first pair in each bucket settles itself and its copies. Those that only collided try another hash.
-    def turn(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def turn(carry: Any) -> Any:
         salt, unsettled, valid = carry
         bucket = _hash(pairs, salt, buckets)
         first = take(put(jnp.full(buckets, NOWHERE, jnp.int32), bucket, place, unsettled, "min"), bucket)

@@ -54,7 +54,8 @@ def degree_weights(
     """
     chains = _Chains(penalised(log_f), level, count, field, np.ones((len(count), 1)) if before is None else before)
     if not chains.ties > 0:
-        return DegreeWeights(by, log_f, *np.zeros((2, len(log_f), 1)), np.ones((len(log_f), 1)), 1.0, 0)
+        ones = np.ones((len(log_f), 1))
+        return DegreeWeights(by, log_f, 0 * ones, 0 * ones, ones, 1.0, 0)
     plans = [(start, chains.sweeps(start)) for start in chains.starts()]
     start, sweeps = min(plans, key=lambda plan: (1 + 1.5 * plan[1]) * (1 + chains.inflation(plan[0].log_g) ** 2))
     sweeps += sweeps // 2

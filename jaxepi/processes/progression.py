@@ -58,7 +58,7 @@ def progression(*transitions: Transition, from_start: bool = False) -> Process:
         raise TypeError('progression takes transitions, as in progression(Transition("i", "r", "rec_rate")).')
 
     def progress(sim: State) -> State:
-        bits, moves = sim._bits(), []
+        bits, moves = sim._bits(), list[tuple[str, str]]()
         move = jnp.zeros(bits.shape, jnp.int16)
         taken: dict[str, Any] = {}
         for each in transitions:
@@ -103,9 +103,7 @@ def first_cases(
     def seed(sim: State) -> State:
         among = values.mask(sim, where)
         if share is None:
-            number = values.resolve(sim, count)
-            if not sim._context.usage.arrivals:
-                values.within(sim, number, 0, len(among), "the number of first cases")
+            number = values.within(sim, values.resolve(sim, count), 0, len(among), "the number of first cases")
         else:
             number = values.probability(sim, values.resolve(sim, share)) * sim.count(among)
         among &= sim.is_in(sim[STATUS].levels[0])

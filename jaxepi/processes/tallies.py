@@ -42,7 +42,8 @@ class Tally:
 def count(*states: str, where: Mask | None = None, by: str | None = None) -> Tally:
     """An output: how many people are in any of these states (any at all, by default) and in `where`.
 
-    `where` is a boolean attribute, or a function of the state that gives a mask. With `by`, a categorical attribute, there is one output `<name>_<level>` for each of its levels instead.
+    `where` is a boolean attribute, or a function of the state that gives a mask. With `by`, a categorical attribute,
+    there is one output `<name>_<level>` for each of its levels instead.
     """
     return Tally(None, states, where, by)
 

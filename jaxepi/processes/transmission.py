@@ -85,8 +85,8 @@ def transmission(
         spread = _Spread(sim, sources, carriers)
         of_ties = [_by_layer(value, names) for value in (inf_prob, act_rate, contact_prob)]
         of_people = [
-            _multipliers(sim, value, names, *whose)
-            for value, *whose in ((infectivity, "infectivity", carriers), (susceptibility, "susceptibility", sources))
+            _multipliers(sim, infectivity, names, "infectivity", carriers),
+            _multipliers(sim, susceptibility, names, "susceptibility", sources),
         ]
         for name in names:
             spread.over(name, _Risk(sim, *(each[name] for each in (*of_ties, *of_people))))

@@ -147,7 +147,7 @@ def _check_too_late(model: Model, timeline: Changes, started_with: Mapping[str, 
     """Refuse a change, after time 1, of a parameter that is read only then."""
     for name in timeline.keys() & model._found.read_at_start:
         for time, value in timeline[name].items():
-            if time > 1 or (started_with is not None and not np.array_equal(value, started_with.get(name))):
+            if time > 1 or (started_with is not None and not np.array_equal(value, started_with.get(name, np.nan))):
                 raise ValueError(
                     f"{name} is read only when a run starts, so changing it later, or from a checkpoint, would do "
                     "nothing. To act on it later, read it in one of the model's `processes`."

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
 
@@ -50,16 +51,16 @@ def test_formation_and_duration_follow_disease_status():
 
 
 def test_a_layer_reads_the_degree_on_another():
-    people = je.Population({"partnered": np.arange(200) < 100})
+    people = je.Population({"partnered": pd.Categorical(np.arange(200) // 100, [0, 1, 2])})
     main = je.fit_network(people, "edges", [70], duration=10)
     casual = je.fit_network(people, 'edges + nodefactor("partnered")', [60, 0], duration=1)
 
     def note_partners(sim):
-        return sim.set(partnered=sim.degree("main") > 0)
+        return sim.set(partnered=jnp.minimum(sim.degree("main"), 2))
 
     order = [je.resimulate("main"), note_partners, je.resimulate("casual")]
     outputs = {
-        "both": lambda sim: (sim.degree("main") > 0) & (sim.degree("casual") > 0),
+        "both": lambda sim: (sim.degree("main") == 1) & (sim.degree("casual") > 0),
         "casual": lambda sim: sim.degree("casual"),
     }
     layers = {"main": main, "casual": casual}

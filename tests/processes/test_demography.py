@@ -103,7 +103,7 @@ def test_households_stay_complete_cliques_through_births_deaths_and_moves():
     for (sim, time), present in runs.people().groupby(["sim", "time"]):
         homes = present[present["household"] >= 0].groupby("household")["id"]
         expected = [pair for _, ids in homes for pair in itertools.combinations(sorted(ids), 2)]
-        ties = runs.spells().query("sim == @sim and start <= @time < end")
+        ties = runs.spells().query(f"sim == {sim} and start <= {time} < end")
         assert sorted(zip(ties["a"], ties["b"], strict=True)) == sorted(expected)
 
 
