@@ -83,9 +83,9 @@ def build(size: int = 5000) -> je.Model:
                 flow="infections",
             ),
             je.progression(
-                je.Transition("acute", "chronic", 1 / 12, flow="chronic_flow"),
-                je.Transition("chronic", "aids", lambda sim: ~sim["treated"] / (10 * YEAR), flow="aids_flow"),
-                je.Transition("aids", "chronic", lambda sim: sim["treated"] / YEAR, flow="recoveries"),
+                je.Transition("acute", "chronic", 1 / 12),
+                je.Transition("chronic", "aids", lambda sim: ~sim["treated"] / (10 * YEAR)),
+                je.Transition("aids", "chronic", lambda sim: sim["treated"] / YEAR),
                 from_start=True,
             ),
         ],

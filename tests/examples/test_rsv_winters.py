@@ -31,12 +31,8 @@ def test_both_kinds_of_immunity_wane_geometrically(model):
     assert_mean(runs["protected_num"][:, CAMPAIGN + days] - babies * kept, alive[-1, due].sum() * kept)
 
 
-@pytest.fixture(scope="module")
-def runs(model):
-    return run(model, restrict_above=0.0205, relax_below=0.0055, import_rate=1e-4)
-
-
-def test_restrictions_switch_at_their_two_levels(runs):
+def test_restrictions_switch_at_their_two_levels(model):
+    runs = run(model, restrict_above=0.0205, relax_below=0.0055, import_rate=1e-4)
     restricted, prevalence = runs["restricted"] > 0, runs["i_num"] / runs["num"]
     expected = prevalence[:, :-1] > np.where(restricted[:, :-1], 0.0055, 0.0205)
     # The rule sees prevalence after the day's births and deaths, which the outputs do not show.
@@ -45,6 +41,6 @@ def test_restrictions_switch_at_their_two_levels(runs):
     assert (restricted[:, :-1] & ~restricted[:, 1:]).sum(1).mean() > 2
 
 
-def test_every_winter_has_an_epidemic(runs):
-    infections = runs["se_flow"].mean(0).reshape(3, YEAR)
+def test_every_winter_has_an_epidemic(model):
+    infections = run(model, import_rate=1e-4)["se_flow"].mean(0).reshape(3, YEAR)
     assert (infections[:, 153:274].mean(1) > 3 * infections[:, :62].mean(1)).all()  # December to March; July, August
