@@ -12,11 +12,14 @@ import jaxepi as je
 from jaxepi import checks
 from jaxepi.reports import covid, generic, rsv, si_vital
 from jaxepi.reports.study import Study
+from jaxepi.results import memory
 
 Writer = Callable[[Study], None]
 
 _REPORTS: dict[str, Writer] = {"rsv": rsv.write, "si_vital": si_vital.write, "covid": covid.write}
 _FLAGS = {"size": "--size", "refine": "--no-refine"}
+_BYTES_A_PERSON = 200
+"""Less than any run takes, but enough to refuse an absurd size before the fit exhausts the machine."""
 
 _MEAN_DEGREE, _DURATION, _STEPS = 2, 20, 200
 _BASIC = {
@@ -28,6 +31,8 @@ _BASIC = {
 
 def built_in(name: str, options: Mapping[str, Any]) -> tuple[je.Model, Writer]:
     """A ready-made model. `options` may hold `size` and `refine`."""
+    size = options.get("size", 0)
+    memory.require(size * _BYTES_A_PERSON, f"A model of {size:,} people", "Give a smaller --size.")
     if name in _REPORTS:
         return getattr(je.models, name)(**options), _REPORTS[name]
     model = _basic(name, **options)

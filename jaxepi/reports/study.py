@@ -70,7 +70,7 @@ class Study(contextlib.ExitStack):
 
     def diagnose(self, layer: str, **options: Any) -> "Future[Diagnostics]":
         """Start a layer's diagnostics. They run beside `simulate`, whose compiling leaves the other cores idle."""
-        replicates = int(np.clip(_PEOPLE_DIAGNOSED // self.model.population.size, 2, 100))
+        replicates = int(np.clip(_PEOPLE_DIAGNOSED // self.model.population.size, 10, 100))
         options = {"replicates": replicates, "steps": self.model.steps, "seed": self.seed} | options
         return self._beside.submit(je.diagnose, self.model.layers[layer], **options)
 
