@@ -110,8 +110,8 @@ def discover(definition: Definition, params: Mapping[str, np.ndarray]) -> Discov
         elif not found.usage.fractional:
             break
     mistakes.require_repeatable(found.traced, _trace(definition, params, people).traced)
-    if found.open and people > 256:  # smaller arrays could be the package's own blocks
-        mistakes.refuse_whole_array_reductions(found.traced, people)
+    # Shorter arrays could be the package's own blocks.
+    mistakes.refuse_silent_slips(found.traced, people if found.open and people > 256 else None)
     _check(found)
     return found
 

@@ -39,6 +39,11 @@ _ADVICE: tuple[tuple[Any, str, str], ...] = (
         "it needs a Python number (int, float, range, math, a shape) from a value that is known only as the model "
         "runs. Keep it an array: use jax.numpy (jnp), and masks rather than lists of people.",
     ),
+    (
+        TypeError,
+        "State in .* not a valid JAX type|state.State'",
+        "it hands the state to JAX. Choose with where=, not cond.",
+    ),
     (TypeError, "arrays are immutable", "it assigns into an array. Write sim = sim.set(name=value, where=mask)."),
     (
         TypeError,
@@ -48,8 +53,9 @@ _ADVICE: tuple[tuple[Any, str, str], ...] = (
     ),
     (
         TypeError,
-        "<class 'str'>|levels.Levels",
-        'it hands a level to jax.numpy, which takes numbers. Write sim.set(status="r", where=mask) for each level.',
+        "<class 'str'>|Levels'",
+        "it uses levels as numbers. Read them with ==, .isin([...]) or .map({...}), and change them with "
+        'sim.set(status="r", where=mask) for each level.',
     ),
 )
 
@@ -97,15 +103,23 @@ def require_repeatable(first: Any, second: Any) -> None:
         )
 
 
-def refuse_whole_array_reductions(jaxpr: Any, capacity: int, scope: str = "") -> None:
-    """Refuse `x.mean()` and its kin over people where there are spare slots, which they would count."""
+def refuse_silent_slips(jaxpr: Any, spare: int | None, scope: str = "") -> None:
+    """Refuse code that runs, but cannot mean what it says. `spare` is the length of arrays that have spare slots."""
+    were_masks = set()
     for equation in jaxpr.eqns:
         names = [part for part in str(equation.source_info.name_stack).split("/") if part.startswith(_SCOPE)]
-        inside = names[0].removeprefix(_SCOPE) if names else scope
-        if equation.primitive.name.startswith("reduce_") and equation.invars[0].aval.shape == (capacity,):
+        inside, operation = names[0].removeprefix(_SCOPE) if names else scope, equation.primitive.name
+        if operation.startswith("reduce_") and equation.invars[0].aval.shape == (spare,):
             raise ValueError(
                 f"In {inside!r}: it sums, averages or otherwise reduces a whole array of people. People arrive or "
                 "leave in this model, so arrays have spare elements: use sim.count(mask), sim.sum(x) or sim.mean(x)."
             )
-        if equation.primitive.name == "jit":
-            refuse_whole_array_reductions(equation.params["jaxpr"], capacity, inside)
+        if operation == "convert_element_type" and equation.invars[0].aval.dtype == bool:
+            were_masks.add(id(equation.outvars[0]))
+        if operation in ("and", "or") and any(id(operand) in were_masks for operand in equation.invars):
+            raise TypeError(
+                f"In {inside!r}: it joins a mask and numbers with & or |. These bind more tightly than comparisons, "
+                'so use brackets: mask & (sim["age"] > 5).'
+            )
+        if operation == "jit":
+            refuse_silent_slips(equation.params["jaxpr"], spare, inside)

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxepi.arrays import random
 from jaxepi.arrays.faults import Faults, room_for
@@ -84,30 +83,32 @@ def independent_stream(stream: Stream) -> Stream:
 
 def ergm_dynamics(law: LayerLaw, setting: Setting) -> ErgmDynamics:
     """Plan a layer's draws for a run, on the host."""
-    growth = setting.population.size / law.size if law.eligible is None else 1.0
-    ties = law.cross_section.expected * growth
-    new = ties if law.formation is None else law.formation.expected * growth
-    # Repeats and dropped ties take room as well, and more so as the network nears completeness.
-    density = min(ties / max(law.size * (law.size - 1) * growth**2 / 2, 1), 0.999)
-    repeats = -np.log1p(-density) / density if density else 1.0
-    room = {"cross-section/new": room_for(ties * repeats * _offered(law.cross_section))}
-    room["ties"] = room_for(ties * repeats + new * setting.memory)
-    if law.formation is not None:
-        drawn = new * repeats / (1 - density) * _offered(law.formation)
-        # Held ties are compared where their first person has a like new tie, or several new ones.
-        each = drawn / (law.size * growth)
-        suspects = ties * (each / 64 + min(2 * each**2, 1)) + drawn * density
-        room |= {"new": room_for(drawn), "suspects": room_for(min(ties, 2 * suspects))}
+    first = formation.plan(law.cross_section, law.eligible, law.size, setting)
+    later = None if law.formation is None else formation.plan(law.formation, law.eligible, law.size, setting)
     persistence = law.adjusted if setting.leaving else law.crude
-    return ErgmDynamics(
-        formation.plan(law.cross_section, law.eligible, law.size, setting),
-        None if law.formation is None else formation.plan(law.formation, law.eligible, law.size, setting),
-        persistence,
-        tuple(room.items()),
-        bool(odds.reads(persistence) & setting.changing),
-        setting.memory,
-    )
+    redraw_ends = bool(odds.reads(persistence) & setting.changing)
+    room = tuple(_capacities(law, first, later, setting).items())
+    return ErgmDynamics(first, later, persistence, room, redraw_ends, setting.memory)
 
 
-def _offered(law: TieLaw) -> float:
-    return 1.0 if law.degree is None else 1.05 * max(law.degree.offered, 1)
+def _capacities(
+    law: LayerLaw, first: formation.Sampler, later: formation.Sampler | None, setting: Setting
+) -> dict[str, int]:
+    """Room for the ties, and for the pairs that a draw keeps before it drops repeats, held pairs and thinned ones."""
+    growth = setting.population.size / law.size if law.eligible is None else 1.0
+
+    def kept(draw: TieLaw, sampler: formation.Sampler) -> float:
+        offered = 1.0 if draw.degree is None else max(draw.degree.offered, 1) ** 1.2
+        return draw.expected * growth * offered * sampler.proposal.crowding[0]
+
+    ties, at_first = law.cross_section.expected * growth, kept(law.cross_section, first)
+    room = {"cross-section/new": room_for(at_first)}
+    if law.formation is None or later is None:
+        return room | {"ties": room_for(at_first + ties * setting.memory)}
+    density = min(first.proposal.crowding[1], 0.95)
+    new, drawn = law.formation.expected * growth, kept(law.formation, later) / (1 - density)
+    # Held ties are compared where their first person has a like new tie, or several new ones.
+    each = drawn / (law.size * growth)
+    suspects = min(ties, 2 * ties * (each / 64 + 2 * each**2) + drawn * density)
+    ties += drawn - new + new * setting.memory
+    return room | {"ties": room_for(ties), "new": room_for(drawn), "suspects": room_for(suspects)}

@@ -1,5 +1,6 @@
 """Running a layer alone, for fitting and diagnostics."""
 
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
@@ -20,6 +21,7 @@ from jaxepi.population import Population, encode, labels
 Observer = Callable[[People, Ties, jax.Array, Ties], Any]
 
 _SLOTS_A_BATCH = 60_000
+_COMPILING = threading.Lock()
 
 
 def evolve(
@@ -43,9 +45,10 @@ def evolve(
         nonlocal capacities
         while True:
             room = capacities
-            run = _compiled(observe, steps, tuple(room.items()), levels)
-            numbers = np.arange(first, first + width, dtype=np.int32)
-            seen, needs, errors = jax.device_get(run(dynamics, Stream.from_seed(seed), active, columns, numbers))
+            arguments = (dynamics, Stream.from_seed(seed), active, columns, np.arange(first, first + width))
+            with _COMPILING:
+                run = _compiled(observe, steps, tuple(room.items()), levels, *_shapes(arguments))
+            seen, needs, errors = jax.device_get(run(*arguments))
             if (larger := faults.grown(room, needs)) is None:
                 faults.raise_any(errors)
                 return seen
@@ -56,8 +59,13 @@ def evolve(
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:replicates], *batches)
 
 
+def _shapes(arguments: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
+    leaves, structure = jax.tree.flatten(jax.eval_shape(lambda same: same, arguments))
+    return structure, tuple(leaves)
+
+
 @lru_cache(maxsize=16)
-def _compiled(observe: Observer, steps: int, room: tuple[tuple[str, int], ...], levels: Any) -> Callable[..., Any]:
+def _compiled(observe: Observer, steps: int, room: Any, levels: Any, structure: Any, shapes: Any) -> Callable[..., Any]:
     capacities = dict(room)
 
     def run(dynamics: Dynamics, root: Stream, active: jax.Array, columns: Any, replicate: jax.Array) -> Any:
@@ -79,4 +87,5 @@ def _compiled(observe: Observer, steps: int, room: tuple[tuple[str, int], ...], 
             needs, errors = faults.merged(needs, later[1]), faults.merged(errors, later[2])
         return seen, needs, errors
 
-    return jax.jit(jax.vmap(run, in_axes=(None, None, None, None, 0)), compiler_options=compiling.options())
+    batched = jax.jit(jax.vmap(run, in_axes=(None, None, None, None, 0)), compiler_options=compiling.options())
+    return batched.lower(*jax.tree.unflatten(structure, shapes)).compile()

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from jaxepi.network import features
 from jaxepi.network.law import Custom, Distance, Factor, Linear, LogOdds, Main, Match, Mix, Number, Part
@@ -43,19 +44,30 @@ class Partition:
         cluster: a factor with many levels that is only matched on, such as the household. Pairs within each of its
             levels are proposed apart from the rest.
         bound: log-odds that no pair exceeds: for each ordered pair of classes, then for each level of the cluster.
-        candidates: how many candidates a draw is expected to take.
+        pairs: how many ordered pairs of people each of those cells has.
         changing: whether people are sorted into the classes afresh at each step.
     """
 
     bins: Mapping[Feature, Bins]
     cluster: Factor | None
     bound: np.ndarray
-    candidates: float
+    pairs: np.ndarray
     changing: bool
 
     @property
     def classes(self) -> int:
         return math.prod(len(bins) for bins in self.bins.values())
+
+    @property
+    def candidates(self) -> float:
+        """How many candidates a draw is expected to take."""
+        return float(self.pairs @ np.logaddexp(0, self.bound)) / 2
+
+    def crowding(self) -> tuple[float, float]:
+        """Roughly, how often a drawn pair is drawn, and the probability of a tie for a pair that has one."""
+        tie = expit(self.bound)
+        ties = self.pairs @ tie
+        return (2 * self.candidates / ties, float(self.pairs @ tie**2 / ties)) if ties > 0 else (1.0, 0.0)
 
 
 def choose(
@@ -116,7 +128,7 @@ def _descend(
             size = np.bincount(features.host_levels(cluster, population)[eligible], minlength=cluster.size)
             pairs = np.append(pairs, size**2)
             cells = np.append(cells, bound.max() + sum(part.table for part in inner))
-        return Partition(bins, cluster, cells, float(pairs @ np.logaddexp(0, cells)) / 2, changing)
+        return Partition(bins, cluster, cells, pairs, changing)
 
     best = partition({feature: options[0] for feature, options in choices.items()})
     improved = True

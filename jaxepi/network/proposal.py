@@ -67,6 +67,7 @@ class Proposal:
     limits: tuple[np.ndarray, ...]
     fixed: Cells | None
     shift: float
+    crowding: tuple[float, float]
     binned: tuple[tuple[Factor | Number, int], ...] = field(metadata=_STATIC)
     cluster: Factor | None = field(metadata=_STATIC)
     eligible: str | None = field(metadata=_STATIC)
@@ -105,6 +106,7 @@ def propose(
         tuple(_limits(*each) for each in plan.bins.items()),
         fixed,
         shift,
+        plan.crowding(),
         tuple((feature, len(bins)) for feature, bins in plan.bins.items()),
         plan.cluster,
         eligible,

@@ -25,7 +25,7 @@ def assign(sim: State, new: Mapping[str, Any], where: Any) -> State:
     columns, variables = dict(sim._world.columns), dict(sim._world.variables)
     for name, value in new.items():
         if name in variables:
-            if jnp.shape(value) != variables[name].shape or jnp.ndim(where):
+            if jnp.shape(value) != variables[name].shape or (where is not None and jnp.ndim(where)):
                 raise ValueError(
                     f"Variable {name!r} has shape {variables[name].shape} and belongs to the whole replicate, so it "
                     f"takes neither a value of shape {jnp.shape(value)} nor a mask. For one a person, use an attribute."

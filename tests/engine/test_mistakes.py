@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 
 import jaxepi as je
 
@@ -36,12 +37,15 @@ def assigned(sim):
         (lambda sim: sim.set(age=0, where=sim.is_in("s") and sim.is_in("i")), "combine masks with &"),
         (lambda sim: sim.set(age=0, where=sim.is_in("s") & sim["group"] == "a"), "Use brackets"),
         (lambda sim: sim.set(age=0, where=sim["age"] == "old"), "compared with text"),
-        (lambda sim: sim.set(status=jnp.where(sim.is_in("s"), "i", "s")), "hands a level"),
+        (lambda sim: sim.set(status=jnp.where(sim.is_in("s"), "i", "s")), "uses levels as numbers"),
         (lambda sim: sim.set(rate=0), "is a parameter"),
         (lambda sim: setattr(sim, "status", "i"), r"sim = sim\.set\(status="),
         (lambda sim: setattr(sim.params, "rate", 0), "cannot change the parameter"),
         (lambda sim: sim.record(x=sim.count("i")), r"sim\.is_in\('i'\)"),
         (lambda sim: sim.record(x=sim.just_infected), "only after a transmission"),
+        (lambda sim: sim.set(age=0, where=sim.is_in("s") & sim["age"] > 5), "use brackets"),
+        (lambda sim: sim.set(age=2 * sim["group"]), "uses levels as numbers"),
+        (lambda sim: lax.cond(sim.time > 3, lambda: sim, lambda: sim), "hands the state to JAX"),
         (dropped, "made and then dropped"),
         (assigned, r"sim = sim\.set\(age="),
         (lambda sim: sim.set(status="ii"), "Unknown state 'ii'. Did you mean 'i'"),
