@@ -1,23 +1,14 @@
 """The reference models against EpiModel's replicates, in tests/reference/epidemics.csv."""
 
 import functools
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxepi as je
+from experiments.validation import CASES, compare
 from tests import laws
-
-REFERENCE = pd.read_csv(Path(__file__).parents[1] / "reference" / "epidemics.csv", dtype={"time": str})
-CASES = {
-    "si_baseline": ("si_vital", "baseline"),
-    "si_lethal": ("si_vital", "lethal"),
-    "covid": ("covid", "baseline"),
-    "rsv_none": ("rsv", "none"),
-    "rsv_npi": ("rsv", "npi"),
-}
 
 
 @functools.cache
@@ -26,19 +17,12 @@ def runs_of(name):
     return je.simulate(model, replicates=1000, seed=1, scenarios=model.scenarios)
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_means_and_spreads_agree_with_epimodel(case):
+@pytest.mark.parametrize(("name", "scenario"), [(name, scenario) for name in CASES for scenario in CASES[name]])
+def test_means_and_spreads_agree_with_epimodel(name, scenario):
     """Means lie within four standard errors of their difference, and standard deviations within a factor of 1.8."""
-    name, scenario = CASES[case]
-    frame = runs_of(name).to_frame().query("scenario == @scenario")
-    for figure in REFERENCE[REFERENCE["case"] == case].itertuples():
-        if figure.time == "total":
-            values = frame.groupby("sim")[figure.output].sum()
-        else:
-            values = frame.loc[frame["time"] == int(figure.time), figure.output]
-        error = np.sqrt(figure.sd**2 / figure.replicates + values.var() / len(values))
-        assert abs(values.mean() - figure.mean) < laws.Z * error, figure
-        assert 0.55 < values.std() / figure.sd < 1.8, figure
+    table = compare(runs_of(name).to_frame().query("scenario == @scenario"), CASES[name][scenario])
+    assert len(table) >= 10
+    assert (table["z"].abs() < laws.Z).all() and table["sd_ratio"].between(0.55, 1.8).all(), table
 
 
 def test_shared_random_numbers_at_least_halve_the_interval_for_hospitalisations_averted():

@@ -1,0 +1,50 @@
+"""The reference models and networks against EpiModel's figures: python experiments/validation.py
+
+The figures, and where they come from, are in tests/reference.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxepi as je
+
+REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
+CASES = {
+    "si_vital": {"baseline": "si_baseline", "lethal": "si_lethal"},
+    "covid": {"baseline": "covid"},
+    "rsv": {"none": "rsv_none", "npi": "rsv_npi"},
+}
+
+
+def compare(frame, case):
+    """For each of EpiModel's figures, the z-score of the difference in means and the ratio of standard deviations."""
+    rows = []
+    for figure in pd.read_csv(REFERENCE / "epidemics.csv", dtype={"time": str}).query("case == @case").itertuples():
+        if figure.time == "total":
+            values = frame.groupby("sim")[figure.output].sum()
+        else:
+            values = frame.loc[frame["time"] == int(figure.time), figure.output]
+        error = np.sqrt(figure.sd**2 / figure.replicates + values.var() / len(values))
+        rows.append((figure.output, figure.time, (values.mean() - figure.mean) / error, values.std() / figure.sd))
+    return pd.DataFrame(rows, columns=["output", "time", "z", "sd_ratio"])
+
+
+def main():
+    for name, cases in CASES.items():
+        runs = je.simulate(getattr(je.models, name)(refine=False), replicates=1000, seed=1, scenarios=list(cases))
+        for scenario, frame in runs.to_frame().groupby("scenario", observed=True):
+            table = compare(frame, cases[scenario])
+            spread = f"{table['sd_ratio'].min():.2f} to {table['sd_ratio'].max():.2f}"
+            print(
+                f"{name} {scenario}: {len(table)} figures, largest |z| {table['z'].abs().max():.1f}, SD ratio {spread}"
+            )
+    for refine in (False, True):
+        layer = je.models.covid(refine=refine).layers["network"]
+        print(f"\nThe covid network in the long run, with refine={refine}")
+        print(je.diagnose(layer, replicates=512, steps=1100, burn_in=100, seed=1).formation.round(2))
+
+
+if __name__ == "__main__":
+    main()
