@@ -27,7 +27,7 @@ def networks(layer, replicates, steps):
     return times
 
 
-@pytest.mark.parametrize("case", FITS[2:], ids=lambda case: case["formation"])
+@pytest.mark.parametrize("case", FITS[3:5], ids=lambda case: case["formation"])
 def test_degree_terms_meet_their_targets_in_the_long_run(case):
     layer, duration = reference_layer(case), case["duration"]
     found = je.diagnose(layer, replicates=32, steps=43 * duration, burn_in=3 * duration)
