@@ -36,9 +36,10 @@ def run(*, out: Path, replicates: int, seed: int, sizes: Sequence[int] = tuple(_
         wide.assign(infant_published=infants["published"], faded_pct=infants["faded_pct"]).reset_index(),
     )
     report.say(
-        "The published CVs are the EpiModel Gallery's, and rest on five runs each. faded_pct is the percentage of "
-        f"outbreaks that reached under {_FADED:.0%} of people: a small population has few first cases, and outbreaks "
-        "that fade raise the CV of every group."
+        "The published CVs are the EpiModel Gallery's, and rest on five runs each. Its example draws ages from "
+        "household types, where these runs have fixed shares, so the two are not strictly comparable.",
+        f"faded_pct is the percentage of outbreaks that reached under {_FADED:.0%} of people: a small population has "
+        "few first cases, and outbreaks that fade raise the CV of every group.",
     )
     note = f"{replicates:,} replicates at each size, with no interventions. Bars are ± 2 standard errors."
     report.figure("convergence", _plot(table), "Variation between runs of the RSV model", note)
