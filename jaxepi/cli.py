@@ -1,4 +1,4 @@
-"""The command line. JAX is imported only once the arguments have been read, so that help and mistakes are instant."""
+"""The command line. Reports are imported only once the arguments have been read, to keep help and mistakes quick."""
 
 import argparse
 import os

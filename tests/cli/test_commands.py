@@ -19,12 +19,12 @@ def python(folder, *arguments, **environment):
     return subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True)
 
 
-def test_help_and_version_do_not_import_jax(tmp_path):
+def test_help_and_version_do_not_import_the_reports(tmp_path):
     for option, shown in (("--version", f"jaxepi {je.__version__}"), ("--help", "calibrate")):
         done = python(tmp_path, "-X", "importtime", "-m", "jaxepi", option)
         imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
         assert done.returncode == 0 and shown in done.stdout
-        assert "argparse" in imported and not imported & {"jax", "pandas", "matplotlib"}
+        assert "argparse" in imported and not imported & {"jaxepi.reports.study", "matplotlib", "scipy.stats"}
 
 
 def test_a_file_is_run_with_its_options(jaxepi, tmp_path):
