@@ -169,6 +169,6 @@ def _degrees(study: Study, layers: Mapping[str, "Diagnostics"]) -> None:
         (marks,) = ax.plot(table["weight"], groups, "D", color="black", markersize=5)
         ax.set(title=name, xlabel="ties a person")
         ax.invert_yaxis()
-    figure.legend([bars, marks], ["simulated", "published weight"], frameon=False, loc="outside right center")
+    figure.legend([bars[0], marks], ["simulated", "published weight"], frameon=False, loc="outside right center")
     note = "The weights set only each layer's total of ties, so the groups' degrees differ from them."
     study.report.figure("degree", figure, "Mean degree by age", note)
