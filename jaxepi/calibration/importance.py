@@ -1,7 +1,7 @@
 """Weighted particles for ABC-SMC, in coordinates in which the prior is a standard normal.
 
-Every run of every generation stays a particle, weighted against the mixture of all the proposals so far (Cornuet,
-Marin, Mira and Robert 2012). Each run is observed in several variants, which differ only in the parameters that need
+Every run of every generation stays a particle, weighted against the mixture of all the proposals so far (adaptive
+multiple importance sampling). Each run is observed in several variants, which differ only in the parameters that need
 no new simulation.
 """
 

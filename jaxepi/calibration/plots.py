@@ -120,10 +120,13 @@ def _scale(axis: "Axis", values: pd.Series, log: bool, *, ticks: int) -> None:
     """Few and short labels, on a log scale if that is the parameter's and the values span enough to need it."""
     from matplotlib import dates, ticker
 
-    if values.dtype.kind == "M":
-        locator = dates.AutoDateLocator(minticks=1, maxticks=ticks + 1)
+    if values.dtype.kind == "M" and (values.max() - values.min()).days > 150:
+        locator = dates.AutoDateLocator(minticks=3, maxticks=8)
         axis.set_major_locator(locator)
-        axis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=ticks > 4))
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif values.dtype.kind == "M":
+        axis.set_major_locator(ticker.MaxNLocator(min(ticks, 5), integer=True, min_n_ticks=1))
+        axis.set_major_formatter(dates.DateFormatter("%d %b"))
     elif _is_wide(values, log):
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
         axis.set_major_locator(ticker.LogLocator(subs=(1, 3) if values.max() < 300 * values.min() else (1,)))

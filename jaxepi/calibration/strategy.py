@@ -1,7 +1,7 @@
 """An antithetic natural evolution strategy in the unit cube.
 
-The search distribution is a normal whose shape follows the exponential update of Glasmachers, Schaul, Yi, Wierstra
-and Schmidhuber (2010). Its centre moves by an optax optimiser, which is given the natural gradient.
+The search distribution is a normal whose shape follows the exponential update of xNES. Its centre moves by an optax
+optimiser, which is given the natural gradient.
 
 The losses of a few noisy candidates say little about a narrow valley, but their outputs say much more. So a linear
 emulator is fitted to the latest outputs, and the gradient is taken over hundreds of candidates on that.
@@ -27,6 +27,8 @@ _EARLY_RATE = 1.4
 _WIDEST = 0.3
 _NARROWEST = 1e-7
 _PATIENCE = 8
+_TREND = 12
+"""Steps that share an emulator go the same way by chance, so a trend must last this many generations."""
 
 
 @dataclass
@@ -145,7 +147,7 @@ class Search:
 
     def is_moving(self) -> bool:
         """Whether some parameter has gone the same way through the last generations, and by more than a little."""
-        steps = np.diff(self.centres[self.scan - 1 :][-_PATIENCE - 1 :].clip(0, 1), axis=0)
+        steps = np.diff(self.centres[self.scan - 1 :][-_TREND - 1 :].clip(0, 1), axis=0)
         travelled = np.abs(steps.sum(axis=0))
         return bool(np.any((travelled > 0.9 * np.abs(steps).sum(axis=0)) & (travelled > 0.02)))
 

@@ -13,7 +13,7 @@ from jaxepi.reports import calibration_files
 
 BOYS = 763
 IN_BED = pd.Series([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4], pd.date_range("1978-01-22", periods=14))
-"""From "Influenza in a boarding school", BMJ 1978, by way of the Turing-Workshop repository (CC BY-SA 4.0)."""
+"""From the BMJ, 1978, by way of the Turing-Workshop repository (CC BY-SA 4.0)."""
 
 _CONTACTS = 10
 _FIRST_CASES = 3
