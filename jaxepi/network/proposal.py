@@ -111,7 +111,7 @@ def propose(
         plan.cluster,
         eligible,
         size,
-        2 ** int(plan.candidates).bit_length() // 2,
+        max(2 ** int(plan.candidates).bit_length() // 2, 64),
     )
 
 

@@ -83,8 +83,9 @@ class _Chains:
         self.level, self.mu = level[profile][row], field[profile][row]
         self.weight = weight[row] * before[profile][row, self.degree]
         self.slope = np.diff(log_f)
-        # The last column serves all higher degrees.
-        self.columns = 1 if before.shape[1] == 1 else min(int(self.degree.max(initial=0)) + 2, self.slope.shape[1])
+        # The last column serves all higher degrees. Few distinct widths let a fit's rounds share compiled code.
+        top = int(self.degree.max(initial=0))
+        self.columns = 1 if before.shape[1] == 1 else min(2 ** (top + 1).bit_length(), self.slope.shape[1])
         self.cell = (self.level, np.minimum(self.degree, self.columns - 1))
         self._span(max(log_f.shape[1] - 1, 8))
         self._span(int(np.flatnonzero(self.exact.max(0, initial=0) > 1e-9).max(initial=0)) + 12)
@@ -117,7 +118,11 @@ class _Chains:
         with np.errstate(divide="ignore", invalid="ignore"):
             matched = self._tamed(np.where(offered > 0, np.log(gained / offered), np.minimum(slopes[..., 0], 0)))
         starts = [_Start(matched, np.full_like(matched, -PENALTY / 4))]
-        for base in (slopes[..., 0], averaged, np.where(averaged > -PENALTY / 4, slopes.max(2), averaged)):
+        ahead = np.where(averaged > -PENALTY / 4, slopes.max(2) - averaged, 0)
+        for base in (
+            slopes[..., 0],
+            *(averaged + part * ahead for part in ((0, 0.4, 0.7, 1) if ahead.any() else (0,))),
+        ):
             base = self._tamed(np.minimum(base, np.log(8 / self.mu.max())))
             starts.append(_Start(base, base))
         return starts + [self._made_up(start, gained) for start in starts]
