@@ -102,13 +102,14 @@ def by_tpe(case: Case, data: dict[str, np.ndarray], runs: int, seed: int, *, res
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--first-seed", type=int, default=20)
     parser.add_argument("--budget", type=int, default=2000, help="the most runs for each method and seed")
     options = parser.parse_args()
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     for title, case in cases().items():
         data = case.mean(case.truth, options.budget, DATA_SEED)
         losses, errors = [], []
-        for seed in range(options.seeds):
+        for seed in range(options.first_seed, options.first_seed + options.seeds):
             found, runs = by_search(case, data, options.budget, seed)
             answers = {
                 "jaxepi": found,
@@ -121,10 +122,11 @@ def main() -> None:
             )
         table = pd.DataFrame(losses)
         summary = table.agg(["mean", "median", "max"]).T.add_suffix(" loss")
-        summary["jaxepi no higher in"] = [f"{(table['jaxepi'] <= table[name]).sum()} of {len(table)}" for name in table]
+        wins = table.drop(columns="jaxepi").ge(table["jaxepi"], axis=0).sum()
+        summary["jaxepi no higher in"] = wins.map(f"{{}} of {len(table)}".format)
         summary["parameter error"] = pd.DataFrame(errors).mean()
         floor = case.loss(data, case.truth, options.budget // 2, SCORE_SEED)
-        print(f"{title}; the true parameters score {floor:.2f}\n{summary.round(3).to_string()}\n", flush=True)
+        print(f"{title}; the true parameters score {floor:.2f}\n{summary.round(3).to_string(na_rep='')}\n", flush=True)
 
 
 if __name__ == "__main__":

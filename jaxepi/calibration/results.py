@@ -133,7 +133,7 @@ class _Fit:
 class Calibration(_Fit):
     """The best parameters that `calibrate` found, and how well they fit. Print it for a summary.
 
-    Its `trace` has every candidate that was tried, with its `loss`.
+    Its `trace` has each candidate with its `loss`; of the opening scan, only the best.
     """
 
     _kind = "calibration"

@@ -161,17 +161,18 @@ def _checkpointing(path: storage.PathLike | None, search: Search) -> Iterator[No
 
 def _advance(problem: Problem, search: Search, replicates: int, optimiser: Any, seed: int) -> None:
     """Run one generation."""
-    asked = search.ask(seed)
+    asked = search.ask(seed, replicates)
     positions = np.full((len(asked), len(problem.priors)), 0.5)
     if search.generations:
         positions[:] = search.positions[-1, search.losses[-1].argmin()]
     positions[:, : problem.simulated] = asked.clip(0, 1)
     # The two candidates of a pair share their random numbers, so that they differ by their parameters and not by luck.
-    # Each pair takes new ones, so that the fit does not adapt to a few runs. The scan has no pairs, and shares one set.
-    pairs = len(asked) // 2
-    pair = (search.generations * pairs + np.tile(np.arange(pairs), 2)) * (search.generations >= search.scan)
-    replicate = SEARCH_RUNS + pair[:, None] * replicates + np.arange(replicates)
-    curves = problem.curves(problem.run(problem.values(positions[:, None], Prior.at_position), replicate), replicates)
+    # Each pair takes new ones, so that the fit does not adapt to a few runs.
+    runs = search.losses.shape[1] * replicates
+    numbers = np.arange(runs) % (runs if search.generations < search.scan else runs // 2)
+    replicate = (SEARCH_RUNS + search.generations * runs + numbers).reshape(len(asked), -1)
+    series = problem.run(problem.values(positions[:, None], Prior.at_position), replicate)
+    curves = problem.curves(series, replicate.shape[1])
     positions = _profiled(problem, curves, positions)
     expected = problem.expected(curves, problem.values(positions[:, None], Prior.at_position))
     search.tell(asked, positions, expected[:, 0], problem.objective, optimiser, seed)

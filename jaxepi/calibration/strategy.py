@@ -71,14 +71,17 @@ class Search:
         """The number of first generations, which spread over the whole cube to find where to begin."""
         return math.ceil(_SCANNED_PER_PARAMETER * len(self.factor) / self.losses.shape[1])
 
-    def ask(self, seed: int) -> np.ndarray:
-        """(candidates, d) points to try next. They may lie outside the cube, and are tried at its nearest point."""
+    def ask(self, seed: int, replicates: int) -> np.ndarray:
+        """(candidates, d) points to try next. They may lie outside the cube, and are tried at its nearest point.
+
+        The scan needs breadth more than precision, so it has `replicates` times as many points, to be run once each.
+        """
         from scipy.stats import qmc
 
         candidates, size = self.losses.shape[1], len(self.factor)
         if self.generations < self.scan:
-            points = qmc.Halton(size, seed=np.random.default_rng(seed)).random(self.scan * candidates)
-            return points.reshape(self.scan, candidates, size)[self.generations]
+            points = qmc.Halton(size, seed=np.random.default_rng(seed)).random(self.scan * candidates * replicates)
+            return points.reshape(self.scan, -1, size)[self.generations]
         return self._antithetic(np.random.default_rng([seed, self.generations]), candidates)
 
     def tell(
@@ -90,7 +93,7 @@ class Search:
         optimiser: Any,
         seed: int,
     ) -> None:
-        """Take in a generation.
+        """Take in a generation. Of the scan, only the best points are kept.
 
         Args:
             asked: what `ask` gave.
@@ -101,6 +104,9 @@ class Search:
             seed: as for `ask`.
         """
         size, losses = len(self.factor), objective(expected[:, None], positions[:, None])[:, 0]
+        if self.generations < self.scan:
+            best = np.argsort(losses)[: self.losses.shape[1]]
+            positions, expected, losses = positions[best], expected[best], losses[best]
         tried, all_losses = np.concatenate([self.positions, [positions]]), np.concatenate([self.losses, [losses]])
         remembered = max(3 * len(losses), 4 * size)
         recent = np.concatenate([self.expected.reshape(-1, expected.shape[1]), expected])[-remembered:]
@@ -119,10 +125,13 @@ class Search:
             noise, weights = by_emulator
             centre, moments = self._move(-self.factor @ (weights @ noise), float(losses.min()), optimiser)
             if early:
-                factor = _reshape(self.factor, *by_emulator, _EARLY_RATE)
+                factor = _reshape(self.factor, _EARLY_RATE * _growth(*by_emulator))
             else:
-                # The emulator would narrow the search until noise hid the slope; the runs' own ranks stop short.
-                factor = _reshape(self.factor, *by_runs, min(0.5, 0.3 * len(losses) / (size + 2) ** 1.5))
+                # The emulator would narrow the search until noise hid the slope, so from now on it may only widen it.
+                values, vectors = np.linalg.eigh(_growth(*by_emulator))
+                widening = (vectors * np.maximum(values, 0)) @ vectors.T
+                rate = min(0.5, 0.3 * len(losses) / (size + 2) ** 1.5)
+                factor = _reshape(self.factor, widening + rate * _growth(*by_runs))
         # In one call, so that Ctrl-C cannot leave half a generation to be written to the checkpoint.
         centres = np.vstack([self.centres, centre])
         vars(self).update(
@@ -233,8 +242,12 @@ def _utilities(losses: np.ndarray, outside: np.ndarray) -> np.ndarray:
     return weights / weights.sum() - 1 / count
 
 
-def _reshape(factor: np.ndarray, noise: np.ndarray, weights: np.ndarray, rate: float) -> np.ndarray:
-    """Stretch the candidates' distribution along the directions that did well, and shrink it along the others."""
-    growth, directions = np.linalg.eigh((weights * noise.T) @ noise)
-    left, spread, _ = np.linalg.svd(factor @ directions * np.exp(rate / 2 * growth))
+def _growth(noise: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(d, d) natural gradient of the log covariance, which is positive along the directions that did well."""
+    return (weights * noise.T) @ noise
+
+
+def _reshape(factor: np.ndarray, growth: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(growth)
+    left, spread, _ = np.linalg.svd(factor @ vectors * np.exp(values / 2))
     return left * spread.clip(_NARROWEST, _WIDEST)

@@ -256,6 +256,8 @@ def _observation(what: str, rows: pd.DataFrame, name: str | None, loss: Any, per
         raise ValueError(
             f"{what} holds rates, so say how precise they are: give sd=, or population= the number of people observed."
         )
+    if per is None and 0 < rows["value"].max() < 1:
+        raise ValueError(f"{what} is read as counts, but its values are all below 1. For proportions, give per=1.")
     if (rows["value"] < 0).any():
         raise ValueError(f"{what} has a negative value, which a {name} observation cannot give. Use sd= for a normal.")
     if name == "binomial" and (rows["value"] > (per or rows["population"].astype(float))).any():

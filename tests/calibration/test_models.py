@@ -59,7 +59,7 @@ def test_a_target_out_of_reach_is_reported_with_the_parameter_at_its_bound(model
 
 def test_the_share_of_runs_that_died_out_is_reported(model):
     """The share is binomial, and is held to four standard errors of its difference from that in separate runs."""
-    fit = je.calibrate(model, level(0.1), {"inf_prob": (0.1, 0.5)}, params={"rec_rate": 0.5}, steps=STEPS, budget=3000)
+    fit = je.calibrate(model, level(0.05), {"inf_prob": (0.1, 0.5)}, params={"rec_rate": 0.5}, steps=STEPS, budget=3000)
     runs = je.simulate(model, steps=STEPS, replicates=1000, params=fit.params, outputs=["i_num", "num"], seed=5)
     share = (runs["i_num"][0, :, -1] == 0).mean()
     assert share > 0.1

@@ -58,6 +58,14 @@ def test_a_narrow_curved_valley_is_followed():
     assert fit.params == pytest.approx({"a": 1, "b": 1}, abs=0.02)
 
 
+def test_the_scan_tries_a_point_for_each_run_and_keeps_the_best():
+    toy = model()
+    fit = calibrate(toy, DAILY, BOUNDS, budget=700)
+    assert len(set(toy.calls[0][0]["width"])) == 16 * 8
+    kept = fit.trace.query("generation == 1")
+    assert len(kept) == 16 and kept["height"].between(20, 180).all()  # a third of the range, around the true 60
+
+
 def test_the_search_stops_once_it_has_settled_and_says_when_it_has_not():
     assert calibrate(model(), DAILY, BOUNDS, budget=100_000).runs < 10_000
     slow = calibrate(model(), DAILY, BOUNDS, budget=2000, optimiser=optax.sign_sgd(0.003))

@@ -138,6 +138,7 @@ GROUPS = pd.DataFrame({"time": 1, "group": ["a", "b"], "value": 1})
         ("x_flow", 3, {"by": "g"}, "mapping by group"),
         ("x_flow", 3, {"at": (9, 2)}, "ends before it begins"),
         ("x_flow", 3, {"per": 100_000}, "give sd=, or population="),
+        ("x_num", 0.3, {}, "give per=1"),
         ("x_flow", -3, {}, "negative"),
         ("x_flow", 3, {"sd": 0}, "sd must be a positive number"),
         ("x_flow", 3, {"observation": "poisson", "sd": 1}, "no meaning"),
