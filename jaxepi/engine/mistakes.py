@@ -114,10 +114,7 @@ def refuse_silent_slips(jaxpr: Any, spare: int | None, scope: str = "") -> None:
                 f"In {inside!r}: it sums, averages or otherwise reduces a whole array of people. People arrive or "
                 "leave in this model, so arrays have spare elements: use sim.count(mask), sim.sum(x) or sim.mean(x)."
             )
-        if (
-            operation == "convert_element_type"
-            and equation.invars[0].aval.dtype == bool != equation.params["new_dtype"]
-        ):
+        if operation == "convert_element_type" and _kinds(equation) == ("b", "i"):
             were_masks.add(id(equation.outvars[0]))
         if operation in ("and", "or") and any(id(operand) in were_masks for operand in equation.invars):
             raise TypeError(
@@ -126,3 +123,7 @@ def refuse_silent_slips(jaxpr: Any, spare: int | None, scope: str = "") -> None:
             )
         if operation == "jit":
             refuse_silent_slips(equation.params["jaxpr"], spare, inside)
+
+
+def _kinds(equation: Any) -> tuple[str, ...]:
+    return tuple(each.aval.dtype.kind for each in (*equation.invars, *equation.outvars))

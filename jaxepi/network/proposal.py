@@ -78,6 +78,11 @@ class Proposal:
     def classes(self) -> int:
         return int(np.prod([count for _, count in self.binned]))
 
+    @property
+    def exact(self) -> bool:
+        """Whether the classes tell all that the log-odds read, so that each cell's bound is its pairs' log-odds."""
+        return self.cluster is None and all(getattr(feature, "size", None) == count for feature, count in self.binned)
+
     def block(self, share: float = 1.0) -> int:
         """How many candidates to take at a time, for a draw of about that share of the stream."""
         return block_for(self.scale * share)
@@ -137,16 +142,18 @@ class Source:
         for `report`.
         """
         expected = jnp.asarray(self._cells.expected, jnp.float32)
-        limit = expected * share
+        limit, bounds = expected * share, jnp.asarray(self.proposal.bound + self._shift, jnp.float32)
 
         def turn(carry: tuple[Any, Any, Any, T]) -> tuple[Any, Any, Any, T]:
             done, reached, outside, state = carry
             gap, cell = stream.words(done + iota(block), 0)
             position = sampling.arrival_times(gap, reached)
-            a, b, valid, rate = self._pairs(cell, *lax.optimization_barrier(stream.words(done + iota(block), 1)))
+            a, b, valid, cell = self._pairs(cell, *lax.optimization_barrier(stream.words(done + iota(block), 1)))
             valid &= position < limit
             outside |= odds.outside_bounds(self.proposal.odds, self._values, a, b, valid)
-            found = Candidates(a, b, valid, position / expected * rate, self.log_odds(a, b))
+            rate = lax.optimization_barrier(take(self._cells.rate, cell))
+            log_odds = lax.optimization_barrier(take(bounds, cell)) if self.proposal.exact else self.log_odds(a, b)
+            found = Candidates(a, b, valid, position / expected * rate, log_odds)
             return done + block, position[-1], outside, body(state, found)
 
         start = (jnp.int32(0), jnp.float32(0), jnp.bool_(False), state)
@@ -177,7 +184,7 @@ class Source:
         if self.proposal.cluster is not None:
             cluster = self._values[self.proposal.cluster]
             valid &= inside | (take(cluster, i) != take(cluster, j))
-        return i, j, valid, lax.optimization_barrier(take(cells.rate, cell))
+        return i, j, valid, cell
 
     def _sort(self, people: People) -> Cells:
         proposal, may = self.proposal, people.active

@@ -119,10 +119,8 @@ class _Chains:
             matched = self._tamed(np.where(offered > 0, np.log(gained / offered), np.minimum(slopes[..., 0], 0)))
         starts = [_Start(matched, np.full_like(matched, -PENALTY / 4))]
         ahead = np.where(averaged > -PENALTY / 4, slopes.max(2) - averaged, 0)
-        for base in (
-            slopes[..., 0],
-            *(averaged + part * ahead for part in ((0, 0.4, 0.7, 1) if ahead.any() else (0,))),
-        ):
+        parts = (0, 0.4, 0.7, 1) if ahead.any() else (0,)
+        for base in (slopes[..., 0], *(averaged + part * ahead for part in parts)):
             base = self._tamed(np.minimum(base, np.log(8 / self.mu.max())))
             starts.append(_Start(base, base))
         return starts + [self._made_up(start, gained) for start in starts]

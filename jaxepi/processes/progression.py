@@ -59,7 +59,7 @@ def progression(*transitions: Transition, from_start: bool = False) -> Process:
 
     def progress(sim: State) -> State:
         bits, moves = sim._bits(), list[tuple[str, str]]()
-        move = jnp.zeros(bits.shape, jnp.int16)
+        move = jnp.zeros(bits.shape, jnp.int8 if sum(len(each._shares()) for each in transitions) < 128 else jnp.int32)
         taken: dict[str, Any] = {}
         for each in transitions:
             sources = checks.names(each.source)

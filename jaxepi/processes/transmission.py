@@ -219,7 +219,10 @@ class _Spread:
         def attempt(hits: _Hits, a: jax.Array, b: jax.Array, valid: jax.Array, succeeds: Any) -> _Hits:
             first, second = lax.optimization_barrier((take(self._codes, a), take(self._codes, b)))
             valid, forward = valid & self._discordant(first, second), self._status(first).isin(self._carriers)
-            infector, infected = lax.optimization_barrier((jnp.where(forward, a, b), jnp.where(forward, b, a)))
+            # Most ties are of no interest by now. Pointing those at one slot keeps later look-ups in the cache.
+            infector, infected = lax.optimization_barrier(
+                (valid * jnp.where(forward, a, b), valid * jnp.where(forward, b, a))
+            )
             details, in_range = risk.of(
                 _End(infector, self._status(jnp.where(forward, first, second))),
                 _End(infected, self._status(jnp.where(forward, second, first))),
