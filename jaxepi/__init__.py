@@ -11,14 +11,14 @@ from jaxepi.engine.model import Model
 from jaxepi.engine.parameters import Parameter, probability
 from jaxepi.engine.scenarios import sweep
 from jaxepi.loading import load
-from jaxepi.network.contact_matrix import contact_matrix_layer
-from jaxepi.network.custom import degree_term, pair_term
-from jaxepi.network.diagnostics import Diagnostics, diagnose
-from jaxepi.network.fit import fit_network
-from jaxepi.network.fitted import FittedLayer
-from jaxepi.network.given import fixed_layer, household_layer, recorded_layer
+from jaxepi.network.diagnostics.diagnose import Diagnostics, diagnose
+from jaxepi.network.fitting.contact_matrix import contact_matrix_layer
+from jaxepi.network.fitting.fit import fit_network
+from jaxepi.network.fitting.fitted import FittedLayer
+from jaxepi.network.formula.custom import degree_term, pair_term
+from jaxepi.network.formula.statistics import network_statistics
+from jaxepi.network.given.layers import fixed_layer, household_layer, recorded_layer
 from jaxepi.network.layer import Layer
-from jaxepi.network.statistics import network_statistics
 from jaxepi.population import Population
 from jaxepi.processes.contacts import resimulate
 from jaxepi.processes.demography import ageing, arrivals, departures

@@ -12,7 +12,7 @@ from jaxepi.results.results import Results
 _CLASSES = {
     "results": ("jaxepi.results.results", "Results"),
     "checkpoint": ("jaxepi.results.checkpoint", "Checkpoint"),
-    "layer": ("jaxepi.network.fitted", "FittedLayer"),
+    "layer": ("jaxepi.network.fitting.fitted", "FittedLayer"),
     "calibration": ("jaxepi.calibration", "Calibration"),
     "search": ("jaxepi.calibration.strategy", "Search"),
     "posterior": ("jaxepi.calibration", "Posterior"),

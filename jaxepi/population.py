@@ -50,6 +50,7 @@ class Population:
         return self._size
 
     def __getitem__(self, name: str) -> np.ndarray:
+        """A copy of an attribute's values."""
         checks.require_known("attribute", name, self._columns)
         return self._columns[name].to_numpy(copy=True)
 

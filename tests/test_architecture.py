@@ -14,6 +14,7 @@ ORDER = [
     *("_version", "checks", "readers", "storage", "plotting", "arrays", "population", "network", "processes", "engine"),
     *("results", "runs", "calibration", "loading", "models", "__init__", "reports", "cli", "__main__"),
 ]
+NETWORK_ORDER = ["law", "layer", "features", "pairsets", "formula", "sampling", "fitting", "given", "diagnostics"]
 SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 
 
@@ -38,6 +39,14 @@ def test_every_part_imports_only_from_those_before_it():
             target = rest.partition(".")[0] if rest.partition(".")[0] in ORDER else "__init__"
             if package == "jaxepi" and part_of(path) != "models":
                 assert ORDER.index(target) <= ORDER.index(part_of(path)), f"{path} imports {name}"
+
+
+def test_the_parts_of_the_network_package_do_too():
+    for path in SOURCES:
+        for name in imported(path):
+            if part_of(path) == "network" and name.startswith("jaxepi.network."):
+                source = path.parts[1].removesuffix(".py")
+                assert NETWORK_ORDER.index(name.split(".")[2]) <= NETWORK_ORDER.index(source), f"{path} imports {name}"
 
 
 def test_the_models_use_the_public_names_alone():

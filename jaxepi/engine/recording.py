@@ -10,8 +10,8 @@ import numpy as np
 from jaxepi import checks
 from jaxepi.engine.definition import Definition
 from jaxepi.engine.jobs import HISTORIES, Request
+from jaxepi.network.formula.statistics import monitor_for
 from jaxepi.network.law import Factor
-from jaxepi.network.statistics import monitor_for
 from jaxepi.population import labels
 from jaxepi.processes import contacts
 from jaxepi.processes.state import State

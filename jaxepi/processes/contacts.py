@@ -14,7 +14,7 @@ from jaxepi.arrays.indexing import put, take
 from jaxepi.arrays.random import Stream
 from jaxepi.network import pairsets
 from jaxepi.network.pairsets import Pairs
-from jaxepi.network.proposal import Source
+from jaxepi.network.sampling.proposal import Source
 
 if TYPE_CHECKING:
     from jaxepi.processes.state import Process, State

@@ -17,7 +17,7 @@ from jaxepi.processes.context import ENTERED, STATUS, Context, Infections, Param
 from jaxepi.processes.levels import Levels
 
 if TYPE_CHECKING:
-    from jaxepi.network.proposal import Source
+    from jaxepi.network.sampling.proposal import Source
 
 Process = Callable[["State"], "State"]
 

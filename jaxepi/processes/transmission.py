@@ -18,9 +18,9 @@ from jaxepi.arrays import log, random, slots, sums
 from jaxepi.arrays.indexing import put, take
 from jaxepi.arrays.loops import anywhere, block_for
 from jaxepi.arrays.random import Stream
-from jaxepi.network import dynamics, odds
 from jaxepi.network.pairsets import Pairs
-from jaxepi.network.proposal import Candidates
+from jaxepi.network.sampling import dynamics, odds
+from jaxepi.network.sampling.proposal import Candidates
 from jaxepi.processes import contacts, values
 from jaxepi.processes.context import STATUS, Infections
 from jaxepi.processes.levels import Levels

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxepi import checks, models
 from jaxepi.calibration import Target, calibrate, posterior
-from jaxepi.network.fit import fit_network
+from jaxepi.network.fitting.fit import fit_network
 from jaxepi.population import Population
 from jaxepi.reports import calibration_files
 

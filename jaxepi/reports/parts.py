@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from jaxepi.network.diagnostics import Diagnostics
+    from jaxepi.network.diagnostics.diagnose import Diagnostics
 
 
 def outcome(runs: je.Results, output: str, measure: str) -> np.ndarray:

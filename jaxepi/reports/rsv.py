@@ -15,7 +15,7 @@ from jaxepi.reports.report import with_interval
 from jaxepi.reports.study import Study
 
 if TYPE_CHECKING:
-    from jaxepi.network.diagnostics import Diagnostics
+    from jaxepi.network.diagnostics.diagnose import Diagnostics
 
 AGES = {"infant": "under 1", "young": "1-4", "school": "5-17", "adult": "18-64", "elderly": "65+"}
 """The years that each group covers, youngest first."""

@@ -17,7 +17,7 @@ from jaxepi.reports.report import Report, counted
 from jaxepi.results import memory
 
 if TYPE_CHECKING:
-    from jaxepi.network.diagnostics import Diagnostics
+    from jaxepi.network.diagnostics.diagnose import Diagnostics
 
 _MOST_BYTES_HELD = 2**28
 _DERIVED_OUTPUTS = 16

@@ -8,8 +8,8 @@ import pytest
 from scipy.special import softmax
 
 import jaxepi as je
-from jaxepi.network.evolve import evolve
 from jaxepi.network.layer import Setting
+from jaxepi.network.sampling.evolve import evolve
 from tests.network.examples import FITS, people, reference_layer
 
 

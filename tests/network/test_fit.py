@@ -11,10 +11,10 @@ from scipy.stats import binom
 
 import jaxepi as je
 from jaxepi.network import law
-from jaxepi.network.cells import tabulate
-from jaxepi.network.estimation import Estimator
 from jaxepi.network.features import host_levels, host_numbers
-from jaxepi.network.support import find_support, restrict
+from jaxepi.network.fitting.cells import tabulate
+from jaxepi.network.fitting.estimation import Estimator
+from jaxepi.network.fitting.support import find_support, restrict
 from tests.network.examples import DISSOLUTION, FITS, people, reference_layer
 
 

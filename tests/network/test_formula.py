@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxepi as je
-from jaxepi.network.catalogue import BUILDERS
-from jaxepi.network.constants import constant
-from jaxepi.network.formula import MOST_CHARACTERS, MOST_NESTING, FormulaError, parse
+from jaxepi.network.formula.catalogue import BUILDERS
+from jaxepi.network.formula.constants import constant
+from jaxepi.network.formula.parser import MOST_CHARACTERS, MOST_NESTING, FormulaError, parse
 from tests.network.examples import graph
 
 PEOPLE, EDGES = graph()

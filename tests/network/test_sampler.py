@@ -14,9 +14,10 @@ from scipy import stats
 
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.random import Stream
-from jaxepi.network import law, tuning
-from jaxepi.network.dynamics import ergm_dynamics
+from jaxepi.network import law
 from jaxepi.network.layer import FOREVER, NEVER, People, Setting, Ties
+from jaxepi.network.sampling import tuning
+from jaxepi.network.sampling.dynamics import ergm_dynamics
 from jaxepi.population import Population, encode, labels
 
 AGE = np.array([20.0, 22.5, 27.0, 31.0, 40.0])

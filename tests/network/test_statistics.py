@@ -7,8 +7,8 @@ import pytest
 
 import jaxepi as je
 from jaxepi.arrays.faults import Faults
+from jaxepi.network.formula.statistics import monitor_for
 from jaxepi.network.layer import People
-from jaxepi.network.statistics import monitor_for
 from jaxepi.population import encode, labels
 from tests.network.examples import STATISTICS, graph
 

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.special import gammaln, softmax, xlogy
 
-from jaxepi.network.cells import Cells
-from jaxepi.network.logistic import Unreachable, presence, weighted_gram
+from jaxepi.network.fitting.cells import Cells
+from jaxepi.network.fitting.logistic import Unreachable, presence, weighted_gram
 
 _MOST_STEPS = 60
 _TOLERANCE = 1e-8

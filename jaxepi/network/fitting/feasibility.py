@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult, linprog
 
-from jaxepi.network.cells import Cells
-from jaxepi.network.specification import Specification
-from jaxepi.network.terms import Summed, spans
+from jaxepi.network.fitting.cells import Cells
+from jaxepi.network.fitting.specification import Specification
+from jaxepi.network.formula.terms import Summed, spans
 
 MOST_KINDS = 30_000
 _MOST_NAMED = 12

@@ -7,10 +7,10 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from jaxepi import checks
-from jaxepi.network.cells import Cells
-from jaxepi.network.feasibility import MOST_KINDS, Programme, number
-from jaxepi.network.specification import Specification
-from jaxepi.network.terms import Counted, NodeFactor, Term, spans
+from jaxepi.network.fitting.cells import Cells
+from jaxepi.network.fitting.feasibility import MOST_KINDS, Programme, number
+from jaxepi.network.fitting.specification import Specification
+from jaxepi.network.formula.terms import Counted, NodeFactor, Term, spans
 
 
 @dataclass(frozen=True, eq=False)

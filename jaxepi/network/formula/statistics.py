@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxepi.network.catalogue import OwnTerm, own_terms, read_terms
 from jaxepi.network.features import host_levels, host_numbers
-from jaxepi.network.monitor import Monitor
-from jaxepi.network.terms import Counted, Degrees, Edges, Summed, Term, statistic_names
+from jaxepi.network.formula.catalogue import OwnTerm, own_terms, read_terms
+from jaxepi.network.formula.monitor import Monitor
+from jaxepi.network.formula.terms import Counted, Degrees, Edges, Summed, Term, statistic_names
 from jaxepi.population import Population
 
 

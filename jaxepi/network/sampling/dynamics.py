@@ -11,11 +11,12 @@ from jaxepi.arrays import random
 from jaxepi.arrays.faults import Faults, room_for
 from jaxepi.arrays.indexing import whole
 from jaxepi.arrays.random import Stream
-from jaxepi.network import formation, odds, pairsets
+from jaxepi.network import pairsets
 from jaxepi.network.law import LayerLaw, LogOdds, TieLaw
 from jaxepi.network.layer import FOREVER, NEVER, People, Setting, Ties
 from jaxepi.network.pairsets import Pairs
-from jaxepi.network.proposal import Proposal
+from jaxepi.network.sampling import formation, odds
+from jaxepi.network.sampling.proposal import Proposal
 
 _STATIC = {"static": True}
 

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.network import groups
-from jaxepi.network.catalogue import BUILDERS, OwnTerm, degree_statistics
 from jaxepi.network.features import host_numbers
-from jaxepi.network.formula import Node, bind
-from jaxepi.network.terms import PairFunction, Term
+from jaxepi.network.formula import groups
+from jaxepi.network.formula.catalogue import BUILDERS, OwnTerm, degree_statistics
+from jaxepi.network.formula.parser import Node, bind
+from jaxepi.network.formula.terms import PairFunction, Term
 from jaxepi.population import Population
 
 _GRID = 1_000

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 
 from jaxepi.arrays.faults import Faults
-from jaxepi.network.dynamics import ergm_dynamics
-from jaxepi.network.estimation import Estimate, Estimator, moved
-from jaxepi.network.evolve import evolve
-from jaxepi.network.feasibility import number
+from jaxepi.network.fitting.estimation import Estimate, Estimator, moved
+from jaxepi.network.fitting.feasibility import number
+from jaxepi.network.fitting.solution import Draw
+from jaxepi.network.fitting.specification import Specification
+from jaxepi.network.formula.monitor import Monitor, among
 from jaxepi.network.law import LayerLaw
 from jaxepi.network.layer import People, Setting, Ties
-from jaxepi.network.monitor import Monitor, among
-from jaxepi.network.solution import Draw
-from jaxepi.network.specification import Specification
+from jaxepi.network.sampling.dynamics import ergm_dynamics
+from jaxepi.network.sampling.evolve import evolve
 
 # A fit aims at a standard error of this share of each target. A small count cannot be resolved so finely in any
 # reasonable time, and gets the second share of its Poisson SD.

@@ -19,9 +19,10 @@ from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota, search, take, whole
 from jaxepi.arrays.loops import block_for, while_any
 from jaxepi.arrays.random import Stream
-from jaxepi.network import features, odds, partition
+from jaxepi.network import features
 from jaxepi.network.law import Custom, Distance, Factor, Linear, LogOdds, Number
 from jaxepi.network.layer import People, Setting
+from jaxepi.network.sampling import odds, partition
 
 T = TypeVar("T")
 

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks
-from jaxepi.network import constants, groups
-from jaxepi.network.catalogue import OwnTerm, read_terms, refuse_bipartite
 from jaxepi.network.features import host_levels
-from jaxepi.network.formula import bind, parse
+from jaxepi.network.fitting.persistence import Durations, read_durations
+from jaxepi.network.formula import constants, groups
+from jaxepi.network.formula.catalogue import OwnTerm, read_terms, refuse_bipartite
+from jaxepi.network.formula.parser import bind, parse
+from jaxepi.network.formula.terms import Degrees, NodeMix, Term, spans, statistic_names
 from jaxepi.network.law import Factor
-from jaxepi.network.persistence import Durations, read_durations
-from jaxepi.network.terms import Degrees, NodeMix, Term, spans, statistic_names
 from jaxepi.population import Population, complete
 
 # These steer ergm's MCMC and leave the model as it is.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.network.formula import Node, bind
+from jaxepi.network.formula.parser import Node, bind
 
 MOST_VALUES = 10_000
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks
-from jaxepi.network.catalogue import read_terms
-from jaxepi.network.formula import parse
+from jaxepi.network.formula.catalogue import read_terms
+from jaxepi.network.formula.parser import parse
+from jaxepi.network.formula.terms import NodeMatch, NodeMix
 from jaxepi.network.law import LogOdds
-from jaxepi.network.terms import NodeMatch, NodeMix
 from jaxepi.population import Population
 
 _LONGEST = 1e8

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from jaxepi.network.features import host_levels, host_numbers
+from jaxepi.network.fitting.profiles import crossed, list_pairs
+from jaxepi.network.fitting.specification import Specification
+from jaxepi.network.formula.terms import Counted, Edges, NodeMatch, Summed, spans
 from jaxepi.network.law import Factor, Number
-from jaxepi.network.profiles import crossed, list_pairs
-from jaxepi.network.specification import Specification
-from jaxepi.network.terms import Counted, Edges, NodeMatch, Summed, spans
 
 # Profiles and pairs. Degree terms take a dense solve over the profiles at every step, so they get fewer.
 _ROOM = {False: (1400, 1_000_000), True: (400, 500_000)}

@@ -17,11 +17,12 @@ from jaxepi.arrays import random, sums
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import NOWHERE, iota, put, take
 from jaxepi.arrays.random import Stream
-from jaxepi.network import features, odds, pairsets, tuning
+from jaxepi.network import features, pairsets
 from jaxepi.network.law import Factor, LogOdds, Main, TieLaw
 from jaxepi.network.layer import People, Setting
 from jaxepi.network.pairsets import Pairs
-from jaxepi.network.proposal import Candidates, Proposal, Source, propose
+from jaxepi.network.sampling import odds, tuning
+from jaxepi.network.sampling.proposal import Candidates, Proposal, Source, propose
 
 _OFFER = "_offer"
 _STATIC = {"static": True}

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from jaxepi.network.cells import Cells
+from jaxepi.network.fitting.cells import Cells
 
 _MOST_STEPS = 80
 _TOLERANCE = 1e-9

@@ -11,16 +11,17 @@ import pandas as pd
 from jaxepi import checks
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import take
-from jaxepi.network import diagnostic_plots, features
-from jaxepi.network.catalogue import OwnTerm, own_terms, read_terms
-from jaxepi.network.evolve import evolve
-from jaxepi.network.fitted import FittedLayer
-from jaxepi.network.groups import Groups, factor_of, groups_of
+from jaxepi.network import features
+from jaxepi.network.diagnostics import plots
+from jaxepi.network.fitting.fitted import FittedLayer
+from jaxepi.network.fitting.persistence import Durations
+from jaxepi.network.formula.catalogue import OwnTerm, own_terms, read_terms
+from jaxepi.network.formula.groups import Groups, factor_of, groups_of
+from jaxepi.network.formula.monitor import Monitor, among, tally
+from jaxepi.network.formula.terms import Edges, NodeFactor, Term
 from jaxepi.network.law import Factor
 from jaxepi.network.layer import Layer, People, Setting, Ties
-from jaxepi.network.monitor import Monitor, among, tally
-from jaxepi.network.persistence import Durations
-from jaxepi.network.terms import Edges, NodeFactor, Term
+from jaxepi.network.sampling.evolve import evolve
 from jaxepi.population import Population
 
 if TYPE_CHECKING:
@@ -74,16 +75,16 @@ class Diagnostics:
             checks.require_known("statistic", name, table.index.tolist())
         rows = table.index.get_indexer(checks.names(statistics) or table.index)
         if kind == "degree":
-            return diagnostic_plots.degree(table.iloc[rows])
+            return plots.degree(table.iloc[rows])
         time = self._first + np.arange(self._series["statistics"].shape[1])
         if kind == "formation":
-            return diagnostic_plots.over_time(table.iloc[rows], time, self._series["statistics"][..., rows])
+            return plots.over_time(table.iloc[rows], time, self._series["statistics"][..., rows])
         at_risk, ended = (self._series[name][..., rows].astype(float) for name in ("at_risk", "ended"))
         estimate, spread = (
             _ratio(ended, at_risk) if kind == "dissolution" else _ratio(at_risk.cumsum(1), ended.cumsum(1))
         )
         unit = "share of ties that end" if kind == "dissolution" else "mean duration so far (steps)"
-        return diagnostic_plots.estimates(table.iloc[rows], time, estimate, spread / np.sqrt(len(ended)), unit)
+        return plots.estimates(table.iloc[rows], time, estimate, spread / np.sqrt(len(ended)), unit)
 
     def __repr__(self) -> str:
         tables = (f"{title}\n{table.to_string(**_style(table))}" for title, table in self._tables().items())

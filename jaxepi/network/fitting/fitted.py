@@ -11,13 +11,13 @@ import pandas as pd
 
 from jaxepi import storage
 from jaxepi.network import features
-from jaxepi.network.catalogue import OwnTerm
-from jaxepi.network.dynamics import ergm_dynamics
+from jaxepi.network.fitting.solution import Draw, Profiles, Solution, layer_law
+from jaxepi.network.fitting.specification import Specification, specify
+from jaxepi.network.formula.catalogue import OwnTerm
+from jaxepi.network.formula.terms import spans, statistic_names
 from jaxepi.network.law import LayerLaw
 from jaxepi.network.layer import Dynamics, Layer, Setting
-from jaxepi.network.solution import Draw, Profiles, Solution, layer_law
-from jaxepi.network.specification import Specification, specify
-from jaxepi.network.terms import spans, statistic_names
+from jaxepi.network.sampling.dynamics import ergm_dynamics
 from jaxepi.population import Population
 
 _MOST_SHOWN = 40

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxepi.network import tuning
+from jaxepi.network.fitting.specification import Specification
+from jaxepi.network.formula.terms import Counted, Edges, Summed, spans
 from jaxepi.network.law import LayerLaw, LogOdds, Part, TieLaw
-from jaxepi.network.specification import Specification
-from jaxepi.network.terms import Counted, Edges, Summed, spans
+from jaxepi.network.sampling import tuning
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks
-from jaxepi.network.given_dynamics import CliqueDynamics, FixedDynamics, RecordedDynamics
+from jaxepi.network.given.dynamics import CliqueDynamics, FixedDynamics, RecordedDynamics
 from jaxepi.network.layer import Dynamics, Layer, Setting
 from jaxepi.population import Population, complete, encode
 

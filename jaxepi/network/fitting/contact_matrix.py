@@ -8,12 +8,12 @@ import pandas as pd
 from scipy.special import logit
 
 from jaxepi import checks
-from jaxepi.network.constants import spelled
-from jaxepi.network.fitted import FittedLayer
-from jaxepi.network.formula import parse
-from jaxepi.network.groups import Groups, read_groups
-from jaxepi.network.solution import Draw, Solution
-from jaxepi.network.specification import specify
+from jaxepi.network.fitting.fitted import FittedLayer
+from jaxepi.network.fitting.solution import Draw, Solution
+from jaxepi.network.fitting.specification import specify
+from jaxepi.network.formula.constants import spelled
+from jaxepi.network.formula.groups import Groups, read_groups
+from jaxepi.network.formula.parser import parse
 from jaxepi.population import Population, complete
 
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from jaxepi.network import logistic
-from jaxepi.network.cells import Cells
-from jaxepi.network.feasibility import number
-from jaxepi.network.logistic import Unreachable
-from jaxepi.network.meanfield import MeanField, State
-from jaxepi.network.solution import Draw, Profiles, finite
-from jaxepi.network.specification import Specification
-from jaxepi.network.support import Support
+from jaxepi.network.fitting import logistic
+from jaxepi.network.fitting.cells import Cells
+from jaxepi.network.fitting.feasibility import number
+from jaxepi.network.fitting.logistic import Unreachable
+from jaxepi.network.fitting.meanfield import MeanField, State
+from jaxepi.network.fitting.solution import Draw, Profiles, finite
+from jaxepi.network.fitting.specification import Specification
+from jaxepi.network.fitting.support import Support
 
 MOST_DEGREES = 400
 _NEGLIGIBLE = 1e-9

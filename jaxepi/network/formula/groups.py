@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks
-from jaxepi.network import constants
 from jaxepi.network.features import host_levels
-from jaxepi.network.formula import Node, bind
+from jaxepi.network.formula import constants
+from jaxepi.network.formula.parser import Node, bind
 from jaxepi.network.law import Factor, Number
 from jaxepi.population import Population, complete
 

@@ -11,9 +11,9 @@ from jaxepi.arrays import sums
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import NOWHERE, iota, put, take
 from jaxepi.network import features, pairsets
+from jaxepi.network.formula.terms import Counted, Degrees, Edges, Summed, Term, statistic_names
 from jaxepi.network.layer import People
 from jaxepi.network.pairsets import Pairs
-from jaxepi.network.terms import Counted, Degrees, Edges, Summed, Term, statistic_names
 
 # Up to here, a pass over the array for each statistic is quicker than one scatter.
 _FEW = 8

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxepi import checks
-from jaxepi.network.catalogue import OwnTerm, own_terms
-from jaxepi.network.cells import tabulate
-from jaxepi.network.correction import corrected
-from jaxepi.network.estimation import Estimate, Estimator
-from jaxepi.network.fitted import FittedLayer
-from jaxepi.network.solution import Solution, layer_law
-from jaxepi.network.specification import Specification, specify
-from jaxepi.network.support import find_support, restrict
+from jaxepi.network.fitting.cells import tabulate
+from jaxepi.network.fitting.correction import corrected
+from jaxepi.network.fitting.estimation import Estimate, Estimator
+from jaxepi.network.fitting.fitted import FittedLayer
+from jaxepi.network.fitting.solution import Solution, layer_law
+from jaxepi.network.fitting.specification import Specification, specify
+from jaxepi.network.fitting.support import find_support, restrict
+from jaxepi.network.formula.catalogue import OwnTerm, own_terms
 from jaxepi.population import Population
 
 MOST_STATISTICS = 2_000

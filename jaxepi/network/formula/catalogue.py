@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from jaxepi import checks
-from jaxepi.network import constants, groups, terms
-from jaxepi.network.constants import flag, spelled
-from jaxepi.network.formula import Node, bind, parse
+from jaxepi.network.formula import constants, groups, terms
+from jaxepi.network.formula.constants import flag, spelled
+from jaxepi.network.formula.parser import Node, bind, parse
+from jaxepi.network.formula.terms import Term
 from jaxepi.network.law import Number
-from jaxepi.network.terms import Term
 from jaxepi.population import Population
 
 Builder = Callable[[Node, Population], list[Term]]

@@ -1,0 +1,1 @@
+"""Checking a layer by simulating it alone."""

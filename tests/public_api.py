@@ -1,0 +1,86 @@
+"""The public names and their signatures. `python -m tests.public_api` prints the API reference from them."""
+
+import inspect
+import re
+
+import jaxepi as je
+
+SECTIONS = {
+    "People and layers": "Population fit_network FittedLayer Layer pair_term degree_term contact_matrix_layer "
+    "fixed_layer household_layer recorded_layer network_statistics diagnose Diagnostics",
+    "Models": "Model Parameter probability State first_cases resimulate transmission progression Transition ageing "
+    "departures arrivals during count mean",
+    "Ready-made models": " ".join(f"models.{name}" for name in je.models.__all__),
+    "Runs and results": "simulate sweep Results Tree Checkpoint load",
+    "Calibration": "Target calibrate Calibration posterior Posterior",
+    "Readers": " ".join(f"readers.{name}" for name in je.readers.__all__),
+}
+# Users get these from functions, and do not construct them.
+RETURNED = {"FittedLayer", "Layer", "Diagnostics", "State", "Results", "Tree", "Checkpoint", "Calibration", "Posterior"}
+
+
+def find(name):
+    found = je
+    for part in name.split("."):
+        found = getattr(found, part)
+    return found
+
+
+def signature(name, value):
+    """A name with its arguments and their defaults, without types."""
+    if not callable(value) or name in RETURNED:
+        return name
+    full = inspect.signature(value)
+    kept = [each.replace(annotation=each.empty) for each in full.parameters.values() if each.name != "self"]
+    return name + str(full.replace(parameters=kept, return_annotation=full.empty))
+
+
+def members(name):
+    """The signature and the docstring of each public member of a class."""
+    owner = find(name)
+    if not inspect.isclass(owner):
+        return []
+    own = [key for base in reversed(owner.__mro__[:-1]) for key in vars(base)]
+    keys = [key for key in dict.fromkeys(own) if not key.startswith("_") or key == "__getitem__"]
+    found = [(key, getattr(owner, key)) for key in keys]
+    described = [
+        (key, value)
+        for key, value in found
+        if callable(value) or inspect.isdatadescriptor(value) or hasattr(value, "func")
+    ]
+    return [(signature(f"{name}.{key}", value), inspect.getdoc(value) or "") for key, value in described]
+
+
+def names():
+    return [name for section in SECTIONS.values() for name in section.split()]
+
+
+def signatures():
+    """One line for each public name and member."""
+    return [line for name in names() for line in (signature(name, find(name)), *(text for text, _ in members(name)))]
+
+
+def reference():
+    """The page docs/api.md."""
+    lines = [
+        "# API reference",
+        "",
+        "Every public name, from `import jaxepi as je`. `help(name)` describes each argument.",
+    ]
+    for title, section in SECTIONS.items():
+        lines += ["", f"## {title}", ""]
+        for name in section.split():
+            lines.append(_entry("-", signature(name, find(name)), inspect.getdoc(find(name))))
+            lines += [
+                _entry("  -", re.sub(r"\.__getitem__\((.*)\)", r"[\1]", text.removeprefix(name)), doc)
+                for text, doc in members(name)
+            ]
+    return "\n".join(lines) + "\n"
+
+
+def _entry(bullet, text, doc):
+    return f"{bullet} `{text}`" + (f": {doc.splitlines()[0]}" if doc else "")
+
+
+if __name__ == "__main__":
+    print(reference(), end="")
