@@ -2,16 +2,17 @@
 
 import copy
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+
+from jaxepi.arrays.blocks import Blocks, split, stacked
 
 
 class Faults:
-    """Collects reports while a step is traced. The step keeps their running maximum, so they are sticky.
+    """Collects reports while a step is traced. The host reads those of every step, so none is missed.
 
     Attributes:
         needs: by buffer, the int32 length that it needed.
@@ -39,21 +40,27 @@ class Faults:
         name, happened = self._messages + message, jnp.asarray(happened, bool)
         self.errors[name] = self.errors[name] | happened if name in self.errors else happened
 
+    def report(self) -> "Report":
+        """All that has been collected."""
+        return Report(stacked(self.needs), stacked(self.errors))
 
-def merged(*reports: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
-    """The maximum of each need, or of each error flag, over several reports and over any steps in them."""
-    result: dict[str, jax.Array] = {}
+
+class Report(NamedTuple):
+    """The `Faults` of a step, or of several, as arrays."""
+
+    needs: Blocks
+    errors: Blocks
+
+
+def worst(reports: Iterable[Report]) -> tuple[dict[str, int], str | None]:
+    """On the host, the most that each buffer needed, and the message of the first error, if there was one."""
+    needs: dict[str, int] = {}
+    errors: list[str] = []
     for report in reports:
-        for name, values in report.items():
-            result[name] = jnp.maximum(result[name], values.max()) if name in result else values.max()
-    return result
-
-
-def raise_any(errors: Mapping[str, Any]) -> None:
-    """On the host, raise the first error that happened."""
-    for message, happened in errors.items():
-        if np.any(happened):
-            raise ValueError(message)
+        for name, values in split(report.needs).items():
+            needs[name] = int(values.max(initial=needs.get(name, 0)))
+        errors += [message for message, happened in split(report.errors).items() if happened.any()]
+    return needs, errors[0] if errors else None
 
 
 def room_for(expected: float) -> int:
@@ -61,10 +68,9 @@ def room_for(expected: float) -> int:
     return _rounded(expected + 5 * math.sqrt(expected) + 4)
 
 
-def grown(capacities: Mapping[str, int], needs: Mapping[str, Any]) -> dict[str, int] | None:
+def grown(capacities: Mapping[str, int], needs: Mapping[str, int]) -> dict[str, int] | None:
     """Larger capacities where a buffer was too short, or None if all were long enough."""
-    most = {name: int(np.max(need)) for name, need in needs.items()}
-    larger = {name: room_for(1.25 * need) for name, need in most.items() if need > capacities[name]}
+    larger = {name: room_for(1.25 * need) for name, need in needs.items() if need > capacities[name]}
     return {**capacities, **larger} if larger else None
 
 

@@ -77,7 +77,7 @@ def _in_batch(rows: int, length: int, index: jax.Array, batched: bool) -> tuple[
     if rows * length >= NOWHERE:
         raise MemoryError("A batch holds over two billion slots. Give a smaller batch_size.")
     index = index if batched else jnp.broadcast_to(index, (rows, *index.shape))
-    return index, lax.broadcasted_iota(jnp.int32, index.shape, 0) * np.int32(length)
+    return index, (np.arange(rows, dtype=np.int32) * length).reshape(-1, *[1] * (index.ndim - 1))
 
 
 @custom_vmap

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_ZERO = np.uint32(0)
 _PARITY = np.uint32(0x1BD11BDA)
 
 
@@ -29,7 +30,7 @@ def threefry(k0: Any, k1: Any, x0: Any, x1: Any, rounds: int = 13) -> tuple[jax.
         x1 = lax.bitwise_xor(lax.shift_left(x1, turn) | lax.shift_right_logical(x1, 32 - turn), x0)
         if done % 4 == 0:
             x0 = x0 + keys[done // 4 % 3]
-            x1 = x1 + (keys[(done // 4 + 1) % 3] + np.uint32(done // 4))
+            x1 = x1 + np.uint32(done // 4) + keys[(done // 4 + 1) % 3]
     return x0, x1
 
 
@@ -53,22 +54,22 @@ class Stream(NamedTuple):
         words = np.random.SeedSequence(seed).generate_state(2)
         return Stream(words[0], words[1])
 
-    def at(self, index: Any, second: Any = 0) -> "Stream":
-        """An independent stream for each integer, or pair of integers: a replicate, a step, a sweep."""
-        return Stream(*threefry(self.k1, ~self.k0, _word(index), _word(second)))
+    def at(self, index: Any) -> "Stream":
+        """An independent stream for each integer: a replicate, a step, a sweep."""
+        keys = lax.optimization_barrier(
+            threefry(self.k1, ~self.k0, 2 * _word(index) + np.arange(2, dtype=np.uint32), _ZERO)[0]
+        )
+        return Stream(keys[0], keys[1])
 
     def named(self, name: str) -> "Stream":
         """An independent stream for each name. Threefry takes related keys, so an offset is enough."""
         offset = _digest(name)
         return Stream(jnp.add(self.k0, offset[0]), jnp.bitwise_xor(self.k1, offset[1]))
 
-    def words(self, index: Any, second: Any = 0) -> tuple[jax.Array, jax.Array]:
-        """Two uint32 words for each counter."""
-        return threefry(self.k0, self.k1, _word(index), _word(second))
-
     def bits(self, index: Any, second: Any = 0) -> jax.Array:
         """One uint32 word for each counter."""
-        return self.words(index, second)[0]
+        # Using the other word too would split the generator over several kernels, and save nothing.
+        return threefry(self.k0, self.k1, _word(index), _word(second))[0]
 
     def key(self) -> jax.Array:
         """A key for `jax.random`."""

@@ -3,6 +3,9 @@
 Reducing a vector element by element does not vectorise. Folding its rows onto each other first does.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +13,8 @@ from jax import lax
 
 
 def _rows(values: jax.Array, fill: float) -> jax.Array:
-    """At most 32 rows, with whole vector registers in each and no padding where the length allows."""
-    rows = min(range(32, 7, -1), key=lambda rows: (len(values) % rows > 0, len(values) % (16 * rows) > 0))
+    """At most 31 rows, with whole vector registers in each and no padding where the length allows."""
+    rows = min(range(31, 7, -1), key=lambda rows: (len(values) % rows > 0, len(values) % (16 * rows) > 0))
     return lax.optimization_barrier(jnp.pad(values, (0, -len(values) % rows), constant_values=fill)).reshape(rows, -1)
 
 
@@ -19,6 +22,17 @@ def _rows(values: jax.Array, fill: float) -> jax.Array:
 def count(mask: jax.Array) -> jax.Array:
     """How many elements of a boolean vector are true, as int32."""
     return _rows(mask.astype(jnp.uint8), 0).sum(0, dtype=jnp.uint8).sum(dtype=jnp.int32)
+
+
+@jax.jit
+def counts(masks: Sequence[jax.Array]) -> jax.Array:
+    """`count` of each of several masks of one length. Six share a word, since a sum over the rows takes five bits."""
+    folded = []
+    for first in range(0, len(masks), 6):
+        word: Any = sum(mask.astype(jnp.int32) << 5 * place for place, mask in enumerate(masks[first : first + 6]))
+        folded.append(_rows(word, 0).sum(0, dtype=jnp.int32))
+    fields = lax.optimization_barrier(jnp.stack(folded))[:, None] >> 5 * np.arange(6, dtype=np.int32)[None, :, None]
+    return (fields & 31).sum(2, dtype=jnp.int32).ravel()[: len(masks)]
 
 
 @jax.jit

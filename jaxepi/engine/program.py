@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxepi.arrays import compiling, faults
+from jaxepi.arrays.blocks import split
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.random import Stream
 from jaxepi.engine import histories, parameters, recording, tables
@@ -21,7 +22,7 @@ from jaxepi.processes.context import Plan, Usage
 from jaxepi.processes.tallies import Column
 
 _PROGRAMS_KEPT = 16
-_CACHE_SLOTS = 160_000
+_CACHE_SLOTS = 200_000
 _MOST_SLOTS = 2**30
 _LOOKING_UP = threading.Lock()
 
@@ -92,11 +93,12 @@ class Program:
             room = self._capacities
             arguments = jax.device_put(self.arguments(jobs, width, room), device)
             outcome = jax.device_get(self._executable(room, arguments, device)(*arguments))
-            if not self._grow(room, outcome.needs):
+            needs, error = faults.worst(outcome.reports)
+            if not self._grow(room, needs):
                 break
-        outcome = jax.tree.map(lambda array: array[: len(jobs)], outcome)
-        faults.raise_any(outcome.errors)
-        return self._batch(outcome)
+        if error:
+            raise ValueError(error)
+        return self._batch(jax.tree.map(lambda array: array[: len(jobs)], outcome))
 
     def arguments(self, jobs: Jobs, width: int, room: Mapping[str, int] | None = None) -> tuple[Any, ...]:
         """The arguments of `function` for some jobs, the last of which is repeated to fill the batch."""
@@ -155,7 +157,7 @@ class Program:
                 self._executables[key] = function.lower(*arguments).compile()
             return self._executables[key]
 
-    def _grow(self, room: Mapping[str, int], needs: Mapping[str, Any]) -> bool:
+    def _grow(self, room: Mapping[str, int], needs: Mapping[str, int]) -> bool:
         """Make room for these needs, if `room` fell short of them."""
         needs = {name: need for name, need in needs.items() if name in room}
         larger = faults.grown(room, needs)
@@ -172,15 +174,15 @@ class Program:
             name = max(larger, key=lambda name: larger[name])
             raise MemoryError(f"The run needs over a billion slots for {name!r}. Does something grow without bound?")
         with self._lock:
-            if any(np.max(need) > self._capacities[name] for name, need in needs.items()):
+            if any(need > self._capacities[name] for name, need in needs.items()):
                 self._capacities = {name: max(length, self._capacities[name]) for name, length in larger.items()}
                 self._executables.clear()
         return True
 
     def _batch(self, outcome: Outcome) -> Batch:
-        definition, last = self._definition, self._request.last
+        definition, last, series = self._definition, self._request.last, split(outcome.series)
         batch = Batch(
-            {name: outcome.series[name] for name in self.outputs if name in outcome.series},
+            {name: np.ascontiguousarray(series[name]) for name in self.outputs if name in series},
             outcome.summary,
             {name: tables.history(name, outcome.logs[name], definition, last) for name in self._request.histories},
         )

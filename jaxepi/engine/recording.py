@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxepi import checks
@@ -15,7 +14,7 @@ from jaxepi.network.law import Factor
 from jaxepi.population import labels
 from jaxepi.processes import contacts
 from jaxepi.processes.state import State
-from jaxepi.processes.tallies import Column
+from jaxepi.processes.tallies import Amount, Column
 
 _MOST_GROUPS = 200
 
@@ -45,7 +44,7 @@ def factors(definition: Definition, by: tuple[str, ...]) -> tuple[Factor, ...]:
     return tuple(found)
 
 
-def monitor(definition: Definition, request: Request) -> Callable[[State], dict[Column, jax.Array]]:
+def monitor(definition: Definition, request: Request) -> Callable[[State], dict[Column, Amount]]:
     """The function that gives the requested network statistics of a state."""
     monitors = []
     for name, formula in request.monitor:
@@ -58,14 +57,14 @@ def monitor(definition: Definition, request: Request) -> Callable[[State], dict[
             checks.require_known("attribute in monitor:", attribute, definition.columns)
         monitors.append((name, statistics, layer._eligible))
 
-    def measure(sim: State) -> dict[Column, jax.Array]:
-        found: dict[Column, jax.Array] = {}
+    def measure(sim: State) -> dict[Column, Amount]:
+        found: dict[Column, Amount] = {}
         for name, statistics, eligible in monitors:
             people = sim._people()
             if eligible is not None:
                 people = replace(people, active=people.active & people.columns[eligible].astype(bool))
             values = statistics(people, *contacts.current(sim, name), contacts.faults_of(sim, name))
-            found |= {Column(f"{name}.{each}"): values[place] for place, each in enumerate(statistics.names)}
+            found |= {Column(f"{name}.{each}"): (values[place],) for place, each in enumerate(statistics.names)}
         return found
 
     return measure

@@ -6,20 +6,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxepi import checks
-from jaxepi.arrays import faults
-from jaxepi.arrays.faults import Faults
+from jaxepi.arrays.blocks import Blocks, split, stacked
+from jaxepi.arrays.faults import Faults, Report
 from jaxepi.arrays.random import Stream
 from jaxepi.engine import histories, mistakes
 from jaxepi.engine.jobs import Request
 from jaxepi.engine.step import Moment, Stepper
 from jaxepi.processes.context import World
 from jaxepi.processes.state import State
-from jaxepi.processes.tallies import Column
-
-Report = tuple[dict[str, jax.Array], dict[str, jax.Array]]
+from jaxepi.processes.tallies import Amount, Column, settle
 
 
 class Inputs(NamedTuple):
@@ -34,12 +33,11 @@ class Inputs(NamedTuple):
 class Outcome(NamedTuple):
     """What comes back to the host. `world` is the final one, if it is kept."""
 
-    series: dict[str, Any]
+    series: Blocks
     summary: dict[str, Any]
     logs: Any
     world: World | None
-    needs: dict[str, Any]
-    errors: dict[str, Any]
+    reports: list[Report]
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ class Replicate:
     stepper: Stepper
     request: Request
     outputs: tuple[str, ...]
-    monitor: Callable[[State], Mapping[Column, jax.Array]]
+    monitor: Callable[[State], Mapping[Column, Amount]]
     timed: bool
 
     def __call__(self, root: Stream, columns: Mapping[str, jax.Array], inputs: Inputs) -> Outcome:
@@ -71,51 +69,43 @@ class Replicate:
             now = moment(time)
             sim = stepper.step(world, now)
             row = self._row(sim)
+            # Adding zeros of the first row's types gives every output a place, and one type at all times.
+            row = {name: row.get(name, 0) + jnp.zeros_like(first.get(name, np.int32(0))) for name in self.outputs}
             # A run that continues has logged no tie yet, so its first step finds none in place.
             ties = {name: each._replace(end=each.end * (time > request.first)) for name, each in world.ties.items()}
             before = world if inputs.start is None else world._replace(ties=ties)
-            return histories.record(request, layers, before, sim._world, time), (
-                row,
-                now.faults.needs,
-                now.faults.errors,
-            )
+            return histories.record(request, layers, before, sim._world, time), (stacked(row), now.faults.report())
 
         first: dict[str, jax.Array] = {}
-        reports: list[Report] = []
+        once = moment(jnp.int32(1))
         if inputs.start is None:
-            now = moment(jnp.int32(1))
-            sim = stepper.start(stepper.blank(columns, logs, self.timed), now)
-            first, world = self._row(sim), histories.record(request, layers, None, sim._world, now.time)
-            reports.append((now.faults.needs, now.faults.errors))
+            sim = stepper.start(stepper.blank(columns, logs, self.timed), once)
+            first, world = self._row(sim), histories.record(request, layers, None, sim._world, once.time)
         else:
             world = inputs.start._replace(logs=logs)
         times = jnp.arange(max(request.first, 2), request.last + 1, dtype=jnp.int32)
-        world, (later, *report) = lax.scan(step, world, times)
-        if len(times):
-            reports.append((report[0], report[1]))
-        reports.append(({f"log/{name}": each.size for name, each in world.logs.items()}, {}))
-
-        series = {}
-        for name in self.outputs:
-            parts = [later.get(name, jnp.zeros(len(times), jnp.int32))]
-            if inputs.start is None:
-                parts.insert(0, jnp.reshape(first.get(name, 0), 1))
-            series[name] = jnp.concatenate(parts)
+        world, (series, report) = lax.scan(step, world, times)
+        for name, log in world.logs.items():
+            once.faults.need(f"log/{name}", log.size)
+        if inputs.start is None:
+            series = {
+                names: jnp.vstack([jnp.array([first.get(name, 0) for name in names], block.dtype), block])
+                for names, block in series.items()
+            }
         return Outcome(
             series if request.summary is None else {},
-            summarised(request, series),
+            summarised(request, split(series)),
             world.logs,
             world._replace(logs={}) if request.keep_state else None,
-            faults.merged(*(needs for needs, _ in reports)),
-            faults.merged(*(errors for _, errors in reports)),
+            [once.faults.report(), report],
         )
 
-    def measure(self, sim: State) -> dict[Column, jax.Array]:
+    def measure(self, sim: State) -> dict[Column, Amount]:
         """Every output at the end of a step."""
         return {**self.stepper.outputs(sim), **sim._flows, **self.monitor(sim)}
 
     def _row(self, sim: State) -> dict[str, jax.Array]:
-        return {column.name: value for column, value in self.measure(sim).items() if column.name in self.outputs}
+        return settle({each.name: amount for each, amount in self.measure(sim).items() if each.name in self.outputs})
 
 
 def summarised(request: Request, series: Mapping[str, jax.Array]) -> dict[str, jax.Array]:

@@ -17,7 +17,7 @@ from jaxepi.network import pairsets
 from jaxepi.processes import contacts, tallies
 from jaxepi.processes.context import ENTERED, Context, Parameters, Plan, Usage, World
 from jaxepi.processes.state import Process, State
-from jaxepi.processes.tallies import Column
+from jaxepi.processes.tallies import Amount, Column
 
 
 class Moment(NamedTuple):
@@ -66,14 +66,14 @@ class Stepper:
             sim = self.run(sim, name, process)
         return sim
 
-    def outputs(self, sim: State) -> dict[Column, jax.Array]:
+    def outputs(self, sim: State) -> dict[Column, Amount]:
         """The counts and the model's own outputs, at the end of a step."""
         wanted: dict[str, Any] = {f"{state}_num": tallies.count(state) for state in self.definition.states}
         own = self.definition.outputs
         # An output named like a count, such as `i_num` over several states, stands with the counts.
         wanted |= {name: output for name, output in own.items() if name.endswith("_num")}
         wanted |= {"num": tallies.count()} | own
-        found: dict[Column, jax.Array] = {}
+        found: dict[Column, Amount] = {}
         for name, output in wanted.items():
             with mistakes.explained(f"output {name}"):
                 found |= tallies.measure(self._turn(sim, f"output {name}"), name, output)

@@ -33,7 +33,7 @@ class State:
     def __init__(self, world: World, context: Context) -> None:
         self._world, self._context = world, context
         self._before = world
-        self._flows: dict[tallies.Column, jax.Array] = {}
+        self._flows: dict[tallies.Column, tallies.Amount] = {}
         self._advanced: frozenset[str] = frozenset()
         self._sources: dict[str, Source] = {}
         self._arrived: jax.Array | None = None

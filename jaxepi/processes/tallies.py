@@ -9,12 +9,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxepi.arrays import sums
 from jaxepi.network import features
 from jaxepi.processes.levels import Levels
 from jaxepi.processes.values import Mask, mask
 
 if TYPE_CHECKING:
     from jaxepi.processes.state import State
+
+
+Amount = tuple[jax.Array, ...]
+"""The sum of some numbers, and of the counts of some masks."""
 
 
 class Column(NamedTuple):
@@ -59,15 +64,15 @@ def mean(
 
 
 def record(sim: State, flows: Mapping[str, Any]) -> State:
-    """`State.record`. People are counted now, in the groups that they are in now."""
+    """`State.record`. People count in the groups that they are in now."""
     totals = dict(sim._flows)
     for name, value in flows.items():
         for column, amount in _amounts(sim, name, value).items():
-            totals[column] = totals[column] + amount if column in totals else amount
+            totals[column] = totals.get(column, ()) + amount
     return sim._with(_flows=totals)
 
 
-def measure(sim: State, name: str, output: Tally | Callable[[State], Any]) -> dict[Column, jax.Array]:
+def measure(sim: State, name: str, output: Tally | Callable[[State], Any]) -> dict[Column, Amount]:
     """An output's value now, and its value in each group."""
     if not isinstance(output, Tally):
         return _amounts(sim, name, output(sim))
@@ -80,19 +85,28 @@ def measure(sim: State, name: str, output: Tally | Callable[[State], Any]) -> di
             raise ValueError(f"by={output.by!r} needs an attribute with levels: text, or a pandas categorical.")
         parts = {f"{name}_{level}": among & (group == level) for level in group.levels}
     return {
-        column: sim.count(chosen & within) if values is None else sim.mean(values, chosen & within)
+        column: (chosen & within if values is None else sim.mean(values, chosen & within),)
         for part, chosen in parts.items()
         for column, within in _groups(sim, part)
     }
 
 
-def _amounts(sim: State, name: str, value: Any) -> dict[Column, jax.Array]:
+def settle(amounts: Mapping[str, Amount]) -> dict[str, jax.Array]:
+    """Each amount as a number. Counting all their masks in one go is quicker, to run and to compile."""
+    masks = [part for parts in amounts.values() for part in parts if part.ndim]
+    counts = iter(sums.counts(masks) if masks else ())
+    return {
+        name: jnp.asarray(sum(next(counts) if part.ndim else part for part in parts)) for name, parts in amounts.items()
+    }
+
+
+def _amounts(sim: State, name: str, value: Any) -> dict[Column, Amount]:
     value = jnp.asarray(sim._one_or_each(value, f"Output {name!r}"))
     if not value.ndim:
-        return {Column(name): value.astype(jnp.float32 if jnp.issubdtype(value.dtype, jnp.floating) else jnp.int32)}
+        return {Column(name): (value.astype(jnp.float32 if jnp.issubdtype(value.dtype, jnp.floating) else jnp.int32),)}
     if value.dtype == bool:
-        return {column: sim.count(value & within) for column, within in _groups(sim, name)}
-    return {column: sim.sum(value, within) for column, within in _groups(sim, name)}
+        return {column: (sim._among(value) & within,) for column, within in _groups(sim, name)}
+    return {column: (sim.sum(value, within),) for column, within in _groups(sim, name)}
 
 
 def _groups(sim: State, name: str) -> Iterator[tuple[Column, Any]]:

@@ -220,9 +220,8 @@ class _Spread:
             first, second = lax.optimization_barrier((take(self._codes, a), take(self._codes, b)))
             valid, forward = valid & self._discordant(first, second), self._status(first).isin(self._carriers)
             # Most ties are of no interest by now. Pointing those at one slot keeps later look-ups in the cache.
-            infector, infected = lax.optimization_barrier(
-                (valid * jnp.where(forward, a, b), valid * jnp.where(forward, b, a))
-            )
+            ends = valid * jnp.where(forward, a, b), valid * jnp.where(forward, b, a)
+            infector, infected = lax.optimization_barrier(ends)
             details, in_range = risk.of(
                 _End(infector, self._status(jnp.where(forward, first, second))),
                 _End(infected, self._status(jnp.where(forward, second, first))),
@@ -231,7 +230,7 @@ class _Spread:
             if not hits.details:
                 return _Hits(put(hits.rank, infected, 1, hit), {}, wrong)
             # A rank belongs to the pair, so a pair that the stream offers twice is no likelier to be the infector.
-            rank = stream.words(a, b)[1] | 1
+            rank = stream.bits(b, a) | 1
             best = put(hits.rank, infected, rank, hit, "max")
             leads = hit & (take(best, infected) == rank)
             details |= {"infector": infector, "layer": list(sim._context.plan.layers).index(name)}

@@ -25,12 +25,13 @@ def test_selection_sums_and_search_agree_with_numpy(length):
     def tools(mask, value):
         chosen, through = slots.select(mask), sums.running(value)
         found = search(through - value, jnp.arange(length))
-        return chosen.nth(jnp.arange(length)), chosen.ranks(length), sums.count(mask), through, found
+        return chosen.nth(jnp.arange(length)), chosen.ranks(length), sums.counts([mask, ~mask] * 4)[6], through, found
 
     for mask, value, nth, ranks, count, through, found in zip(
         masks, values, *batched(tools, masks, values), strict=True
     ):
         np.testing.assert_array_equal(nth[:count], np.flatnonzero(mask))
+        assert count == sums.count(mask)
         np.testing.assert_array_equal(ranks, np.cumsum(mask) - mask)
         np.testing.assert_array_equal(through, np.cumsum(value))
         np.testing.assert_array_equal(found, np.searchsorted(through - value, np.arange(length), "right") - 1)

@@ -79,7 +79,7 @@ class ErgmDynamics:
 
 def independent_stream(stream: Stream) -> Stream:
     """The stream of candidates from which a layer with `independent` pairs is built, given the layer's own."""
-    return stream.named("cross-section").at(0)
+    return stream.named("cross-section")
 
 
 def ergm_dynamics(law: LayerLaw, setting: Setting) -> ErgmDynamics:

@@ -48,9 +48,11 @@ def evolve(
             arguments = (dynamics, Stream.from_seed(seed), active, columns, np.arange(first, first + width))
             with _COMPILING:
                 run = _compiled(observe, steps, tuple(room.items()), levels, *_shapes(arguments))
-            seen, needs, errors = jax.device_get(run(*arguments))
+            seen, reports = jax.device_get(run(*arguments))
+            needs, error = faults.worst(reports)
             if (larger := faults.grown(room, needs)) is None:
-                faults.raise_any(errors)
+                if error:
+                    raise ValueError(error)
                 return seen
             capacities = {name: max(length, capacities[name]) for name, length in larger.items()}
 
@@ -72,20 +74,19 @@ def _compiled(observe: Observer, steps: int, room: Any, levels: Any, structure: 
         people = People(active, columns, dict(levels), jnp.arange(len(active), dtype=jnp.int32))
 
         def step(previous: Ties, time: jax.Array, first: bool = False) -> tuple[Ties, Any]:
-            stream, found = root.at(replicate, time), Faults()
+            stream, found = root.at(replicate).at(time), Faults()
             if first:
                 ties = dynamics.start(stream, people, capacities, found)
             else:
                 ties = dynamics.advance(stream, people, previous, time, capacities, found)
-            return ties, (observe(people, ties, time, previous), found.needs, found.errors)
+            return ties, (observe(people, ties, time, previous), found.report())
 
-        ties, first = step(pairsets.no_ties(capacities["ties"]), jnp.int32(1), first=True)
-        seen, needs, errors = jax.tree.map(lambda x: jnp.asarray(x)[None], first)
+        ties, (seen, report) = step(pairsets.no_ties(capacities["ties"]), jnp.int32(1), first=True)
+        seen, reports = jax.tree.map(lambda x: jnp.asarray(x)[None], seen), [report]
         if steps > 1:
-            later = lax.scan(step, ties, jnp.arange(2, steps + 1, dtype=jnp.int32))[1]
-            seen = jax.tree.map(lambda *both: jnp.concatenate(both), seen, later[0])
-            needs, errors = faults.merged(needs, later[1]), faults.merged(errors, later[2])
-        return seen, needs, errors
+            later, report = lax.scan(step, ties, jnp.arange(2, steps + 1, dtype=jnp.int32))[1]
+            seen, reports = jax.tree.map(lambda *both: jnp.concatenate(both), seen, later), [*reports, report]
+        return seen, reports
 
     batched = jax.jit(jax.vmap(run, in_axes=(None, None, None, None, 0)), compiler_options=compiling.options())
     return batched.lower(*jax.tree.unflatten(structure, shapes)).compile()

@@ -94,17 +94,17 @@ def draw(
     Uses the buffer "new", and "suspects" where ties are held.
     """
     drawing = _Drawing(sampler, people, held, room, faults)
-    new, needs, outside = drawing.independent(stream.at(0))
+    new, needs, outside = drawing.independent(stream)
     if held is None:
         new = pairsets.unrepeated(new)
     if sampler.weights is not None:
-        new = drawing.thinned(stream.at(0, 1), new)
+        new = drawing.thinned(stream.named("thinning"), new)
     if sampler.weights is not None and sampler.weights.sweeps is not None:
 
         def sweep(index: jax.Array, carry: Any) -> Any:
-            on, needs, outside = carry
-            off, more, left = drawing.independent(stream.at(index + 1))
-            on, size = pairsets.compact(drawing.switch(stream.at(index + 1, 1), on, off), room["new"])
+            (on, needs, outside), own = carry, stream.at(index)
+            off, more, left = drawing.independent(own)
+            on, size = pairsets.compact(drawing.switch(own.named("switching"), on, off), room["new"])
             more["new"] = jnp.maximum(more["new"], size)
             return on, jax.tree.map(jnp.maximum, needs, more), outside | left
 

@@ -147,9 +147,9 @@ class Source:
 
         def turn(carry: tuple[Any, Any, Any, T]) -> tuple[Any, Any, Any, T]:
             done, reached, outside, state = carry
-            gap, cell = stream.words(done + iota(block), 0)
+            gap, *choices = lax.optimization_barrier(stream.bits(4 * (done + iota(block)[None]) + iota(4)[:, None]))
             position = sampling.arrival_times(gap, reached)
-            a, b, valid, cell = self._pairs(cell, *lax.optimization_barrier(stream.words(done + iota(block), 1)))
+            a, b, valid, cell = self._pairs(*choices)
             valid &= position < limit
             outside |= odds.outside_bounds(self.proposal.odds, self._values, a, b, valid)
             rate = lax.optimization_barrier(take(self._cells.rate, cell))
