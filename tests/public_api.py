@@ -42,13 +42,8 @@ def members(name):
         return []
     own = [key for base in reversed(owner.__mro__[:-1]) for key in vars(base)]
     keys = [key for key in dict.fromkeys(own) if not key.startswith("_") or key == "__getitem__"]
-    found = [(key, getattr(owner, key)) for key in keys]
-    described = [
-        (key, value)
-        for key, value in found
-        if callable(value) or inspect.isdatadescriptor(value) or hasattr(value, "func")
-    ]
-    return [(signature(f"{name}.{key}", value), inspect.getdoc(value) or "") for key, value in described]
+    described = {key: getattr(owner, key) for key in keys if hasattr(inspect.getattr_static(owner, key), "__get__")}
+    return [(signature(f"{name}.{key}", value), inspect.getdoc(value) or "") for key, value in described.items()]
 
 
 def names():
@@ -71,10 +66,8 @@ def reference():
         lines += ["", f"## {title}", ""]
         for name in section.split():
             lines.append(_entry("-", signature(name, find(name)), inspect.getdoc(find(name))))
-            lines += [
-                _entry("  -", re.sub(r"\.__getitem__\((.*)\)", r"[\1]", text.removeprefix(name)), doc)
-                for text, doc in members(name)
-            ]
+            for text, doc in members(name):
+                lines.append(_entry("  -", re.sub(r"\.__getitem__\((.*)\)", r"[\1]", text.removeprefix(name)), doc))
     return "\n".join(lines) + "\n"
 
 
