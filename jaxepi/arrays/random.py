@@ -15,7 +15,6 @@ import numpy as np
 from jax import lax
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_ZERO = np.uint32(0)
 _PARITY = np.uint32(0x1BD11BDA)
 
 
@@ -56,9 +55,8 @@ class Stream(NamedTuple):
 
     def at(self, index: Any) -> "Stream":
         """An independent stream for each integer: a replicate, a step, a sweep."""
-        keys = lax.optimization_barrier(
-            threefry(self.k1, ~self.k0, 2 * _word(index) + np.arange(2, dtype=np.uint32), _ZERO)[0]
-        )
+        counters = 2 * _word(index) + np.arange(2, dtype=np.uint32)
+        keys = lax.optimization_barrier(Stream(self.k1, ~self.k0).bits(counters))
         return Stream(keys[0], keys[1])
 
     def named(self, name: str) -> "Stream":

@@ -63,11 +63,13 @@ def define(given: Mapping[str, Any]) -> Definition:
     definition = Definition(population, layers, states, initial, processes, outputs, constants)
     _add_population(definition)
     _add_attributes(definition, mapping("attributes", given["attributes"]))
-    for name, value in mapping("newcomers", given["newcomers"]).items():
+    newcomers = mapping("newcomers", given["newcomers"])
+    for name, value in newcomers.items():
         checks.require_known("attribute in newcomers:", name, definition.columns)
         if name in definition.labels and not callable(value):
             code_of(name, value, definition.labels[name])
-        definition.newcomers[name] = value
+    # These come first, so that an attribute's function can read them, as it reads the population at the start.
+    definition.newcomers = newcomers | definition.newcomers | newcomers
     for name in (*definition.columns, *variables):
         if name in _RESERVED_ATTRIBUTES or name.startswith("_"):
             raise ValueError(f"The name {name!r} is taken by jaxepi. Rename that attribute or variable, or drop it.")

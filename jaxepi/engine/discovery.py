@@ -56,12 +56,12 @@ class Discovery:
         planned = {}
         for name, layer in definition.layers.items():
             # Attributes that a run draws for itself are best guessed from the people that the layer was made for.
-            guide = layer.population if layer.population.size == definition.population.size else None
+            rows = np.arange(size := definition.population.size) * layer.population.size // size
+            guide = layer.population.to_frame().iloc[rows]
             columns = {
-                each: (guide.to_frame()[each] if guide and each in usage.written else definition.decoded(each))
-                for each in layer._attributes
+                each: guide[each] if each in usage.written else definition.decoded(each) for each in layer._attributes
             }
-            people = Population(columns, size=definition.population.size)
+            people = Population(columns, size=size)
             setting = Setting(people, frozenset(usage.written), self.open, usage.departures, usage.read.get(name, 0))
             with mistakes.explained(f"layer {name}"):
                 planned[name] = layer._dynamics(setting)
@@ -80,6 +80,11 @@ class Discovery:
                 if drawn < used and ("arrive", "") not in events[drawn:used]:
                     chosen.add(name)
         return frozenset(chosen)
+
+    def looks_back(self, layer: str) -> int:
+        """How many steps before the last one a step needs a layer's ties for: 0 for the last alone, -1 for none."""
+        events, memory = [kind for kind, name in self.usage.events if name == layer], self.usage.read.get(layer, 0)
+        return -1 if layer in self.streamed and events[0] == "resimulate" and not memory else memory
 
     @cached_property
     def fingerprint(self) -> str:

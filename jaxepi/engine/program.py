@@ -88,6 +88,7 @@ class Program:
         """Run at most `width` jobs as one batch. If a buffer overflows, run them again with more room."""
         device = device or jax.local_devices()[0]
         if jobs.start is not None:
+            tables.require_continuable(jobs.start, self._found)
             self._grow(self._capacities, tables.needs(jobs.start))
         while True:
             room = self._capacities

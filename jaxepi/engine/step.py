@@ -47,7 +47,8 @@ class Stepper:
         built = [name for name in self.plan.layers if f"{name}/ties" in capacities]
         ties = {name: pairsets.no_ties(capacities[f"{name}/ties"]) for name in built}
         variables = {name: jnp.asarray(value) for name, value in self.definition.variables.items()}
-        return World(slot < size, slot, columns, variables, ties, jnp.int32(size), jnp.int32(0), logs)
+        ids = jnp.where(slot < size, slot, -1)
+        return World(slot < size, ids, columns, variables, ties, jnp.int32(size), jnp.int32(0), logs)
 
     def start(self, world: World, moment: Moment) -> State:
         """Time 1: the attributes' starting values, the initial processes, and the networks that those left undrawn."""

@@ -8,10 +8,12 @@ import pandas as pd
 
 from jaxepi.arrays.log import Log
 from jaxepi.engine.definition import Definition
+from jaxepi.engine.discovery import Discovery
 from jaxepi.network.layer import NEVER, Ties
 from jaxepi.processes.context import ENTERED, World
 
 _ISSUED = "_issued"
+_MEMORY = "_memory."
 
 
 def history(name: str, log: Log, definition: Definition, last: int) -> pd.DataFrame:
@@ -34,10 +36,29 @@ def saved(world: World, definition: Definition, time: int, memory: Mapping[str, 
     for name, each in world.ties.items():
         ties.append(_table(each.end > time - memory.get(name, 0), each._asdict(), {}).assign(layer=name))
     variables: dict[str, Any] = {"run": np.arange(len(slot), dtype=np.int32), _ISSUED: world.issued}
+    variables |= {_MEMORY + name: memory.get(name, 0) if name in world.ties else -1 for name in definition.layers}
     for name, values in world.variables.items():
         variables |= dict(zip(_flat_names(name, values.shape[1:]), values.reshape(len(slot), -1).T, strict=True))
     ordered = pd.concat(ties).sort_values(["run", "layer", "a", "b", "end"], ignore_index=True)
     return {"people": people, "ties": ordered[["run", "layer", "a", "b", "end"]], "variables": pd.DataFrame(variables)}
+
+
+def require_continuable(state: Mapping[str, pd.DataFrame], found: Discovery) -> None:
+    """Refuse a state that was saved by a model which did more, or remembered less, than this one allows for."""
+    definition, people = found.definition, state["people"]
+    size, slot = definition.population.size, people["slot"].to_numpy()
+    advice = "Give both models the same processes, and switch them off with a rate of 0."
+    arrived = (people["id"] >= size).any() and not found.usage.arrivals
+    if arrived or (len(people) != size * len(state["variables"]) and not found.open):
+        raise ValueError(f"People arrived or left before the checkpoint, but cannot in this model. {advice}")
+    for name, layer in definition.layers.items():
+        if (state["variables"][_MEMORY + name] < found.looks_back(name)).any():
+            raise ValueError(f"This model reads past ties of layer {name!r} that the checkpoint did not keep. {advice}")
+        for each in () if found.open else set(layer._attributes) - found.usage.written:
+            if (people[each].to_numpy() != np.asarray(definition.decoded(each))[slot]).any():
+                raise ValueError(
+                    f"Layer {name!r} reads {each!r}, which is fixed in this model and differs in the checkpoint. {advice}"
+                )
 
 
 def needs(state: Mapping[str, pd.DataFrame]) -> dict[str, int]:

@@ -13,7 +13,7 @@ from jaxepi.arrays import slots
 from jaxepi.arrays.indexing import take
 from jaxepi.network.layer import NEVER
 from jaxepi.processes import values
-from jaxepi.processes.context import ENTERED, STATUS
+from jaxepi.processes.context import ENTERED, STATUS, Infections
 from jaxepi.processes.levels import Levels, code_of
 
 if TYPE_CHECKING:
@@ -52,13 +52,14 @@ def add(sim: State, count: Any, given: Mapping[str, Any]) -> State:
     count, free = values.count(sim, count), slots.select(~world.active)
     rank = free.ranks(len(world.active))
     new = ~world.active & (rank < count)
+    active, ids = world.active | new, jnp.where(new, world.issued + rank, world.ids)
     unplaced = world.unplaced + jnp.maximum(count - free.size, 0)
     context.faults.need("people", len(new) - free.size + jnp.minimum(count, free.size) + unplaced)
 
     columns = {name: jnp.where(new, jnp.zeros((), column.dtype), column) for name, column in world.columns.items()}
-    # Constants come first, so that functions can read them. Until then the newcomers count for nothing.
+    # Constants come first, so that functions can read them. The newcomers are in masks, but not yet in counts.
     for name in sorted(wanted, key=lambda name: callable(wanted[name])):
-        view = sim._with(columns=dict(columns), _arrived=new)
+        view = sim._with(active=active, ids=ids, columns=dict(columns), _arrived=new, _joining=new)
         context.updates -= 1
         is_level = name in context.plan.labels and isinstance(wanted[name], str | int | Levels)
         _write(sim, columns, name, wanted[name] if is_level else values.resolve(view, wanted[name]), new)
@@ -66,14 +67,14 @@ def add(sim: State, count: Any, given: Mapping[str, Any]) -> State:
         columns[ENTERED] = jnp.where(new, sim.time, columns[ENTERED])
     before = {name: jnp.where(new, columns[name], column) for name, column in sim._before.columns.items()}
     return sim._with(
-        active=world.active | new,
-        ids=jnp.where(new, world.issued + rank, world.ids),
+        active=active,
+        ids=ids,
         columns=columns,
         issued=world.issued + count,
         unplaced=unplaced,
         _before=sim._before._replace(columns=before),
         _arrived=new if sim._arrived is None else sim._arrived | new,
-        _infections=sim._infections and sim._infections._replace(infected=sim._infections.infected & ~new),
+        _infections=sim._infections and Infections(sim._infections.infected & ~new, None),
     )
 
 

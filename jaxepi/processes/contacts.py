@@ -114,4 +114,5 @@ def count_neighbours(sim: State, mask: jax.Array, layers: str | Iterable[str] | 
 def _read(sim: State, layers: str | Iterable[str] | None, within: int) -> list[Pairs]:
     read, chosen = sim._context.usage.read, named(sim, layers)
     read.update({name: max(within, read.get(name, 0)) for name in chosen})
+    sim._context.usage.events.extend(("read", name) for name in chosen)
     return [current(sim, name, within) for name in chosen]

@@ -24,7 +24,7 @@ class World(NamedTuple):
 
     Attributes:
         active: which slots hold somebody.
-        ids: permanent ids.
+        ids: permanent ids; -1 in a slot that nobody has had.
         columns: attributes by name.
         variables: the model's own values, by name.
         ties: by layer, for the layers that are built.
@@ -44,10 +44,10 @@ class World(NamedTuple):
 
 
 class Infections(NamedTuple):
-    """Who has been infected in this step, and the slot of each one's infector."""
+    """Who has been infected in this step, and the slot of each one's infector, until newcomers may have taken it."""
 
     infected: jax.Array
-    infector: jax.Array
+    infector: jax.Array | None
 
 
 @dataclass
@@ -59,7 +59,8 @@ class Usage:
         fractional: whole-number attributes and variables that are set to floats, and so are held as floats.
         params: the parameters that are read.
         ranges: the range that each parameter's use implies, and the process that does.
-        events: in the order of a step, ("resimulate", layer), ("transmit", layer) and ("arrive", "").
+        events: in the order of a step, ("resimulate", layer), ("transmit", layer), ("read", layer) and
+            ("arrive", "").
         read: by layer whose ties are read, how many steps back.
     """
 

@@ -37,6 +37,7 @@ class State:
         self._advanced: frozenset[str] = frozenset()
         self._sources: dict[str, Source] = {}
         self._arrived: jax.Array | None = None
+        self._joining: jax.Array | None = None
         self._infections: Infections | None = None
         self._updates = 0
 
@@ -98,17 +99,25 @@ class State:
     def infector(self, name: str) -> Any:
         """An attribute of each person's infector in this step. It has a meaning for `just_infected` only."""
         self._context.usage.infectors = True
-        return self._attribute(name, self._world.columns)[self._known_infections().infector]
+        infector = self._known_infections().infector
+        if infector is None:
+            raise ValueError("sim.infector must come before people arrive, who may take the place of an infector.")
+        return self._attribute(name, self._world.columns)[infector]
 
     # Counting
 
     def count(self, where: Any = None) -> jax.Array:
         """How many people there are, or how many of them are in the mask."""
-        return sums.count(self._among(where))
+        return sums.count(self._counted(where))
 
     def sum(self, values: Any, where: Any = None) -> jax.Array:
         """The sum of one value a person."""
-        return sums.total(jnp.where(self._among(where), self._each(values, "The values"), 0))
+        values = self._each(values, "The values")
+        chosen = jnp.where(self._counted(where), values, 0)
+        if jnp.issubdtype(values.dtype, jnp.integer):
+            too_large = jnp.abs(sums.total(chosen.astype(jnp.float32))) > 2.1e9
+            self._context.refuse("a sum of whole numbers is beyond two billion. Sum floats instead.", too_large)
+        return sums.total(chosen)
 
     def mean(self, values: Any, where: Any = None) -> jax.Array:
         """The mean of one value a person; NaN if there is nobody."""
@@ -148,8 +157,8 @@ class State:
 
         If nobody is in `where`, the draw is from everybody.
         """
-        among = self._among(where)
-        chosen = slots.select(jnp.where(sums.count(among) > 0, among, self._world.active))
+        among = self._counted(where)
+        chosen = slots.select(jnp.where(sums.count(among) > 0, among, self._counted(None)))
         return jnp.minimum(chosen.nth(random.below(self._bits(), chosen.size)), len(among) - 1)
 
     def poisson(self, mean: Any) -> jax.Array:
@@ -267,6 +276,10 @@ class State:
                 "shape: choose people with where=mask or jnp.where, and keep values by person in attributes."
             )
         return values
+
+    def _counted(self, where: Any) -> jax.Array:
+        """Those in a mask, but for newcomers who are still being given their values."""
+        return self._among(where) if self._joining is None else self._among(where) & ~self._joining
 
     def _among(self, where: Any) -> jax.Array:
         if where is None:

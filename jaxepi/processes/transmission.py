@@ -215,6 +215,8 @@ class _Spread:
         """Add the infections on a layer."""
         sim, stream = self._sim, self._stream.named(name)
         sim._context.usage.events.append(("transmit", name))
+        if sim._context.starting:
+            sim._context.usage.read.setdefault(name, 0)
 
         def attempt(hits: _Hits, a: jax.Array, b: jax.Array, valid: jax.Array, succeeds: Any) -> _Hits:
             first, second = lax.optimization_barrier((take(self._codes, a), take(self._codes, b)))
@@ -292,7 +294,8 @@ class _Spread:
             wrong,
         )
         infected, logs = rank > 0, dict(sim._world.logs)
-        earlier, infector = sim._infections or (False, jnp.zeros(rank.shape, jnp.int32))
+        earlier, known = sim._infections or (False, None)
+        infector = jnp.zeros(rank.shape, jnp.int32) if known is None else known
         if details:
             infector = jnp.where(infected, details["infector"], infector)
 

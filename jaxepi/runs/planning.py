@@ -49,7 +49,7 @@ def make_plan(
 
     # A model whose own value differs from that of the model which was stopped is asking for the new one.
     carried = {name for name in defaults if np.array_equal(defaults[name], saved.defaults.get(name, np.nan))}
-    carried -= {*fixed, *drawn}
+    carried = (carried - {*fixed, *drawn}) & (model._found.usage.params | model._found.read_at_start)
     base = {name: model._checked(name, saved.base[name]) if name in carried else it for name, it in defaults.items()}
     for name in sorted(carried & saved.draws.keys()):
         drawn[name] = drawing.checked(model, name, saved.draws[name])[np.arange(replicates) % saved.replicates]

@@ -119,3 +119,31 @@ def test_replace_keeps_the_rest_and_a_parameters_range():
 def test_a_faulty_population_is_refused(attributes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         je.Population(attributes)
+
+
+def test_a_sum_that_would_wrap_round_stops_the_run():
+    with pytest.raises(ValueError, match="beyond two billion"):
+        je.simulate(build(lambda sim: sim.record(cost=sim["age"] * 1_000_000)), steps=2)
+
+
+def test_a_checkpoint_is_refused_by_a_model_that_it_would_mislead():
+    layers = {"net": je.fit_network(PEOPLE, 'edges + nodematch("group")', [100, 60], duration=1)}
+
+    def regroup(sim):
+        return sim.set(group="a", where=sim.chance(0.5))
+
+    def trace(sim):
+        return sim.record(traced=sim.partners(sim.is_in("i"), within=3))
+
+    def model(*processes):
+        return build(*processes, je.resimulate(), layers=layers)
+
+    saved = je.simulate(
+        model(regroup, je.departures("rate")), steps=2, scenarios={"stay": {"rate": 0}}, checkpoint=True
+    )
+    for later, message in ((model(), "'group', which is fixed"), (model(regroup, trace), "did not keep")):
+        with pytest.raises(ValueError, match=message):
+            je.simulate(later, steps=3, start=saved)
+    saved = je.simulate(model(regroup, je.departures("rate")), steps=2, checkpoint=True)
+    with pytest.raises(ValueError, match="arrived or left"):
+        je.simulate(model(regroup), steps=3, start=saved)

@@ -69,6 +69,7 @@ def test_newcomers_in_reused_slots_have_new_ids_and_inherit_nothing():
         people,
         layers={"net": je.fit_network(people, "edges", [200], 8)},
         states=["s", "i"],
+        attributes={"low": lambda sim: sim.chance(1, where=sim["mark"] < 0), "others": lambda sim: sim.count()},
         newcomers={"mark": lambda sim: sim["mark"] - 1},
         initial=[lambda sim: sim.set(status="i")],
         processes=[je.resimulate(), replace_two],
@@ -76,7 +77,7 @@ def test_newcomers_in_reused_slots_have_new_ids_and_inherit_nothing():
     runs = je.simulate(model, steps=30, replicates=8, seed=1, histories=["spells", "people"])
     for _, last in runs.people().groupby("sim"):
         assert sorted(last["id"]) == [*range(1, 10), *range(11, 52)]
-        assert last.query("id >= 50")[["status", "mark"]].to_numpy().tolist() == [["s", -1]] * 2
+        assert last.query("id >= 50")[["status", "mark", "low", "others"]].values.tolist() == [["s", -1, True, 48]] * 2
     spells = runs.spells()
     assert spells.query("a in (0, 10) or b in (0, 10)")["end"].max() == 5
     assert spells.query("b >= 50")["start"].min() == 6
@@ -105,6 +106,13 @@ def test_households_stay_complete_cliques_through_births_deaths_and_moves():
         expected = [pair for _, ids in homes for pair in itertools.combinations(sorted(ids), 2)]
         ties = runs.spells().query(f"sim == {sim} and start <= {time} < end")
         assert sorted(zip(ties["a"], ties["b"], strict=True)) == sorted(expected)
+
+
+def test_a_birth_into_the_last_household_before_any_death_gets_its_ties():
+    people = je.Population({"household": np.arange(9) // 3})
+    layers = {"home": je.household_layer(people)}
+    model = je.Model(people, layers=layers, states=["s"], processes=[lambda sim: sim.add(1, household=2)])
+    assert je.simulate(model, steps=4, monitor="edges")["home.edges"].ravel().tolist() == [9, 12, 16, 21]
 
 
 def test_a_tiny_death_rate_is_that_rate():

@@ -32,7 +32,8 @@ class FixedDynamics:
 
     def start(self, stream: Stream, people: People, capacities: Mapping[str, int], faults: Faults) -> Ties:
         a, b = jnp.pad(self.pairs, ((0, capacities["ties"] - len(self.pairs)), (0, 0))).T
-        return Ties(a, b, jnp.where((a < b) & take(people.active, a) & take(people.active, b), FOREVER, NEVER))
+        there = _original(people)
+        return Ties(a, b, jnp.where((a < b) & take(there, a) & take(there, b), FOREVER, NEVER))
 
     def advance(
         self, stream: Stream, people: People, ties: Ties, time: jax.Array, capacities: Mapping[str, int], faults: Faults
@@ -66,8 +67,7 @@ class RecordedDynamics:
         step = (time - 1) % steps
         row = take(self.first, step) + iota(self.widest)
         a, b = take(self.pairs[:, 0], row), take(self.pairs[:, 1], row)
-        # A newcomer in a recorded person's slot is somebody else.
-        recorded = people.active & (people.ids == iota(len(people.ids)))
+        recorded = _original(people)
         new = Pairs(a, b, (row < take(self.first, step + 1)) & take(recorded, a) & take(recorded, b))
         ties, needed = pairsets.insert(ties, ties.end <= time - self.memory, new, time + 1)
         faults.need("ties", needed)
@@ -125,6 +125,11 @@ class CliqueDynamics:
     def _household(self, people: People) -> jax.Array:
         household = people.columns[self.attribute].astype(jnp.int32)
         return jnp.where(people.active & (household >= 0), household, NOWHERE)
+
+
+def _original(people: People) -> jax.Array:
+    """Who is still in the slot of their row in the population. A newcomer in that slot is somebody else."""
+    return people.active & (people.ids == iota(len(people.ids)))
 
 
 def _cliques(member: jax.Array, household: jax.Array, room: int) -> tuple[Pairs, Any]:

@@ -28,6 +28,7 @@ T = TypeVar("T")
 
 _STATIC = {"static": True}
 _RESOLUTION = 2.0**30
+_MOST_CANDIDATES = 2.0**30  # each takes four of a stream's counters
 
 
 class Cells(NamedTuple):
@@ -99,6 +100,8 @@ def propose(
     changing = setting.open or bool(setting.changing & (odds.reads(log_odds) | {eligible}))
     shifted = LogOdds(log_odds.constant + shift, log_odds.parts)
     plan = partition.choose(shifted, people, may, changing=changing, volatile=volatile, draws=draws)
+    if plan.candidates >= _MOST_CANDIDATES:
+        raise ValueError(f"A draw of this layer would take {plan.candidates:.0e} candidate pairs, which is too many.")
     fixed = None
     if not plan.changing:
         labels = [(partition.class_of(plan.bins, int(may.sum())), plan.classes)]
@@ -209,9 +212,13 @@ class Source:
         # The allowance covers the rounding of a value that lies on the edge of a bin.
         rate = odds.hazard(jnp.asarray(proposal.bound, jnp.float32) + (self._shift + excess + 1e-3))
         cells = _cells(jnp, _joined(jnp, groups), proposal.classes, rate)
-        finite = jnp.isfinite(cells.expected)
-        self._faults.refuse("Formation reads an attribute that became NaN or infinite.", ~finite)
-        return cells._replace(expected=jnp.where(finite, cells.expected, 0))
+        possible = cells.expected < _MOST_CANDIDATES
+        self._faults.refuse(
+            "An attribute that formation reads became NaN, or moved so far beyond its range at the start that a draw "
+            "would take billions of candidates. Keep it in range, or start with somebody at its extreme.",
+            ~possible,
+        )
+        return cells._replace(expected=jnp.where(possible, cells.expected, 0))
 
     def _excess(self, feature: Number, may: jax.Array, low: Any, high: Any) -> Any:
         """How far values that drifted outside the outer bins can lift the log-odds above their bound."""
