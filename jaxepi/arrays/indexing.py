@@ -72,7 +72,7 @@ def search(ascending: jax.Array, value: jax.Array) -> jax.Array:
     return lax.optimization_barrier(found)
 
 
-def _in_batch(rows: int, length: int, index: jax.Array, batched: bool) -> tuple[jax.Array, jax.Array]:
+def _in_batch(rows: int, length: int, index: jax.Array, batched: bool) -> tuple[jax.Array, np.ndarray]:
     """An index with a leading axis of rows, and where each row begins in the long vector."""
     if rows * length >= NOWHERE:
         raise MemoryError("A batch holds over two billion slots. Give a smaller batch_size.")

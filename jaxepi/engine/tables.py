@@ -57,7 +57,7 @@ def require_continuable(state: Mapping[str, pd.DataFrame], found: Discovery) -> 
         for each in () if found.open else set(layer._attributes) - found.usage.written:
             if (people[each].to_numpy() != np.asarray(definition.decoded(each))[slot]).any():
                 raise ValueError(
-                    f"Layer {name!r} reads {each!r}, which is fixed in this model and differs in the checkpoint. {advice}"
+                    f"Layer {name!r} reads {each!r}, which is fixed here and differs in the checkpoint. {advice}"
                 )
 
 

@@ -1,0 +1,22 @@
+"""The public interface is a promise: a released call keeps working."""
+
+from pathlib import Path
+
+import jaxepi as je
+from tests import public_api
+
+TESTS = Path(__file__).parent
+
+
+def test_every_released_signature_still_stands():
+    """Arguments may be added at the end of a signature, and nothing else may change."""
+    now = {line.partition("(")[0]: line for line in public_api.signatures()}
+    for released in (TESTS / "stored" / "v1" / "signatures.txt").read_text(encoding="utf-8").splitlines():
+        current = now[released.partition("(")[0]]
+        assert current == released or current.startswith(released.removesuffix(")") + ", ")
+
+
+def test_the_reference_lists_every_public_name_as_it_is():
+    top_level = {name.partition(".")[0] for name in public_api.names()}
+    assert top_level == set(je.__all__) - {"__version__"}
+    assert (TESTS.parent / "docs" / "api.md").read_text(encoding="utf-8") == public_api.reference()
