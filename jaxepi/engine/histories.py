@@ -14,7 +14,7 @@ from jaxepi.arrays.log import Log
 from jaxepi.engine.definition import Definition
 from jaxepi.engine.jobs import Request
 from jaxepi.processes.context import World
-from jaxepi.processes.transmission import TRANSMISSION_COLUMNS
+from jaxepi.processes.spread import TRANSMISSION_COLUMNS
 
 _TIE_EVENT = {**dict.fromkeys(("time", "layer", "a", "b"), jnp.int32), "on": jnp.bool_}
 

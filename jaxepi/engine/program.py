@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import psutil
 
 from jaxepi.arrays import compiling, faults
 from jaxepi.arrays.blocks import split
@@ -23,7 +24,6 @@ from jaxepi.processes.tallies import Column
 
 _PROGRAMS_KEPT = 16
 _CACHE_SLOTS = 200_000
-_MOST_SLOTS = 2**30
 _LOOKING_UP = threading.Lock()
 
 
@@ -71,7 +71,10 @@ class Program:
     @property
     def bytes_per_run(self) -> int:
         """Roughly the working memory of one run."""
-        room, times = self._capacities, self._request.last - self._request.first + 1
+        return self._bytes(self._capacities)
+
+    def _bytes(self, room: Mapping[str, int]) -> int:
+        times = self._request.last - self._request.first + 1
         return (
             room["people"] * (60 + 12 * len(self._definition.columns))
             + sum(length * (250 if name.endswith("new") else 50) for name, length in room.items() if "/" in name)
@@ -89,13 +92,13 @@ class Program:
         device = device or jax.local_devices()[0]
         if jobs.start is not None:
             tables.require_continuable(jobs.start, self._found)
-            self._grow(self._capacities, tables.needs(jobs.start))
+            self._grow(self._capacities, tables.needs(jobs.start), width)
         while True:
             room = self._capacities
             arguments = jax.device_put(self.arguments(jobs, width, room), device)
             outcome = jax.device_get(self._executable(room, arguments, device)(*arguments))
             needs, error = faults.worst(outcome.reports)
-            if not self._grow(room, needs):
+            if not self._grow(room, needs, width):
                 break
         if error:
             raise ValueError(error)
@@ -158,7 +161,7 @@ class Program:
                 self._executables[key] = function.lower(*arguments).compile()
             return self._executables[key]
 
-    def _grow(self, room: Mapping[str, int], needs: Mapping[str, int]) -> bool:
+    def _grow(self, room: Mapping[str, int], needs: Mapping[str, int], width: int) -> bool:
         """Make room for these needs, if `room` fell short of them."""
         needs = {name: need for name, need in needs.items() if name in room}
         larger = faults.grown(room, needs)
@@ -168,12 +171,14 @@ class Program:
             larger["people"] = room["people"]
         # More people will have more ties, which the run that just overflowed could not show.
         growth = larger["people"] / room["people"]
-        larger = {name: max(length, 32 * math.ceil(room[name] * growth / 32)) for name, length in larger.items()} | {
-            "people": larger["people"]
-        }
-        if max(larger.values()) > _MOST_SLOTS:
-            name = max(larger, key=lambda name: larger[name])
-            raise MemoryError(f"The run needs over a billion slots for {name!r}. Does something grow without bound?")
+        for name in larger.keys() - {"people"}:
+            larger[name] = max(larger[name], math.ceil(room[name] * growth))
+        if width * self._bytes(larger) > psutil.virtual_memory().total:
+            name = max(needs, key=lambda name: needs[name] / room[name])
+            raise MemoryError(
+                f"The run needs room for {needs[name]:,} in {name!r}, and a batch of {width} would not fit in memory. "
+                "If that growth is meant, give a smaller batch_size."
+            )
         with self._lock:
             if any(need > self._capacities[name] for name, need in needs.items()):
                 self._capacities = {name: max(length, self._capacities[name]) for name, length in larger.items()}

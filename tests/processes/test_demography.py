@@ -39,6 +39,12 @@ def test_a_population_may_triple_or_die_out_and_growing_the_capacity_changes_no_
     assert frame.drop(columns="net.meandeg").notna().all(axis=None)
 
 
+def test_growth_beyond_memory_is_refused():
+    model = je.Model(je.Population(size=10), states=["s"], processes=[lambda sim: sim.add(500_000_000)])
+    with pytest.raises(MemoryError, match="'people'.*would not fit"):
+        je.simulate(model, steps=4)
+
+
 def test_people_who_may_not_form_ties_leave_the_others_mean_degree_unchanged():
     people = je.Population({"adult": np.ones(300, bool)})
 
