@@ -22,7 +22,8 @@ def unknown(kind: str, name: Any, valid: Collection[Any]) -> str:
     if not valid:
         return f"Unknown {kind} {name!r}: there are none."
     by_text = {str(choice).lower(): choice for choice in valid}
-    nearest = difflib.get_close_matches(str(name).lower(), by_text, n=1)
+    typed = str(name).lower()
+    nearest = [text for text in by_text if text.startswith(f"{typed}_")] or difflib.get_close_matches(typed, by_text)
     hint = f" Did you mean {by_text[nearest[0]]!r}?" if nearest else ""
     return f"Unknown {kind} {name!r}.{hint} Choose from {listing(valid)}."
 

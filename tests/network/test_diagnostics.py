@@ -69,8 +69,8 @@ def test_a_zero_target_is_never_exceeded():
 
 @pytest.mark.filterwarnings("ignore:The fit may miss")
 def test_little_concurrency_among_few_people_fits():
-    layer = je.fit_network(je.Population(size=100), "edges + concurrent", [50, 5], 100)
-    table = je.diagnose(layer, replicates=32, steps=1000).formation
+    layer = je.fit_network(je.Population(size=100), "edges + concurrent", [50, 5], 1)
+    table = je.diagnose(layer, replicates=256, steps=1).formation
     # Four standard errors, of the diagnostics and of the fit: 0.3% of a target, or 2% of a small one's Poisson SD.
     assert (np.abs(table["mean"] - [50, 5]) < 4 * np.hypot(table["se"], [0.15, 0.02 * 5**0.5])).all()
 

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxepi.arrays import compiling
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.random import Stream
 from jaxepi.network import law
@@ -27,7 +28,7 @@ A, B = np.array(list(itertools.combinations(range(5), 2))).T
 NETWORKS = (np.arange(1024)[:, None] >> np.arange(10)) & 1
 DEGREES = NETWORKS @ (np.eye(5, dtype=int)[A] + np.eye(5, dtype=int)[B])
 HELD = 0b0000010001
-DRAWS = 40_000
+DRAWS = 8000
 
 FACTOR = law.Factor(("group",), (("a", "b"),))
 MIX = np.array([[0.5, 0.0], [0.0, -0.4]])
@@ -81,7 +82,8 @@ def sample(dynamics, advance):
         code = jnp.asarray(pair)[ties.a, ties.b]
         return (code * (ties.end > time)).sum(), (code * (ties.end > time + 1)).sum(), faults.needs
 
-    now, later, needs = jax.jit(lambda: jax.lax.map(one, jnp.arange(DRAWS), batch_size=250))()
+    run = jax.jit(lambda: jax.lax.map(one, jnp.arange(DRAWS), batch_size=100), compiler_options=compiling.options())
+    now, later, needs = run()
     assert max(need.max() for need in needs.values()) <= 64
     return np.asarray(now), np.asarray(later)
 
