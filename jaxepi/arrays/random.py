@@ -101,3 +101,9 @@ def shuffled(stream: Stream, index: jax.Array) -> jax.Array:
     for turn in range(4):
         left, right = right, left ^ (stream.bits(right, turn) >> 16)
     return left << 16 | right
+
+
+def scrambled(stream: Stream, index: jax.Array) -> jax.Array:
+    """Like `shuffled`, at a tenth of the cost, for an order that has to vary but need not be uniform."""
+    mixed = (_word(index) + stream.k0) * np.uint32(0x9E3779B1)
+    return (mixed ^ (mixed >> 15) ^ stream.k1) * np.uint32(0x85EBCA77)

@@ -79,7 +79,8 @@ def group(label: jax.Array, included: jax.Array, groups: int) -> Groups:
     else:
         at, bit = label * width + (slot >> 5), jnp.uint32(1) << (slot & (WORD - 1)).astype(jnp.uint32)
         rows = _indexed(put(jnp.zeros(groups * width, jnp.uint32), at, bit, included, "add"))
-        place = take(rows.before, at) + _ones(take(rows.words, at) & (bit - 1))
+        before, word = lax.optimization_barrier((take(rows.before, at), take(rows.words, at)))
+        place = before + _ones(word & (bit - 1))
     members = put(jnp.zeros_like(slot), place, slot, included)
     start = rows.before[::width]
     return Groups(members, start, jnp.append(start[1:], rows.size) - start)

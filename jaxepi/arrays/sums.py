@@ -15,13 +15,13 @@ from jax import lax
 def _rows(values: jax.Array, fill: float) -> jax.Array:
     """At most 31 rows, with whole vector registers in each and no padding where the length allows."""
     rows = min(range(31, 7, -1), key=lambda rows: (len(values) % rows > 0, len(values) % (16 * rows) > 0))
-    return lax.optimization_barrier(jnp.pad(values, (0, -len(values) % rows), constant_values=fill)).reshape(rows, -1)
+    return jnp.pad(values, (0, -len(values) % rows), constant_values=fill).reshape(rows, -1)
 
 
 @jax.jit
 def count(mask: jax.Array) -> jax.Array:
     """How many elements of a boolean vector are true, as int32."""
-    return _rows(mask.astype(jnp.uint8), 0).sum(0, dtype=jnp.uint8).sum(dtype=jnp.int32)
+    return _rows(lax.optimization_barrier(mask.astype(jnp.uint8)), 0).sum(0, dtype=jnp.uint8).sum(dtype=jnp.int32)
 
 
 @jax.jit
@@ -30,7 +30,7 @@ def counts(masks: Sequence[jax.Array]) -> jax.Array:
     folded = []
     for first in range(0, len(masks), 6):
         word: Any = sum(mask.astype(jnp.int32) << 5 * place for place, mask in enumerate(masks[first : first + 6]))
-        folded.append(_rows(word, 0).sum(0, dtype=jnp.int32))
+        folded.append(_rows(lax.optimization_barrier(word), 0).sum(0, dtype=jnp.int32))
     fields = lax.optimization_barrier(jnp.stack(folded))[:, None] >> 5 * np.arange(6, dtype=np.int32)[None, :, None]
     return (fields & 31).sum(2, dtype=jnp.int32).ravel()[: len(masks)]
 
@@ -46,7 +46,7 @@ def largest(values: jax.Array) -> jax.Array:
 def total(values: jax.Array) -> jax.Array:
     """The sum of a vector: int32 for integers, or else float32, added in a fixed order that trailing zeros keep."""
     if not jnp.issubdtype(values.dtype, jnp.floating):
-        return _rows(values.astype(jnp.int32), 0).sum(0, dtype=jnp.int32).sum(dtype=jnp.int32)
+        return _rows(lax.optimization_barrier(values.astype(jnp.int32)), 0).sum(0, dtype=jnp.int32).sum(dtype=jnp.int32)
     halvings = (len(values) - 1).bit_length()
     values = jnp.pad(values.astype(jnp.float32), (0, 2**halvings - len(values)))
     for _ in range(halvings):

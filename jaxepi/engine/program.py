@@ -85,7 +85,7 @@ class Program:
     def cache_batch(self) -> int:
         """The quickest width of batch on a CPU core: wide enough to spread overheads, and still in its cache."""
         slots = sum(length for name, length in self._capacities.items() if name == "people" or name.endswith("/ties"))
-        return min(64, 2 ** max((_CACHE_SLOTS // slots).bit_length() - 1, 0))
+        return min(32, 2 ** max((_CACHE_SLOTS // slots).bit_length() - 1, 0))
 
     def run(self, jobs: Jobs, width: int, device: Any = None) -> Batch:
         """Run at most `width` jobs as one batch. If a buffer overflows, run them again with more room."""

@@ -53,7 +53,8 @@ def multipliers(
         each = sim._one_or_each(values.resolve(sim, value), what)
         if not jnp.ndim(each):
             return Multiplier(lambda end: each, values.within(sim, each, 0, math.inf, what))
-        each = lax.optimization_barrier(jnp.where(sim._among(None) & (each != 0), each, 0).astype(jnp.float32))
+        # With no barrier here, values that never change are worked out once, outside the loop over steps.
+        each = jnp.where(sim._among(None) & (each != 0), each, 0).astype(jnp.float32)
         # As unsigned integers, floats keep their order, and those that are negative or NaN come above all others.
         most = lax.bitcast_convert_type(sums.largest(lax.bitcast_convert_type(each, jnp.uint32)), jnp.float32)
         return Multiplier(

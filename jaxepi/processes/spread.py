@@ -14,7 +14,6 @@ from jaxepi.arrays import log, random, slots
 from jaxepi.arrays.indexing import put, take
 from jaxepi.arrays.loops import anywhere, block_for
 from jaxepi.arrays.random import Stream
-from jaxepi.network.pairsets import Pairs
 from jaxepi.network.sampling import dynamics, odds
 from jaxepi.network.sampling.proposal import Candidates
 from jaxepi.processes import contacts
@@ -83,17 +82,18 @@ class Spread:
         if name in sim._sources:
             self._from_stream(name, risk, attempt)
         else:
-            self._from_ties(contacts.current(sim, name), stream, risk, attempt)
+            self._from_ties(name, stream, risk, attempt)
 
-    def _from_ties(self, ties: Pairs, stream: Stream, risk: Risk, attempt: Any) -> None:
+    def _from_ties(self, name: str, stream: Stream, risk: Risk, attempt: Any) -> None:
         """A tie transmits if its own draw is below its probability."""
+        ties = self._sim._world.ties[name]
 
         def block(hits: _Hits, slot: jax.Array, valid: jax.Array) -> _Hits:
             a, b = take(ties.a, slot), take(ties.b, slot)
             return attempt(hits, a, b, valid, lambda probability: random.chance(stream.bits(a, b), probability))
 
         def drawn() -> jax.Array:
-            return ties.valid & random.chance(stream.bits(ties.a, ties.b), risk.most)
+            return contacts.current(self._sim, name).valid & random.chance(stream.bits(ties.a, ties.b), risk.most)
 
         # Looking up both ends of every tie pays only where the draw alone leaves many. The result is the same.
         possible = lax.cond(

@@ -42,8 +42,12 @@ class ErgmDynamics:
         return dict(self.room)
 
     def start(self, stream: Stream, people: People, capacities: Mapping[str, int], faults: Faults) -> Ties:
-        new, size = pairsets.compact(self._afresh(stream, people, capacities, faults), capacities["ties"])
-        faults.need("ties", size)
+        new = self._afresh(stream, people, capacities, faults)
+        if (spare := capacities["ties"] - len(new.a)) >= 0:
+            new = Pairs(*(jnp.pad(each, (0, spare)) for each in new))
+        else:
+            new, size = pairsets.compact(new, capacities["ties"])
+            faults.need("ties", size)
         end = jnp.where(new.valid, 2 + self._steps_left(stream, people, new, faults), NEVER)
         return Ties(new.a, new.b, end)
 

@@ -142,7 +142,7 @@ class _Drawing:
             return put(a, through - 1, found.a, kept), put(b, through - 1, found.b, kept), through[-1]
 
         zeros = jnp.zeros(self._room["new"], jnp.int32)
-        block = self.source.proposal.block()
+        block = self.source.proposal.block(1 / 2)
         (a, b, size), outside = self.source.scan(stream, 1.0, block, keep, (zeros, zeros, jnp.int32(0)))
         new, needs = Pairs(a, b, iota(len(a)) < size), {"new": size}
         if self._held is not None:
@@ -170,7 +170,7 @@ class _Drawing:
         log_odds = odds.hazard(self.source.log_odds(pool.a, pool.b))
         for end in (pool.a, pool.b):
             level = self._level_of(end)
-            log_odds += _look_up(self._weights.slope, level, take(degree, end) - is_on)
+            log_odds += lax.optimization_barrier(_look_up(self._weights.slope, level, take(degree, end) - is_on))
             log_odds -= _look_up(self._weights.log_g, level, self._degree_of(end))
         switched = picked & random.chance(stream.bits(pool.a, pool.b), jnp.exp(jnp.where(is_on, -log_odds, log_odds)))
         return pool._replace(valid=lax.optimization_barrier(pool.valid & (is_on != switched)))
@@ -191,7 +191,7 @@ def _look_up(table: Any, level: jax.Array | None, degree: jax.Array) -> jax.Arra
 def _matching(stream: Stream, pool: Pairs, people: int) -> jax.Array:
     """The pairs that come first at both their ends, in a random order. Of a repeated pair, the earliest copy."""
     # Pairs that share a person have different sums, and so different ranks.
-    rank = random.shuffled(stream, pool.a + pool.b)
+    rank = random.scrambled(stream, pool.a + pool.b)
     best = put(jnp.zeros(people, jnp.uint32), pool.a, rank, pool.valid, "max")
     best = put(best, pool.b, rank, pool.valid, "max")
     picked = pool.valid & (take(best, pool.a) == rank) & (take(best, pool.b) == rank)

@@ -85,7 +85,7 @@ class Proposal:
         """Whether the classes tell all that the log-odds read, so that each cell's bound is its pairs' log-odds."""
         return self.cluster is None and all(getattr(feature, "size", None) == count for feature, count in self.binned)
 
-    def block(self, share: float = 1.0) -> int:
+    def block(self, share: float) -> int:
         """How many candidates to take at a time, for a draw of about that share of the stream."""
         return block_for(self.scale * share)
 
@@ -267,5 +267,6 @@ def _cells(xp: Any, groups: slots.Groups, classes: int, rate: Any) -> Cells:
         mass = xp.concatenate([mass, size[classes:] ** 2 * rate[classes**2 :] / 2])
     expected = total(mass)
     weight = floor(mass * (_RESOLUTION / xp.maximum(expected, 1e-20)) + 0.5)
+    weight = weight if xp is np else lax.optimization_barrier(weight)
     through = running(weight).astype(np.int32)
     return Cells(groups, rate.astype(np.float32), through - weight, through[-1], expected.astype(np.float32))
