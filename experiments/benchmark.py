@@ -2,7 +2,8 @@
 
 Needs the `benchmarks` extra. Each measurement has a process of its own, held to one core unless it says otherwise, on
 whatever device JAX chooses. Times are wall-clock, per replicate, after a first run that compiles, and include bringing
-the default outputs to the host. peers.py says how the other tools' models differ.
+the default outputs to the host. The best of several rounds counts, since other load only ever slows one.
+peers.py says how the other tools' models differ.
 """
 
 import argparse
@@ -18,7 +19,6 @@ from concurrent.futures import ProcessPoolExecutor
 import peers
 
 SIZES = {"rsv": 2000, "si_vital": 500, "covid": 1000}
-ROUNDS = 5
 
 
 def alone(function, *arguments, cores=1):
@@ -44,12 +44,12 @@ def runner(name, size):
     """How many replicates make about a second's work, and the function that runs them from a seed."""
     if name in ("starsim", "epiworld"):
         replicate = getattr(peers, name)(size)
-        count = max(1, (8000 if name == "starsim" else 400_000) // size)
+        count = max(1, (4000 if name == "starsim" else 300_000) // size)
         return count, lambda seed: statistics.mean(replicate(seed * count + k) for k in range(count))
     import jaxepi as je
 
     model = getattr(je.models, name)(size=size)
-    count = max(2, 2 ** ((128 if name == "covid" else 512) * SIZES[name] // size).bit_length() // 2)
+    count = max(1, 2 ** ((64 if name == "covid" else 256) * SIZES[name] // size).bit_length() // 2)
 
     def run(seed):
         frame = je.simulate(model, replicates=count, seed=seed, progress=False).final("s_num")
@@ -58,14 +58,12 @@ def runner(name, size):
     return count, run
 
 
-def interleaved(works):
-    """For each (name, size), the median seconds a replicate over rounds that take them in turn, and the attack rate."""
+def interleaved(works, rounds=5):
+    """For each (name, size), the least seconds a replicate over rounds that take them in turn, and the attack rate."""
     runners = {work: runner(*work) for work in works}
     attack = {work: run(0) for work, (_, run) in runners.items()}
-    rounds = [
-        {work: seconds(run, seed + 1) / count for work, (count, run) in runners.items()} for seed in range(ROUNDS)
-    ]
-    return {work: (statistics.median(each[work] for each in rounds), attack[work]) for work in works}
+    timed = [{work: seconds(run, seed + 1) / count for work, (count, run) in runners.items()} for seed in range(rounds)]
+    return {work: (min(each[work] for each in timed), attack[work]) for work in works}
 
 
 def speed():
@@ -99,10 +97,8 @@ def compiling():
 
 def cores():
     """rsv on two cores against one."""
-    taken = {1: [], 2: []}
-    for count in (1, 2, 2, 1):
-        taken[count].append(alone(interleaved, [("rsv", 2000)], cores=count)[0]["rsv", 2000][0])
-    print(f"two cores are {sum(taken[1]) / sum(taken[2]):.2f} times as fast as one")
+    one, two = (alone(interleaved, [("rsv", 2000)], 20, cores=count)[0]["rsv", 2000][0] for count in (1, 2))
+    print(f"one core {1000 * one:.2f} ms, two cores {1000 * two:.2f} ms: {one / two:.2f} times as fast")
 
 
 def scaling(plot=None):
@@ -111,14 +107,14 @@ def scaling(plot=None):
     for name, base in SIZES.items():
         last = None
         for size in (base, 10 * base, 100 * base):
-            found, memory = alone(interleaved, [(name, size)])
+            found, memory = alone(interleaved, [(name, size)], 3)
             taken = curves.setdefault(name, {})[size] = found[name, size][0]
             growth = f" ({taken / last[0]:.1f} times the time, {memory / last[1]:.1f} the memory)" if last else ""
             print(f"{name:9}{size:8,} people: {1000 * taken:8.2f} ms, {memory:.2f} GB{growth}")
             last = taken, memory
     if plot:
         works = [(name, size) for name in ("starsim", "epiworld") for size in curves["rsv"]]
-        for (name, size), (taken, _) in alone(interleaved, works)[0].items():
+        for (name, size), (taken, _) in alone(interleaved, works, 2)[0].items():
             curves.setdefault(name, {})[size] = taken
         _plot(curves, plot)
 
