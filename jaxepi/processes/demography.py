@@ -84,7 +84,7 @@ def arrivals(rate: Value, *, flow: str = "a_flow") -> Process:
     def arrive(sim: State) -> State:
         mean = values.within(sim, values.resolve(sim, rate), 0, math.inf, "the rate") * sim.count()
         after = sim.add(sim.poisson(mean))
-        return after.record(**{flow: after.ids >= sim._world.issued})
+        return after.record(**{flow: after.ids != sim.ids})
 
     arrive.__name__ = "arrivals"
     return arrive
