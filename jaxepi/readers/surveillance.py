@@ -302,7 +302,7 @@ def _tidy(
     gaps = np.diff(calendar).astype(int)
     for period in (7, 1):
         if len(gaps) and not (gaps % period).any() and np.median(gaps) == period:
-            calendar = np.arange(calendar[0], calendar[-1] + 1, period)
+            calendar = calendar[0] + np.arange(0, gaps.sum() + 1, period).astype("timedelta64[D]")
     labels = sorted(groups.unique().tolist(), key=_label_order)
     if len(labels) * len(calendar) > _MOST_ROWS:
         raise ValueError(
