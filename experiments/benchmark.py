@@ -7,6 +7,7 @@ peers.py says how the other tools' models differ.
 """
 
 import argparse
+import functools
 import multiprocessing
 import os
 import resource
@@ -15,15 +16,20 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 
 import peers
 
 SIZES = {"rsv": 2000, "si_vital": 500, "covid": 1000}
 
 
+def process():
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
 def alone(function, *arguments, cores=1):
     """The function's result, and the peak memory in GB, from a new process."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with process() as pool:
         return pool.submit(_pinned, cores, function, arguments).result()
 
 
@@ -40,6 +46,7 @@ def seconds(function, *arguments):
     return time.perf_counter() - start
 
 
+@functools.cache
 def runner(name, size):
     """How many replicates make about a second's work, and the function that runs them from a seed."""
     if name in ("starsim", "epiworld"):
@@ -58,20 +65,36 @@ def runner(name, size):
     return count, run
 
 
+def _round(work, seed):
+    count, run = runner(*work)
+    start = time.perf_counter()
+    attack = run(seed)
+    return (time.perf_counter() - start) / count, attack
+
+
 def interleaved(works, rounds=5):
-    """For each (name, size), the least seconds a replicate over rounds that take them in turn, and the attack rate."""
-    runners = {work: runner(*work) for work in works}
-    attack = {work: run(0) for work, (_, run) in runners.items()}
-    timed = [{work: seconds(run, seed + 1) / count for work, (count, run) in runners.items()} for seed in range(rounds)]
-    return {work: (min(each[work] for each in timed), attack[work]) for work in works}
+    """For each (name, size, cores): the least seconds a replicate, the attack rate, and the peak memory in GB.
+
+    Each has its own process, so that none slows another's garbage collection. They take turns, to share any other load.
+    """
+    with ExitStack() as stack:
+        pools = {work: stack.enter_context(process()) for work in works}
+        found = {work: [] for work in works}
+        for seed in range(rounds + 1):
+            for work, pool in pools.items():
+                found[work].append(pool.submit(_pinned, work[2], _round, (work[:2], seed)).result())
+    return {
+        work: (min(taken for (taken, _), _ in its[1:]), statistics.mean(rate for (_, rate), _ in its), its[-1][1])
+        for work, its in found.items()
+    }
 
 
 def speed():
     """The reference models against the peers, at 2,000 and 200,000 people."""
     works = [*SIZES.items(), ("starsim", 2000), ("epiworld", 2000), ("rsv", 200_000), ("starsim", 200_000)]
-    found, _ = alone(interleaved, works)
-    for (name, size), (taken, attack) in found.items():
-        ratio = taken / found["rsv", 200_000 if size == 200_000 else 2000][0]
+    found = interleaved([(name, size, 1) for name, size in works])
+    for (name, size, _), (taken, attack, _) in found.items():
+        ratio = taken / found["rsv", 200_000 if size == 200_000 else 2000, 1][0]
         note = f", attack rate {attack:.2f}" if name not in ("si_vital", "covid") else ""
         print(f"{name:9}{size:8,} people: {1000 * taken:8.2f} ms, {ratio:6.2f} times rsv{note}")
 
@@ -84,20 +107,21 @@ def _compiling(cache):
     use_compilation_cache()
     model = je.models.rsv()
     first, second = (seconds(lambda: je.simulate(model, progress=False)) for _ in range(2))
-    return first - second, interleaved([("starsim", 2000)])["starsim", 2000][0]
+    return first - second
 
 
 def compiling():
     """Tracing and compiling rsv, without and then with the command line's compilation cache."""
     with tempfile.TemporaryDirectory() as cache:
         for label in ("first run", "second run"):
-            (taken, starsim), _ = alone(_compiling, cache)
+            taken, _ = alone(_compiling, cache)
+            starsim = interleaved([("starsim", 2000, 1)], 3)["starsim", 2000, 1][0]
             print(f"{label}: {taken:.1f} s, the time of {taken / starsim:.1f} Starsim replicates")
 
 
 def cores():
     """rsv on two cores against one."""
-    one, two = (alone(interleaved, [("rsv", 2000)], 20, cores=count)[0]["rsv", 2000][0] for count in (1, 2))
+    one, two = (taken for taken, _, _ in interleaved([("rsv", 2000, 1), ("rsv", 2000, 2)], 20).values())
     print(f"one core {1000 * one:.2f} ms, two cores {1000 * two:.2f} ms: {one / two:.2f} times as fast")
 
 
@@ -106,16 +130,12 @@ def scaling(plot=None):
     curves = {}
     for name, base in SIZES.items():
         last = None
-        for size in (base, 10 * base, 100 * base):
-            found, memory = alone(interleaved, [(name, size)], 3)
-            taken = curves.setdefault(name, {})[size] = found[name, size][0]
+        for (_, size, _), (taken, _, memory) in interleaved([(name, base * k, 1) for k in (1, 10, 100)], 3).items():
+            curves.setdefault(name, {})[size] = taken
             growth = f" ({taken / last[0]:.1f} times the time, {memory / last[1]:.1f} the memory)" if last else ""
             print(f"{name:9}{size:8,} people: {1000 * taken:8.2f} ms, {memory:.2f} GB{growth}")
             last = taken, memory
     if plot:
-        works = [(name, size) for name in ("starsim", "epiworld") for size in curves["rsv"]]
-        for (name, size), (taken, _) in alone(interleaved, works, 2)[0].items():
-            curves.setdefault(name, {})[size] = taken
         _plot(curves, plot)
 
 
@@ -123,10 +143,8 @@ def _plot(curves, path):
     import matplotlib.pyplot as plt
 
     figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
-    for (name, curve), colour in zip(curves.items(), ("#0072B2", "#009E73", "#D55E00", "black", "grey"), strict=True):
-        label = f"jaxepi {name}" if name in SIZES else f"{name} SEIR, like rsv"
-        times = [1000 * taken for taken in curve.values()]
-        ax.loglog(list(curve), times, "o-" if name in SIZES else "s--", color=colour, label=label)
+    for (name, curve), colour in zip(curves.items(), ("#0072B2", "#009E73", "#D55E00"), strict=True):
+        ax.loglog(list(curve), [1000 * taken for taken in curve.values()], "o-", color=colour, label=name)
     ax.set(xlabel="People", ylabel="Milliseconds a replicate, on one core")
     ax.legend(frameon=False, fontsize="small")
     ax.spines[["top", "right"]].set_visible(False)
