@@ -80,7 +80,7 @@ def list_pairs(
         lists.append((i, j, np.full(len(i), each)))
     a, b, weight = (each[weight > 0] for each in (a, b, weight))
     repeats = 1 if fine.max() < most_profiles else max(1, min(most_pairs // max(len(a), 1), math.ceil(weight.max())))
-    a, b, weight = (np.repeat(each, repeats) for each in (a, b, weight / repeats))
+    a, b, weight = np.repeat(a, repeats), np.repeat(b, repeats), np.repeat(weight / repeats, repeats)
     turn = np.arange(len(a)) % repeats
     first = (people[a] * ((shift + (b * repeats + turn) * _STEPS[0] + a * math.sqrt(2)) % 1)).astype(int)
     second = ((people[b] - (a == b)) * ((shift + (a * repeats + turn) * _STEPS[1] + b * math.sqrt(3)) % 1)).astype(int)

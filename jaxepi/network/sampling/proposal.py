@@ -260,7 +260,8 @@ def _joined(xp: Any, groups: list[slots.Groups]) -> slots.Groups:
 
 def _cells(xp: Any, groups: slots.Groups, classes: int, rate: Any) -> Cells:
     """Share the stream among cells. Pairs are proposed in both orders, each at half the rate."""
-    total, running, floor = (np.sum, np.cumsum, np.int32) if xp is np else (sums.total, sums.running, whole)
+    tools: Any = (np.sum, np.cumsum, np.int32) if xp is np else (sums.total, sums.running, whole)
+    total, running, floor = tools
     size = groups.size.astype(rate.dtype)
     mass = (xp.outer(size[:classes], size[:classes]) * rate[: classes**2].reshape(classes, classes) / 2).ravel()
     if len(size) > classes:
