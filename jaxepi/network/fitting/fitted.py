@@ -133,10 +133,6 @@ class FittedLayer(Layer):
         return self._specification.own
 
     @property
-    def _formation(self) -> str:
-        return self._specification.arguments["formation"]
-
-    @property
     def _eligible(self) -> str | None:
         return self._specification.arguments["eligible"]
 
