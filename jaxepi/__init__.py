@@ -5,32 +5,48 @@ with `simulate`. The names in `__all__`, with those of `models` and `readers`, a
 """
 
 from jaxepi import models, readers
-from jaxepi._version import __version__
-from jaxepi.calibration import Calibration, Posterior, Target, calibrate, posterior
-from jaxepi.engine.model import Model
-from jaxepi.engine.parameters import Parameter, probability
-from jaxepi.engine.scenarios import sweep
-from jaxepi.loading import load
-from jaxepi.network.diagnostics.diagnose import Diagnostics, diagnose
-from jaxepi.network.fitting.contact_matrix import contact_matrix_layer
-from jaxepi.network.fitting.fit import fit_network
-from jaxepi.network.fitting.fitted import FittedLayer
-from jaxepi.network.formula.custom import degree_term, pair_term
-from jaxepi.network.formula.statistics import network_statistics
-from jaxepi.network.given.layers import fixed_layer, household_layer, recorded_layer
-from jaxepi.network.layer import Layer
-from jaxepi.population import Population
-from jaxepi.processes.contacts import resimulate
-from jaxepi.processes.demography import ageing, arrivals, departures
-from jaxepi.processes.progression import Transition, first_cases, progression
-from jaxepi.processes.state import State
-from jaxepi.processes.tallies import count, mean
-from jaxepi.processes.transmission import transmission
-from jaxepi.processes.values import during
-from jaxepi.results.checkpoint import Checkpoint
-from jaxepi.results.results import Results
-from jaxepi.results.trees import Tree
-from jaxepi.runs.simulate import simulate
+from jaxepi.api import (
+    Calibration,
+    Checkpoint,
+    Diagnostics,
+    FittedLayer,
+    Layer,
+    Model,
+    Parameter,
+    Population,
+    Posterior,
+    Results,
+    State,
+    Target,
+    Transition,
+    Tree,
+    ageing,
+    arrivals,
+    calibrate,
+    contact_matrix_layer,
+    count,
+    degree_term,
+    departures,
+    diagnose,
+    during,
+    first_cases,
+    fit_network,
+    fixed_layer,
+    household_layer,
+    load,
+    mean,
+    network_statistics,
+    pair_term,
+    posterior,
+    probability,
+    progression,
+    recorded_layer,
+    resimulate,
+    simulate,
+    sweep,
+    transmission,
+)
+from jaxepi.version import __version__
 
 __all__ = [
     "Calibration",

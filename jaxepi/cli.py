@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxepi import checks
-from jaxepi._version import __version__
 from jaxepi.reports.folders import output_folder
+from jaxepi.version import __version__
 
 _BUILT_IN = ("rsv", "si_vital", "covid", "si", "sis", "sir")
 _BAD_INPUT = (ValueError, TypeError, OSError, MemoryError)
@@ -41,37 +41,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def use_compilation_cache() -> None:
-    """Have JAX keep compiled programs on disk, for later processes. Call it before anything is compiled.
-
-    They go in `JAX_COMPILATION_CACHE_DIR` if that is set, and otherwise in `jaxepi` in the user's cache folder.
-    """
-    import jax
-
-    # An entry that cannot be read or written costs a compilation, and nothing else.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        try:
-            folder = _user_cache() / "jaxepi"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # private, because JAX runs what it finds there
-        except (OSError, RuntimeError):  # RuntimeError: there is no home folder
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-
-
-def _user_cache() -> Path:
-    if given := os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"):
-        return Path(given)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-
-
 def _prepare() -> None:
     import matplotlib
 
     matplotlib.use("Agg")
-    use_compilation_cache()
 
 
 def _run(arguments: argparse.Namespace) -> None:
@@ -129,7 +102,7 @@ def _search_options(arguments: argparse.Namespace) -> dict[str, int]:
     return {"seed": arguments.seed} | ({} if arguments.budget is None else {"budget": arguments.budget})
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a similar option is added.
         super().__init__(allow_abbrev=False, **options)
@@ -139,7 +112,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="jaxepi", description="Epidemics on dynamic contact networks.", epilog="Try: jaxepi run rsv")
+    parser = _CommandParser(
+        prog="jaxepi", description="Epidemics on dynamic contact networks.", epilog="Try: jaxepi run rsv"
+    )
     parser.add_argument("--version", action="version", version=f"jaxepi {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 

@@ -1,21 +1,24 @@
 """Opening whatever was saved."""
 
-import importlib
 from pathlib import Path
 from typing import Any
 
 from jaxepi import storage
+from jaxepi.calibration.results import restored_fit
+from jaxepi.calibration.strategy import Search
+from jaxepi.network.fitting.fitted import restored_layer
 from jaxepi.results import streamed
+from jaxepi.results.checkpoint import restored_checkpoint
 from jaxepi.results.design import Design
-from jaxepi.results.results import Results
+from jaxepi.results.results import Results, restored_results
 
-_CLASSES = {
-    "results": ("jaxepi.results.results", "Results"),
-    "checkpoint": ("jaxepi.results.checkpoint", "Checkpoint"),
-    "layer": ("jaxepi.network.fitting.fitted", "FittedLayer"),
-    "calibration": ("jaxepi.calibration", "Calibration"),
-    "search": ("jaxepi.calibration.strategy", "Search"),
-    "posterior": ("jaxepi.calibration", "Posterior"),
+_READERS: dict[str, Any] = {
+    "results": restored_results,
+    "checkpoint": restored_checkpoint,
+    "layer": restored_layer,
+    "calibration": restored_fit,
+    "search": Search.restored,
+    "posterior": restored_fit,
 }
 
 
@@ -27,13 +30,11 @@ def load(path: storage.PathLike) -> Any:
     """
     folder = Path(path).expanduser()
     kind, manifest, tables = storage.read_folder(folder)
-    if kind not in _CLASSES:
+    if kind not in _READERS:
         raise ValueError(f"{folder} holds {kind!r}, which this version of jaxepi cannot open by itself.")
     if kind == "results" and "call" in manifest:
         with storage.reading(folder):
             design, keep = Design.restored(manifest, tables), manifest["keep"]
         return Results(design, streamed.opened(folder, design, keep))
-    module, name = _CLASSES[kind]
-    restore = getattr(importlib.import_module(module), name)._restore
     with storage.reading(folder):
-        return restore(manifest, tables)
+        return _READERS[kind](manifest, tables)

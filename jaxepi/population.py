@@ -1,6 +1,6 @@
 """The people that a network or a model starts with."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -93,13 +93,18 @@ def complete(population: Population, name: str) -> pd.Series:
 
 
 def encode(population: Population, name: str) -> np.ndarray:
-    """An attribute as compiled code holds it: int32 codes for a categorical, or else bool, int32 or float32."""
+    """An attribute as compiled code holds it: codes for a categorical, or else bool, int32 or float32."""
     column = complete(population, name)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.codes.to_numpy(np.int32)
+        return column.cat.codes.to_numpy(code_type(column.cat.categories))
     if column.dtype.kind in "iu" and not column.between(-(2**31), 2**31 - 1).all():
         raise ValueError(f"Attribute {name!r} does not fit 32-bit integers. Renumber it, or give it as text.")
     return column.to_numpy({"b": np.bool_, "f": np.float32}.get(column.dtype.kind, np.int32))
+
+
+def code_type(levels: Sized) -> Any:
+    """The type that holds the codes of some levels."""
+    return np.int8 if len(levels) <= 127 else np.int32
 
 
 def _column(name: Any, values: Any) -> pd.Series:

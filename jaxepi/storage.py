@@ -9,14 +9,14 @@ import os
 import platform
 import shutil
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxepi._version import __version__
+from jaxepi.version import __version__
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
@@ -99,6 +99,16 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         if not isinstance(manifest["kind"], str) or not isinstance(manifest["tables"], dict):
             raise ValueError(f"{MANIFEST} does not say what it holds")
     return manifest
+
+
+def other_version(folder: Path, manifest: Mapping[str, Any], packages: Iterable[str] = ("jaxepi", "jax")) -> str | None:
+    """Words for the first of some packages whose version in a manifest is not the one that is running."""
+    for name in packages:
+        with reading(folder):
+            then, now = manifest["versions"][name], _versions()[name]
+        if then != now:
+            return f"{'JAX' if name == 'jax' else name} {then} (this is {now})"
+    return None
 
 
 @contextlib.contextmanager

@@ -1,6 +1,10 @@
-"""Imports run one way, and importing the package does nothing but define it."""
+"""Imports run one way, a name has one meaning, modules keep to their own underscored names,
+and importing the package does nothing but define it.
+"""
 
 import ast
+import collections
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -11,16 +15,40 @@ import jaxepi
 
 PACKAGE = Path(jaxepi.__file__).parent
 ORDER = [
-    *("_version", "checks", "readers", "storage", "plotting", "arrays", "population", "network", "processes", "engine"),
-    *("results", "runs", "calibration", "loading", "models", "__init__", "reports", "cli", "__main__"),
+    *("version", "checks", "machine", "messages", "freezing", "readers", "storage", "plotting", "arrays", "compiling"),
+    *("population", "network", "processes", "engine", "runs", "results", "simulation", "calibration", "loading", "api"),
+    *("models", "__init__", "reports", "cli", "__main__"),
 ]
-NETWORK_ORDER = ["law", "layer", "features", "pairsets", "formula", "sampling", "fitting", "given", "diagnostics"]
+NETWORK_ORDER = [
+    "law",
+    "layer",
+    "features",
+    "pairsets",
+    "moves",
+    "formula",
+    "sampling",
+    "fitting",
+    "given",
+    "diagnostics",
+]
 SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
+
+
+def nodes(path):
+    return list(ast.walk(ast.parse((PACKAGE / path).read_text(encoding="utf-8"))))
+
+
+def module_of(path):
+    return ".".join(("jaxepi", *path.with_suffix("").parts)).removesuffix(".__init__")
+
+
+def is_underscored(name):
+    return name.startswith("_") and not name.endswith("__")
 
 
 def imported(path):
     """The full names that a file imports, wherever in it."""
-    for node in ast.walk(ast.parse((PACKAGE / path).read_text(encoding="utf-8"))):
+    for node in nodes(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -37,7 +65,7 @@ def test_every_part_imports_only_from_those_before_it():
         for name in imported(path):
             package, _, rest = name.partition(".")
             target = rest.partition(".")[0] if rest.partition(".")[0] in ORDER else "__init__"
-            if package == "jaxepi" and part_of(path) != "models":
+            if package == "jaxepi":
                 assert ORDER.index(target) <= ORDER.index(part_of(path)), f"{path} imports {name}"
 
 
@@ -49,14 +77,48 @@ def test_the_parts_of_the_network_package_do_too():
                 assert NETWORK_ORDER.index(name.split(".")[2]) <= NETWORK_ORDER.index(source), f"{path} imports {name}"
 
 
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions and those for type checking count too."""
+    modules = {module_of(path): path for path in SOURCES}
+    graph = {
+        module: {name if name in modules else name.rpartition(".")[0] for name in imported(path)} & modules.keys()
+        for module, path in modules.items()
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(modules)
+
+
+def test_no_two_classes_have_one_name():
+    homes = collections.defaultdict(list)
+    for path in SOURCES:
+        for node in nodes(path):
+            if isinstance(node, ast.ClassDef):
+                homes[node.name.lstrip("_")].append(str(path))
+    assert not {name: paths for name, paths in homes.items() if len(paths) > 1}
+
+
+def test_no_module_uses_the_underscored_names_of_another():
+    for path in SOURCES:
+        own, used = {"_replace", "_asdict", "_fields"}, set()  # Those three belong to every named tuple.
+        for node in nodes(path):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                own.add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                own.add(node.id)
+            elif isinstance(node, ast.Attribute):
+                is_defined = isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self"
+                (own if is_defined else used).add(node.attr)
+            elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "setattr", "hasattr"):
+                used.add(str(getattr(node.args[1], "value", "")))
+        assert not list(filter(is_underscored, used - own)), path
+        assert not [name for name in imported(path) if any(map(is_underscored, name.split(".")))], path
+
+
 def test_the_models_use_the_public_names_alone():
+    assert set(jaxepi.api.__all__) == set(jaxepi.__all__) - {"models", "readers", "__version__"}
     for path in SOURCES:
         if part_of(path) == "models":
-            inside = [name for name in imported(path) if name.startswith("jaxepi.")]
-            assert all(name.startswith("jaxepi.models.") for name in inside), path
-            tree = ast.parse((PACKAGE / path).read_text(encoding="utf-8"))
-            used = [node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
-            assert not [name for name in used if name.startswith("_") and not name.endswith("__")], path
+            inside = [name for name in imported(path) if name.startswith("jaxepi")]
+            assert all(name == "jaxepi.api" or name.startswith("jaxepi.models.") for name in inside), path
 
 
 @pytest.mark.parametrize("part", ["arrays", "processes"])

@@ -1,27 +1,42 @@
 """How compiled code tells the host that a buffer was too short or a value was out of range."""
 
+import contextlib
 import copy
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxepi.arrays.blocks import Blocks, split, stacked
+STAGE = "stage "
+"""How the name scope of a stage begins."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Signals:
+    """The faults of one stage. The last axis of `values` has each buffer's need, and then a flag for each error."""
+
+    buffers: tuple[str, ...] = field(metadata={"static": True})
+    errors: tuple[str, ...] = field(metadata={"static": True})
+    values: Any
 
 
 class Faults:
-    """Collects reports while a step is traced. The host reads those of every step, so none is missed.
+    """Collects faults while a step is traced. The host reads those of every step, so none is missed.
 
     Attributes:
-        needs: by buffer, the int32 length that it needed.
-        errors: by message, whether the error happened.
+        needs: by buffer, the int32 length that it needed in the current stage.
+        errors: by message, whether the error happened in the current stage.
     """
 
     def __init__(self) -> None:
         self.needs: dict[str, jax.Array] = {}
         self.errors: dict[str, jax.Array] = {}
+        self._signals: list[Signals] = []
+        self._stages: list[str] = []
         self._buffers = self._messages = ""
 
     def within(self, buffers: str = "", messages: str = "") -> "Faults":
@@ -40,41 +55,27 @@ class Faults:
         name, happened = self._messages + message, jnp.asarray(happened, bool)
         self.errors[name] = self.errors[name] | happened if name in self.errors else happened
 
-    def report(self) -> "Report":
-        """All that has been collected."""
-        return Report(stacked(self.needs), stacked(self.errors))
+    @contextlib.contextmanager
+    def stage(self, label: str) -> Iterator[None]:
+        """Mark code that is costly to compile, so that it is compiled apart and reused when other code changes."""
+        self.signals()
+        self._stages.append(label)
+        with jax.named_scope(f"{STAGE}{len(self._stages)} {label.replace('/', '|')}"):
+            yield
+            self.signals()
+
+    def signals(self) -> list[Signals]:
+        """All that has been collected, stage by stage."""
+        if values := [*self.needs.values(), *self.errors.values()]:
+            self._signals.append(Signals(tuple(self.needs), tuple(self.errors), jnp.stack(values, dtype=jnp.int32)))
+            self.needs.clear()
+            self.errors.clear()
+        return list(self._signals)
 
 
-class Report(NamedTuple):
-    """The `Faults` of a step, or of several, as arrays."""
-
-    needs: Blocks
-    errors: Blocks
-
-
-def worst(reports: Iterable[Report]) -> tuple[dict[str, int], str | None]:
-    """On the host, the most that each buffer needed, and the message of the first error, if there was one."""
-    needs: dict[str, int] = {}
-    errors: list[str] = []
-    for report in reports:
-        for name, values in split(report.needs).items():
-            needs[name] = int(values.max(initial=needs.get(name, 0)))
-        errors += [message for message, happened in split(report.errors).items() if happened.any()]
-    return needs, errors[0] if errors else None
-
-
-def room_for(expected: float) -> int:
+def capacity_for(expected: float) -> int:
     """A length that a count with this mean and a Poisson spread exceeds less than once in a million draws."""
-    return _rounded(expected + 5 * math.sqrt(expected) + 4)
-
-
-def grown(capacities: Mapping[str, int], needs: Mapping[str, int]) -> dict[str, int] | None:
-    """Larger capacities where a buffer was too short, or None if all were long enough."""
-    larger = {name: room_for(1.25 * need) for name, need in needs.items() if need > capacities[name]}
-    return {**capacities, **larger} if larger else None
-
-
-def _rounded(length: float) -> int:
-    # Whole 32-bit words of mask, on a grid coarse enough that similar layers share compiled code.
+    length = expected + 5 * math.sqrt(expected) + 4
+    # Lengths are whole 32-bit words of mask, on a grid coarse enough that similar layers share compiled code.
     grid = max(32, 2 ** (int(length).bit_length() - 6))
     return math.ceil(length / grid) * grid

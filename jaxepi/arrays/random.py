@@ -37,10 +37,6 @@ def _word(x: Any) -> Any:
     return np.uint32(x) if isinstance(x, int) else x.astype(np.uint32)
 
 
-def _digest(name: str) -> np.ndarray:
-    return np.frombuffer(hashlib.blake2b(name.encode(), digest_size=8).digest(), "<u4")
-
-
 class Stream(NamedTuple):
     """A 64-bit key, as two uint32 scalars."""
 
@@ -48,21 +44,36 @@ class Stream(NamedTuple):
     k1: Any
 
     @staticmethod
-    def from_seed(seed: int) -> "Stream":
-        """The root stream of a run, made on the host."""
-        words = np.random.SeedSequence(seed).generate_state(2)
-        return Stream(words[0], words[1])
+    def of_replicates(seed: int, replicates: Any) -> "Stream":
+        """The streams of some numbered replicates, made on the host by SplitMix64 (Steele et al., 2014)."""
+        state = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+        state = state + np.asarray(replicates, np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+        return Stream((state >> np.uint64(32)).astype(np.uint32), state.astype(np.uint32))
+
+    @staticmethod
+    def of_name(name: str) -> "Stream":
+        """A key made of a name, for `shifted`."""
+        return Stream(*np.frombuffer(hashlib.blake2b(name.encode(), digest_size=8).digest(), "<u4"))
+
+    def shifted(self, offset: "Stream") -> "Stream":
+        """An independent stream for each offset. Threefry is sound with related keys, so no hashing is needed."""
+        return Stream(jnp.add(self.k0, offset.k0), jnp.bitwise_xor(self.k1, offset.k1))
+
+    def named(self, name: str) -> "Stream":
+        """An independent stream for each name."""
+        return self.shifted(Stream.of_name(name))
+
+    def at_step(self, time: Any) -> "Stream":
+        """An independent stream for each step. Use it once on the way from a replicate's stream to a draw."""
+        return Stream(jnp.add(self.k0, _word(time) * np.uint32(0x9E3779B1)), self.k1)
 
     def at(self, index: Any) -> "Stream":
-        """An independent stream for each integer: a replicate, a step, a sweep."""
+        """An independent stream for each integer, such as the number of a sweep."""
         counters = 2 * _word(index) + np.arange(2, dtype=np.uint32)
         keys = lax.optimization_barrier(Stream(self.k1, ~self.k0).bits(counters))
         return Stream(keys[0], keys[1])
-
-    def named(self, name: str) -> "Stream":
-        """An independent stream for each name. Threefry takes related keys, so an offset is enough."""
-        offset = _digest(name)
-        return Stream(jnp.add(self.k0, offset[0]), jnp.bitwise_xor(self.k1, offset[1]))
 
     def bits(self, index: Any, second: Any = 0) -> jax.Array:
         """One uint32 word for each counter."""

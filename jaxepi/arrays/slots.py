@@ -1,7 +1,7 @@
 """Finding and grouping the slots that a mask selects, at a fraction of the cost of `nonzero` or a sort."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -37,12 +37,17 @@ class Selection(NamedTuple):
         return lax.optimization_barrier(self.before[:, None] + _ones(self.words[:, None] & lower)).ravel()[:length]
 
 
-@jax.jit
 def select(mask: jax.Array) -> Selection:
     """Index a boolean vector."""
+    return indexed(packed(mask))
+
+
+@jax.jit
+def packed(mask: jax.Array) -> jax.Array:
+    """A boolean vector as words."""
     mask = jnp.pad(mask, (0, -len(mask) % WORD))
     bits = mask.reshape(-1, WORD).astype(jnp.uint32) << np.arange(WORD, dtype=np.uint32)[None]
-    return _indexed(bits.sum(1, dtype=jnp.uint32))
+    return bits.sum(1, dtype=jnp.uint32)
 
 
 def for_each(chosen: Selection, block: int, body: Callable[[T, jax.Array, jax.Array], T], state: T) -> T:
@@ -56,7 +61,13 @@ def for_each(chosen: Selection, block: int, body: Callable[[T, jax.Array, jax.Ar
     return while_any(lambda carry: carry[0] < chosen.size, turn, (jnp.int32(0), state))[1]
 
 
-class Groups(NamedTuple):
+def padded(values: Any, capacity: int, fill: Any = None) -> Any:
+    """A batch's array on the host, with slots added up to a capacity. By default they repeat the last one."""
+    added = ((0, 0), (0, capacity - values.shape[1]))
+    return np.pad(values, added, "edge") if fill is None else np.pad(values, added, constant_values=fill)
+
+
+class Grouping(NamedTuple):
     """Slots sorted by group: group `k` is `members[start[k] : start[k] + size[k]]`, in slot order."""
 
     members: jax.Array
@@ -64,13 +75,13 @@ class Groups(NamedTuple):
     size: jax.Array
 
 
-def group(label: jax.Array, included: jax.Array, groups: int) -> Groups:
+def group(label: jax.Array, included: jax.Array, groups: int) -> Grouping:
     """Sort the included slots by a label from 0 to `groups - 1`."""
     slot = iota(len(label))
     if groups > _MOST_GROUPS_BY_COUNTING:
         size = put(jnp.zeros(groups, jnp.int32), label, 1, included, "add")
         members = lax.sort((jnp.where(included, label, groups), slot), num_keys=1)[1]
-        return Groups(members, sums.running(size) - size, size)
+        return Grouping(members, sums.running(size) - size, size)
     # One row of bits a group: the bits before a slot's own give its place.
     width = -(-len(label) // WORD)
     if groups == 1:
@@ -78,19 +89,21 @@ def group(label: jax.Array, included: jax.Array, groups: int) -> Groups:
         place = rows.ranks(len(label))
     else:
         at, bit = label * width + (slot >> 5), jnp.uint32(1) << (slot & (WORD - 1)).astype(jnp.uint32)
-        rows = _indexed(put(jnp.zeros(groups * width, jnp.uint32), at, bit, included, "add"))
+        rows = indexed(put(jnp.zeros(groups * width, jnp.uint32), at, bit, included, "add"))
         before, word = lax.optimization_barrier((take(rows.before, at), take(rows.words, at)))
         place = before + _ones(word & (bit - 1))
     members = put(jnp.zeros_like(slot), place, slot, included)
     start = rows.before[::width]
-    return Groups(members, start, jnp.append(start[1:], rows.size) - start)
+    return Grouping(members, start, jnp.append(start[1:], rows.size) - start)
 
 
 def _ones(words: jax.Array) -> jax.Array:
     return lax.population_count(words).astype(jnp.int32)
 
 
-def _indexed(words: jax.Array) -> Selection:
+@jax.jit
+def indexed(words: jax.Array) -> Selection:
+    """Index a packed vector."""
     through = sums.running(_ones(words))
     return Selection(words, through - _ones(words), through[-1])
 

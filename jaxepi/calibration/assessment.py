@@ -59,12 +59,12 @@ def assess(
             lower=np.maximum(lower, 0) if min(comparison.observed.min(), runs.min().min()) >= 0 else lower,
             upper=upper,
         )
-        fitted.append(rows.assign(target=target._name))
-        drifts = _drifts(comparison, series, each_run) if target._equilibrium else np.zeros(len(comparison.groups))
+        fitted.append(rows.assign(target=target.name))
+        drifts = _drifts(comparison, series, each_run) if target.equilibrium else np.zeros(len(comparison.groups))
         for (group, part), drift in zip(rows.groupby("group", sort=False), drifts, strict=True):
             verdict = _verdict(comparison, part, runs[part.index], variance[part.index])
-            verdicts.append({"target": target._name, "group": group, **verdict, "drifting": bool(drift)})
-            label = target._name + (f" in {group}" if target._by else "")
+            verdicts.append({"target": target.name, "group": group, **verdict, "drifting": bool(drift)})
+            label = target.name + (f" in {group}" if target.by else "")
             if not verdict["met"]:
                 notes.append(
                     f"Not reached: {label} is {verdict['fitted']:.4g} against {verdict['observed']:.4g} observed"
@@ -90,11 +90,11 @@ def assess(
 def _verdict(comparison: Comparison, rows: pd.DataFrame, runs: pd.DataFrame, variance: np.ndarray) -> dict[str, float]:
     """One group's total (of incidence) or mean (of prevalence) against the fit, and whether it counts as met."""
     target = comparison.target
-    weight = 1 if target._incidence else 1 / len(rows)
+    weight = 1 if target.incidence else 1 / len(rows)
     observed, fitted = weight * rows["observed"].sum(), weight * rows["fitted"].sum(skipna=False)
     inside = rows["observed"].between(rows["lower"] - 1e-9, rows["upper"] + 1e-9).mean()
-    allowed = (target._tolerance or _DEFAULT_TOLERANCE) * abs(observed)
-    if target._tolerance is None:
+    allowed = (target.tolerance or _DEFAULT_TOLERANCE) * abs(observed)
+    if target.tolerance is None:
         # One number is a target for the mean of the runs, but a series is the course of a single epidemic.
         between_runs = runs.sum(axis=1, skipna=False).var(ddof=0) / (len(runs) if len(rows) == 1 else 1)
         allowed = max(allowed, 2 * weight * np.sqrt(variance.sum() + between_runs))
@@ -110,9 +110,9 @@ def _verdict(comparison: Comparison, rows: pd.DataFrame, runs: pd.DataFrame, var
 
 def _drifts(comparison: Comparison, series: Mapping[str, np.ndarray], values: Values) -> np.ndarray:
     """By group, the relative change between the last two fifths of the time up to the target's end; 0 if slight."""
-    output = comparison.stack(series, comparison.target._output)
-    if comparison.target._denominator:
-        output = output / np.maximum(comparison.stack(series, comparison.target._denominator), 1)
+    output = comparison.stack(series, comparison.target.output)
+    if comparison.target.denominator:
+        output = output / np.maximum(comparison.stack(series, comparison.target.denominator), 1)
     end = int(np.clip(np.round(comparison.window(values)[1].max()), 1, output.shape[-1]))
     fifth = max(end // 5, 1)
     last, before = (np.nan_to_num(output[..., max(stop - fifth, 0) : max(stop, 1)]) for stop in (end, end - fifth))
@@ -125,15 +125,15 @@ def _drifts(comparison: Comparison, series: Mapping[str, np.ndarray], values: Va
 
 def _died_out(comparison: Comparison, series: Mapping[str, np.ndarray], values: Values) -> np.ndarray:
     """By run, whether the output ends at a standstill, having got less than a tenth of the way to what was observed."""
-    output = np.nan_to_num(comparison.stack(series, comparison.target._output))
+    output = np.nan_to_num(comparison.stack(series, comparison.target.output))
     ending = output[..., -max(output.shape[-1] // 10, 2) :]
-    still = (ending == (0 if comparison.target._incidence else ending[..., :1])).all(axis=(1, 2))
+    still = (ending == (0 if comparison.target.incidence else ending[..., :1])).all(axis=(1, 2))
 
     # Without an epidemic the output would be 0 or, like the number susceptible, stay where it began.
     resting = np.broadcast_to(np.where(output[..., -1:] == 0, 0, output[..., :1]), output.shape)
     without = {
         **series,
-        **dict(zip(comparison.columns(comparison.target._output), resting.swapaxes(0, 1), strict=True)),
+        **dict(zip(comparison.columns(comparison.target.output), resting.swapaxes(0, 1), strict=True)),
     }
     reached, baseline = (
         np.nansum(comparison.expected(comparison.curves(runs), values)[:, 0], axis=-1) for runs in (series, without)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxepi.calibration.observation import MODELS
 from jaxepi.calibration.priors import START
-from jaxepi.calibration.targets import Target
+from jaxepi.calibration.targets import Evidence
 
 Values = Mapping[str, np.ndarray]
 """Parameter values by name. Each broadcasts to (runs, variants): variants share a run, and observe it differently."""
@@ -34,14 +34,14 @@ class Curves(NamedTuple):
 class Comparison:
     """A target for runs of a given number of steps, each `step_days` long."""
 
-    def __init__(self, target: Target, steps: int, step_days: float) -> None:
-        self.target, self.rows = target, target._rows
+    def __init__(self, target: Evidence, steps: int, step_days: float) -> None:
+        self.target, self.rows = target, target.rows
         self.observed = self.rows["value"].to_numpy()
         self.group_of_row, self.groups = self.rows["group"].factorize()
         self._steps, self._step_days = steps, step_days
-        self.model = None if target._observation is None else MODELS[target._observation]
+        self.model = None if target.observation is None else MODELS[target.observation]
 
-        opening = 1 if target._incidence else steps - max(round(_SETTLED_SHARE * steps), 1) + 1
+        opening = 1 if target.incidence else steps - max(round(_SETTLED_SHARE * steps), 1) + 1
         self._first = self.rows["first"].fillna(opening).to_numpy()
         self._last = self.rows["last"].fillna(steps).to_numpy()
         self._settings = {
@@ -50,14 +50,14 @@ class Comparison:
             if name in self.rows
         }
         population = self._settings["population"].numbers if "population" in self._settings else None
-        self._people = target._per or (1.0 if population is None else population)
+        self._people = target.per or (1.0 if population is None else population)
         # Rates are turned into the counts behind them, for the observation models that are laws of counts.
-        counted = target._per and population is not None and target._observation != "normal"
-        self._count_of_one = population / target._per if counted else 1.0  # type: ignore[operator]
+        counted = target.per and population is not None and target.observation != "normal"
+        self._count_of_one = population / target.per if counted else 1.0  # type: ignore[operator]
 
     def columns(self, output: str) -> list[str]:
         """The series that hold an output for each group."""
-        return [f"{output}_{group}" if self.target._by else output for group in self.groups]
+        return [f"{output}_{group}" if self.target.by else output for group in self.groups]
 
     def stack(self, series: Mapping[str, np.ndarray], output: str) -> np.ndarray:
         """(runs, groups, steps) values of an output."""
@@ -65,9 +65,9 @@ class Comparison:
 
     def curves(self, series: Mapping[str, np.ndarray], replicates: int = 1) -> Curves:
         """Running totals of (runs, steps) series, each pooled over `replicates` consecutive runs."""
-        output = self.stack(series, self.target._output)
+        output = self.stack(series, self.target.output)
         defined = np.isfinite(output)  # the mean of nobody is not
-        exposure = defined * (self.stack(series, self.target._denominator) if self.target._denominator else 1.0)
+        exposure = defined * (self.stack(series, self.target.denominator) if self.target.denominator else 1.0)
 
         def running(values: np.ndarray) -> np.ndarray:
             pooled = values.reshape(-1, replicates, *values.shape[1:]).mean(axis=1)
@@ -77,7 +77,7 @@ class Comparison:
 
     def window(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """Where each observation begins and ends, in steps since the start; each broadcasts like `expected`."""
-        if not self.target._dated:
+        if not self.target.dated:
             return self._first - 1, self._last
         start = values[START][..., None]
         return (self._first - start) / self._step_days, (self._last + 1 - start) / self._step_days
@@ -88,9 +88,9 @@ class Comparison:
         Before step 1 there are no events, and levels are those of step 1.
         """
         begin, end = self.window(values)
-        if self.target._incidence:
+        if self.target.incidence:
             amount = self._at(curves.total, np.maximum(end, 0)) - self._at(curves.total, np.maximum(begin, 0))
-            if not self.target._denominator:
+            if not self.target.denominator:
                 return amount * self._settings["fraction"].resolve(values)
             amount = amount * (end - begin)
         else:
@@ -133,13 +133,13 @@ class Comparison:
         return self._settings[setting].resolve(values) if setting else np.ones(())
 
     def _own_loss(self, simulated: np.ndarray) -> float:
-        assert self.target._loss is not None
+        assert self.target.loss is not None
         if np.isnan(simulated).any():
             return np.inf
-        loss = np.asarray(self.target._loss(self.observed.copy(), simulated), float)
+        loss = np.asarray(self.target.loss(self.observed.copy(), simulated), float)
         if loss.ndim or not loss > -np.inf:
             raise ValueError(
-                f"The loss of target {self.target._name!r} must return one number that is not NaN, but it gave "
+                f"The loss of target {self.target.name!r} must return one number that is not NaN, but it gave "
                 f"{loss} for the simulated values {simulated}."
             )
         return float(loss)

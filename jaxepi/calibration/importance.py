@@ -28,18 +28,18 @@ class _Kernels(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Proposal:
+class Mixture:
     """A mixture of normals from which a generation is drawn."""
 
     parts: tuple[_Kernels, ...]
 
     @classmethod
-    def prior(cls, size: int) -> "Proposal":
+    def prior(cls, size: int) -> "Mixture":
         """The prior itself."""
         return cls((_Kernels(1.0, np.zeros((1, size)), np.eye(size)),))
 
     @classmethod
-    def around(cls, rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, least: float) -> "Proposal":
+    def around(cls, rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, least: float) -> "Mixture":
         """Kernels on (n, d) weighted points, at least `least` wide. Part of it is the prior, which bounds weights."""
         size = points.shape[1]
         mean = weights @ points
@@ -91,10 +91,10 @@ class Particles:
 
     def __init__(self, variants: int, size: int) -> None:
         self.points, self.losses = np.empty((0, variants, size)), np.empty((0, variants))
-        self._proposals: list[Proposal] = []
+        self._proposals: list[Mixture] = []
         self._log_mixture = np.empty((0, variants))
 
-    def add(self, proposal: Proposal, points: np.ndarray, losses: np.ndarray) -> None:
+    def add(self, proposal: Mixture, points: np.ndarray, losses: np.ndarray) -> None:
         """Take in a generation. All generations are of one size."""
         if self._proposals:
             self._log_mixture = np.logaddexp(self._log_mixture, proposal.log_density(self.points))

@@ -13,7 +13,7 @@ from jaxepi import checks
 from jaxepi.calibration import dates
 from jaxepi.calibration.comparison import Comparison, Curves, Values
 from jaxepi.calibration.priors import START, Prior, prior_from, start_from
-from jaxepi.calibration.targets import Target
+from jaxepi.calibration.targets import Evidence, Target, evidence_of
 
 Run = Callable[[Mapping[str, np.ndarray], np.ndarray], Mapping[str, np.ndarray]]
 """From (runs,) values of some parameters and (runs,) replicate numbers to (runs, steps) series by name."""
@@ -38,7 +38,7 @@ class Simulator(Protocol):
     def limits(self, name: str) -> tuple[float, float]:
         """The least and greatest values that a parameter may take."""
 
-    def fingerprint(self) -> str:
+    def digest(self) -> str:
         """Text that changes when the model does."""
 
     def prepare(self, outputs: tuple[str, ...], by: tuple[str, ...], steps: int) -> tuple[Sequence[str], Run]:
@@ -81,8 +81,8 @@ class Problem:
         self.steps = self._steps_needed(steps)
         self.comparisons = [Comparison(target, self.steps, self.step_days) for target in self.targets]
 
-        outputs = [output for target in self.targets for output in (target._output, target._denominator) if output]
-        by = [target._by for target in self.targets if target._by]
+        outputs = [output for target in self.targets for output in (target.output, target.denominator) if output]
+        by = [target.by for target in self.targets if target.by]
         columns, self._run = simulator.prepare(tuple(dict.fromkeys(outputs)), tuple(dict.fromkeys(by)), self.steps)
         for comparison in self.comparisons:
             _require_groups(comparison, columns)
@@ -132,7 +132,7 @@ class Problem:
                 name: {"prior": str(prior), "log": prior.logarithmic, "of_model": name in self.simulator.read}
                 for name, prior in self.priors.items()
             },
-            "per": {target._name: target._per for target in self.targets},
+            "per": {target.name: target.per for target in self.targets},
         }
 
     def table(self, values: Values) -> pd.DataFrame:
@@ -141,18 +141,22 @@ class Problem:
 
     def identity(self) -> dict[str, str]:
         """Text for each part of the problem, which changes when that part does."""
-        targets = []
+        targets, losses, shares = [], [], np.linspace(0.01, 0.99, 25)
         for target in self.targets:
-            observed = target._rows["value"].to_numpy(copy=True)
+            observed = target.rows["value"].to_numpy(copy=True)
             # A function is known by what it does, since all lambdas have one name.
-            loss = target._loss and f"{target._loss(observed, observed * np.linspace(0.5, 0.9, len(observed))):.9g}"
-            reading = (target._output, target._by, target._incidence, target._per, target._denominator)
-            targets.append((reading, target._observation, loss, target._rows.to_numpy().astype(str).tolist()))
+            loss = target.loss and f"{target.loss(observed, observed * np.linspace(0.5, 0.9, len(observed))):.9g}"
+            factors = np.exp(np.linspace(-3, 3, 12)[:, None] + np.cos(np.outer(range(12), range(len(observed)))))
+            losses.append(target.loss and [f"{target.loss(observed, (observed + 1) * x):.9g}" for x in factors])
+            reading = (target.output, target.by, target.incidence, target.per, target.denominator)
+            targets.append((reading, target.observation, loss, target.rows.to_numpy().astype(str).tolist()))
         parts = {
-            "model": self.simulator.fingerprint(),
+            "model": self.simulator.digest(),
             "targets": targets,
             "parameters": [(name, str(prior), prior.low, prior.high) for name, prior in self.priors.items()],
             "fixed values": [(name, x.tolist()) for name, x in {**self.simulator.parameters, **self.fixed}.items()],
+            "losses": losses,
+            "priors": [[f"{x:.9g}" for x in prior.at_quantile(shares)] for prior in self.priors.values()],
             "steps": (self.steps, self.step_days),
         }
         return {name: hashlib.sha256(repr(part).encode()).hexdigest() for name, part in parts.items()}
@@ -162,18 +166,18 @@ class Problem:
         earliest = self.priors[START].low if START in self.priors else float(self.fixed.get(START, np.nan))
         needed, open_ended = 1, False
         for target in self.targets:
-            first, last = target._rows["first"], target._rows["last"]
+            first, last = target.rows["first"], target.rows["last"]
             if last.isna().all():
                 open_ended = True
                 continue
-            if target._dated and last.min() + 1 <= earliest:
+            if target.dated and last.min() + 1 <= earliest:
                 raise ValueError(
-                    f"Target {target._name!r} has a value for {target._rows['date'].min():%Y-%m-%d}, before the run "
+                    f"Target {target.name!r} has a value for {target.rows['date'].min():%Y-%m-%d}, before the run "
                     f"can start ({dates.from_days(earliest):%Y-%m-%d}). Start earlier, or drop the early values."
                 )
-            if not target._dated and first.min() < 1:
-                raise ValueError(f"Target {target._name!r} has a period that begins before step 1.")
-            end = (last.max() + 1 - earliest) / self.step_days if target._dated else last.max()
+            if not target.dated and first.min() < 1:
+                raise ValueError(f"Target {target.name!r} has a period that begins before step 1.")
+            end = (last.max() + 1 - earliest) / self.step_days if target.dated else last.max()
             needed = max(needed, math.ceil(end - 1e-9))
         if given is None and open_ended:
             given = self.simulator.steps
@@ -185,11 +189,12 @@ class Problem:
         return steps
 
 
-def _listed(targets: Any) -> list[Target]:
+def _listed(targets: Any) -> list[Evidence]:
     listed = list(targets) if isinstance(targets, list | tuple) else [targets]
     if not listed or not all(isinstance(target, Target) for target in listed):
         raise TypeError("targets must be a Target or a list of them, as in [je.Target('i_num', 40, at=100)].")
-    names = [target._name for target in listed]
+    listed = [evidence_of(target) for target in listed]
+    names = [target.name for target in listed]
     for name in names:
         if names.count(name) > 1:
             raise ValueError(f"Two targets are called {name!r}. Tell them apart with name=.")
@@ -197,7 +202,7 @@ def _listed(targets: Any) -> list[Target]:
 
 
 def _parameters(
-    simulator: Simulator, targets: Sequence[Target], given: Mapping[str, Any], start: float | Prior | None
+    simulator: Simulator, targets: Sequence[Evidence], given: Mapping[str, Any], start: float | Prior | None
 ) -> tuple[dict[str, Prior], dict[str, np.ndarray]]:
     """The priors, with the model's parameters first, and the fixed values that the targets read."""
     if not isinstance(given, Mapping):
@@ -205,8 +210,8 @@ def _parameters(
     read = {
         entry: setting
         for target in targets
-        for setting in target._rows.columns.intersection(["fraction", "sd", "dispersion"])
-        for entry in target._rows[setting]
+        for setting in target.rows.columns.intersection(["fraction", "sd", "dispersion"])
+        for entry in target.rows[setting]
         if isinstance(entry, str)
     }
     priors, fixed = {}, {}
@@ -226,7 +231,7 @@ def _parameters(
             raise ValueError(f"A target's {read[name]} is {name!r}, so give its bounds in parameters, or a number.")
         fixed[name] = simulator.parameters[name].astype(float)
 
-    dated = [target._name for target in targets if target._dated]
+    dated = [target.name for target in targets if target.dated]
     if dated and start is None:
         raise ValueError(
             f"Target {dated[0]!r} has dates, so give start_date= the date of step 1, or (earliest, latest) to fit it."
@@ -264,9 +269,9 @@ def _prior(simulator: Simulator, name: str, given: Any, setting: str | None) -> 
 
 def _require_groups(comparison: Comparison, columns: Sequence[str]) -> None:
     target = comparison.target
-    for output in filter(None, (target._output, target._denominator)):
+    for output in filter(None, (target.output, target.denominator)):
         levels = [column.removeprefix(f"{output}_") for column in columns if column.startswith(f"{output}_")]
-        if target._by and not levels:
-            raise ValueError(f"Output {output!r} cannot be split by {target._by!r}: only counts and means can.")
-        for group in comparison.groups if target._by else ():
-            checks.require_known(f"group of {target._by}", group, levels)
+        if target.by and not levels:
+            raise ValueError(f"Output {output!r} cannot be split by {target.by!r}: only counts and means can.")
+        for group in comparison.groups if target.by else ():
+            checks.require_known(f"group of {target.by}", group, levels)

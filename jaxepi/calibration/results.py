@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -33,11 +33,6 @@ class _Fit:
     def __init__(self, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
         self._record = {key: record[key] for key in self._keys}
         self._tables = {name: tables[name] for name in self._table_names}
-
-    @classmethod
-    def _assessed(cls, record: Mapping[str, Any], assessment: Assessment, **tables: pd.DataFrame) -> Self:
-        found = {"died_out": assessment.died_out, "notes": assessment.notes}
-        return cls({**record, **found}, {"targets": assessment.targets, "fitted": assessment.fitted, **tables})
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -94,10 +89,6 @@ class _Fit:
         """Store this in a folder, which `load` reads."""
         tables = {name: _dated(table) for name, table in self._tables.items()}
         storage.write_folder(path, self._kind, self._record, tables, overwrite=overwrite)
-
-    @classmethod
-    def _restore(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Self:
-        return cls(manifest, {name: _undated(table) for name, table in tables.items()})
 
     def __repr__(self) -> str:
         estimates, targets = self._printed()
@@ -233,6 +224,26 @@ class Posterior(_Fit):
             f"{last['temperature']:.3g}, from {self.runs:,} runs of {record['steps']:,} steps.\n"
             f"Of {record['fresh_runs']:,} fresh runs, {self.died_out:.0%} died out."
         )
+
+
+Fit = TypeVar("Fit", Calibration, Posterior)
+
+
+def assessed(kind: type[Fit], record: Mapping[str, Any], assessment: Assessment, **tables: pd.DataFrame) -> Fit:
+    """A fit, with the verdict of its fresh runs."""
+    found = {"died_out": assessment.died_out, "notes": assessment.notes}
+    return kind({**record, **found}, {"targets": assessment.targets, "fitted": assessment.fitted, **tables})
+
+
+def searched(fit: Calibration) -> tuple[dict[str, float], pd.DataFrame]:
+    """The best values and the trace of a search, with dates as numbers."""
+    return fit._record["best"], fit._tables["trace"]
+
+
+def restored_fit(manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Calibration | Posterior:
+    """The calibration or posterior that was saved."""
+    kind = Calibration if manifest["kind"] == "calibration" else Posterior
+    return kind(manifest, {name: _undated(table) for name, table in tables.items()})
 
 
 def _dated(table: pd.DataFrame) -> pd.DataFrame:

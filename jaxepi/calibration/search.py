@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,14 @@ from jaxepi.calibration.comparison import Curves
 from jaxepi.calibration.priors import START, Prior
 from jaxepi.calibration.problem import MOST_RUNS, POLISH_RUNS, SEARCH_RUNS, Problem
 from jaxepi.calibration.profile import profile
-from jaxepi.calibration.results import Calibration, shown
+from jaxepi.calibration.results import Calibration, assessed, shown
 from jaxepi.calibration.simulator import ModelSimulator
 from jaxepi.calibration.strategy import Search
 from jaxepi.calibration.targets import Target
+from jaxepi.compiling.digests import digest
 from jaxepi.engine.model import Model
-from jaxepi.runs.options import naming_nearest_option
-from jaxepi.runs.progress import progress_bar
+from jaxepi.messages import progress_bar
+from jaxepi.simulation.options import naming_nearest_option
 
 _AT_BOUND = 0.01
 _SECONDS_BETWEEN_CHECKPOINTS = 2
@@ -76,7 +78,7 @@ def calibrate(
         progress: whether to show a progress bar; by default, in terminals and notebooks.
     """
     seed = checks.whole_number("seed", seed, high=2**63 - 1)
-    simulator = ModelSimulator(model, params, seed=seed, client=client, batch_size=batch_size)
+    simulator = ModelSimulator(model, params, seed=seed, client=client, batch_size=batch_size, budget=budget)
     problem = Problem(simulator, targets, parameters, start_date=start_date, steps=steps, step_days=step_days)
     budget = checks.whole_number("budget", budget, low=1, high=MOST_RUNS)
     replicates = checks.whole_number("replicates", replicates, low=1)
@@ -100,11 +102,11 @@ def calibrate(
     if checkpoint is not None:
         shapes = [list(np.shape(leaf)) for leaf in jax.tree.leaves(optimiser.init(np.zeros(size, np.float32)))]
         settings = {"seed": seed, "replicates": replicates, "candidates": candidates, "optimiser": shapes}
-        search.identity = problem.identity() | settings
+        search.identity = problem.identity() | settings | {"optimiser's settings": _digest_of(optimiser, size)}
         search = _resumed(Path(checkpoint).expanduser(), search)
 
     most = (budget - kept_back) // generation if size else 0
-    with progress_bar(budget, "runs", show=progress, done=search.generations * generation) as bar:
+    with progress_bar(budget, show=progress, done=search.generations * generation) as bar:
         with _checkpointing(checkpoint, search):
             saved = time.monotonic()
             while search.generations < most and not search.has_settled(precision):
@@ -130,6 +132,13 @@ def _checked_optimiser(optimiser: Any) -> Any:
     return optax.with_extra_args_support(optax.sgd(1.0) if optimiser is None else optimiser)
 
 
+def _digest_of(optimiser: Any, size: int) -> str:
+    def update(gradient: jax.Array, centre: jax.Array, loss: jax.Array) -> Any:
+        return optimiser.update(gradient, optimiser.init(centre), centre, value=loss)
+
+    return digest(jax.make_jaxpr(update)(np.zeros(size, np.float32), np.zeros(size, np.float32), np.float32(0)))
+
+
 def _resumed(folder: Path, search: Search) -> Search:
     """The search that a folder holds, which must be this one; or this one as it is, if the folder holds nothing."""
     if not (folder / storage.MANIFEST).exists():
@@ -139,13 +148,29 @@ def _resumed(folder: Path, search: Search) -> Search:
     if kind != "search":
         raise ValueError(f"{folder} holds {kind!r}, not the checkpoint of a search. Choose another folder.")
     with storage.reading(folder):
-        stored = Search._restore(manifest, tables)
-    changed = [part for part, value in search.identity.items() if stored.identity.get(part) != value]
+        stored = Search.restored(manifest, tables)
+    parts = list(search.identity)
+    if release := storage.other_version(folder, manifest, ["jaxepi"]):
+        # Traced code differs between releases, and so do its digests.
+        parts = [part for part in stored.identity if part not in ("model", "optimiser's settings")]
+    elif other := storage.other_version(folder, manifest, ["jax"]):
+        raise ValueError(
+            f"The checkpoint in {folder} was written with {other}, so its model cannot be compared with this one. "
+            "Go on with that version, or choose another folder."
+        )
+    changed = [part for part in parts if stored.identity.get(part) != search.identity.get(part)]
     if changed:
         raise ValueError(
             f"The checkpoint in {folder} is of a search that differs in its {', '.join(changed)}. "
             "Repeat that call to go on with it, or choose another folder."
         )
+    if release:
+        warnings.warn(
+            f"The checkpoint in {folder} was written with {release}. The search goes on, but its model and optimiser "
+            "cannot be compared with these: make sure that they are the same.",
+            stacklevel=4,
+        )
+    stored.identity = search.identity
     return stored
 
 
@@ -225,4 +250,4 @@ def _judged(
         "best": {name: column.item() for name, column in problem.table(values).items()},
         "at_bound": bounds,
     }
-    return Calibration._assessed(record, assessment, trace=trace)
+    return assessed(Calibration, record, assessment, trace=trace)

@@ -12,15 +12,15 @@ from scipy import special
 from jaxepi import checks
 from jaxepi.calibration.assessment import assess, fresh_runs, fresh_series
 from jaxepi.calibration.comparison import Curves
-from jaxepi.calibration.importance import Particles, Proposal, resample
+from jaxepi.calibration.importance import Mixture, Particles, resample
 from jaxepi.calibration.priors import Prior
 from jaxepi.calibration.problem import MOST_RUNS, POSTERIOR_RUNS, Problem
-from jaxepi.calibration.results import Calibration, Posterior
+from jaxepi.calibration.results import Calibration, Posterior, assessed, searched
 from jaxepi.calibration.simulator import ModelSimulator
 from jaxepi.calibration.targets import Target
 from jaxepi.engine.model import Model
-from jaxepi.runs.options import naming_nearest_option
-from jaxepi.runs.progress import progress_bar
+from jaxepi.messages import progress_bar
+from jaxepi.simulation.options import naming_nearest_option
 
 _GENERATIONS = 10
 _LEAST_SETS = 100
@@ -78,12 +78,12 @@ def posterior(
         progress: whether to show a progress bar; by default, in terminals and notebooks.
     """
     seed = checks.whole_number("seed", seed, high=2**63 - 1)
-    simulator = ModelSimulator(model, params, seed=seed, client=client, batch_size=batch_size)
+    simulator = ModelSimulator(model, params, seed=seed, client=client, batch_size=batch_size, budget=budget)
     problem = Problem(simulator, targets, parameters, start_date=start_date, steps=steps, step_days=step_days)
     replicates = checks.whole_number("replicates", replicates, low=1)
     budget = checks.whole_number("budget", budget, low=_LEAST_SETS * replicates, high=MOST_RUNS)
     effective = min(checks.whole_number("effective", effective, low=10), budget // replicates // 10)
-    floor = float(any(target._loss is None for target in problem.targets)) if temperature is None else temperature
+    floor = float(any(target.loss is None for target in problem.targets)) if temperature is None else temperature
     if not (isinstance(floor, int | float) and 0 <= floor < math.inf):
         raise ValueError(f"temperature must be a number from 0 up, not {temperature!r}.")
 
@@ -92,9 +92,9 @@ def posterior(
     variants = 1 if size == problem.simulated else min(4 << (size - problem.simulated), _MOST_VARIANTS)
     rng = np.random.default_rng([seed, POSTERIOR_RUNS])
     particles = Particles(variants, size)
-    proposal = Proposal.prior(size) if near is None else _proposal_near(problem, near, rng)
+    proposal = Mixture.prior(size) if near is None else _proposal_near(problem, near, rng)
     trace = []
-    with progress_bar(budget, "runs", show=progress) as bar:
+    with progress_bar(budget, show=progress) as bar:
         for generation in range(1, _GENERATIONS + 1):
             points = proposal.draw(rng, sets, variants, problem.simulated)
             particles.add(proposal, points, _losses(problem, points, len(particles.losses), replicates, bar))
@@ -107,9 +107,7 @@ def posterior(
             bar.set_postfix(temperature=f"{reached:.3g}")
             if reached == floor and trace[-1][-1] >= effective:
                 break
-            proposal = Proposal.around(
-                rng, particles.points.reshape(-1, size), particles.weights(reached).ravel(), 1e-4
-            )
+            proposal = Mixture.around(rng, particles.points.reshape(-1, size), particles.weights(reached).ravel(), 1e-4)
 
         points, weights = _one_variant_each(rng, particles.points, particles.weights(reached))
         values = problem.values(special.ndtr(points[resample(rng, weights, fresh), None]), Prior.at_quantile)
@@ -124,7 +122,8 @@ def posterior(
     if trace[-1][-1] < 0.9 * effective:
         assessment.notes.append(f"There are only {trace[-1][-1]:.0f} effective draws. Give a larger budget.")
     record = problem.description(seed) | {"runs": trace[-1][1] + fresh * replicates, "fresh_runs": fresh * replicates}
-    return Posterior._assessed(
+    return assessed(
+        Posterior,
         record,
         assessment,
         trace=pd.DataFrame(trace, columns=["generation", "runs", "temperature", "effective"]),
@@ -132,23 +131,19 @@ def posterior(
     )
 
 
-def _proposal_near(problem: Problem, near: Calibration, rng: np.random.Generator) -> Proposal:
+def _proposal_near(problem: Problem, near: Calibration, rng: np.random.Generator) -> Mixture:
     """A first proposal, around the candidates of the second half of a search."""
     if not isinstance(near, Calibration):
         raise TypeError(f"near must be the result of calibrate, not {near!r}.")
-    if set(near._record["best"]) != set(problem.priors):
+    best, trace = searched(near)
+    if set(best) != set(problem.priors):
         raise ValueError(
-            f"near is a calibration of {checks.listing(near._record['best'])}, "
+            f"near is a calibration of {checks.listing(best)}, "
             f"but this posterior is of {checks.listing(problem.priors)}."
         )
-    trace = near._tables["trace"]
-    late = (
-        trace[trace["generation"] > trace["generation"].max() / 2]
-        if len(trace)
-        else pd.DataFrame([near._record["best"]])
-    )
+    late = trace[trace["generation"] > trace["generation"].max() / 2] if len(trace) else pd.DataFrame([best])
     quantiles = np.column_stack([prior.quantile(late[name].to_numpy()) for name, prior in problem.priors.items()])
-    return Proposal.around(rng, special.ndtri(quantiles.clip(0.02, 0.98)), np.full(len(late), 1 / len(late)), 0.1)
+    return Mixture.around(rng, special.ndtri(quantiles.clip(0.02, 0.98)), np.full(len(late), 1 / len(late)), 0.1)
 
 
 def _losses(problem: Problem, points: np.ndarray, done: int, replicates: int, bar: Any) -> np.ndarray:

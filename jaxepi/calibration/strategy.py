@@ -175,7 +175,8 @@ class Search:
         storage.write_folder(path, "search", manifest, tables, overwrite=True)
 
     @classmethod
-    def _restore(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> "Search":
+    def restored(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> "Search":
+        """The search that was saved."""
         names, centres, tried = manifest["parameters"], tables["centres"].to_numpy(), tables["candidates"]
         positions = tried[names].to_numpy().reshape(len(centres), -1, len(names))
         moments = [np.asarray(moment) for moment in manifest["moments"]]

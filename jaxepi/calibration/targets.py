@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,27 @@ from jaxepi.calibration import dates
 from jaxepi.calibration.observation import MODELS
 
 Setting = float | str | Mapping[Any, float | str]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A target's arguments, checked. `rows` has one row a value, with its group, its period and its settings."""
+
+    name: str
+    output: str
+    by: str | None
+    incidence: bool
+    per: float | None
+    denominator: str | None
+    rows: pd.DataFrame
+    observation: str | None
+    loss: Callable[[np.ndarray, np.ndarray], float] | None
+    tolerance: float | None
+    equilibrium: bool
+
+    @property
+    def dated(self) -> bool:
+        return "date" in self.rows
 
 
 class Target:
@@ -74,32 +96,43 @@ class Target:
     ) -> None:
         if not isinstance(output, str):
             raise TypeError(f"A target starts with the name of an output, as in Target('i_num', 40), not {output!r}.")
-        self._name = output if name is None else str(name)
-        what = f"Target {self._name!r}"
-        self._output, self._by, self._loss = output, by, loss
-        self._incidence = _measure(what, output, measure) == "incidence"
-        self._per = None if per is None else _positive(what, "per", per)
-        self._tolerance = None if tolerance is None else _positive(what, "tolerance", tolerance)
-
-        table = _table(what, observed, at, by)
-        rows = _windows(what, table, at, period, self._incidence)
+        name = output if name is None else str(name)
+        what = f"Target {name!r}"
+        incidence = _measure(what, output, measure) == "incidence"
+        per = None if per is None else _positive(what, "per", per)
+        tolerance = None if tolerance is None else _positive(what, "tolerance", tolerance)
+        rows = _windows(what, _table(what, observed, at, by), at, period, incidence)
         given = {"population": population, "fraction": fraction, "sd": sd, "dispersion": dispersion}
-        self._rows = _with_settings(what, rows, given)
-        self._dated = "date" in rows
-        self._denominator = denominator if per is not None or "population" in self._rows else None
-        self._observation = _observation(what, self._rows, observation, loss, self._per)
-        undated = bool(rows["last"].isna().all())
-        self._equilibrium = undated and not self._incidence if equilibrium is None else bool(equilibrium)
+        rows = _with_settings(what, rows, given)
+        self._evidence = Evidence(
+            name=name,
+            output=output,
+            by=by,
+            incidence=incidence,
+            per=per,
+            denominator=denominator if per is not None or "population" in rows else None,
+            rows=rows,
+            observation=_observation(what, rows, observation, loss, per),
+            loss=loss,
+            tolerance=tolerance,
+            equilibrium=bool(rows["last"].isna().all() and not incidence if equilibrium is None else equilibrium),
+        )
 
     def __repr__(self) -> str:
-        count, groups = len(self._rows), self._rows["group"].nunique()
+        it = self._evidence
+        count, groups = len(it.rows), it.rows["group"].nunique()
         return (
-            f"Target {self._name!r}: {count:,} value{'s' * (count != 1)} of {self._output} "
-            f"({'incidence' if self._incidence else 'prevalence'})"
-            + (f" in {groups} groups by {self._by}" if self._by else "")
-            + (f", per {self._per:,g}" if self._per else "")
-            + f", {self._observation or 'own loss'}"
+            f"Target {it.name!r}: {count:,} value{'s' * (count != 1)} of {it.output} "
+            f"({'incidence' if it.incidence else 'prevalence'})"
+            + (f" in {groups} groups by {it.by}" if it.by else "")
+            + (f", per {it.per:,g}" if it.per else "")
+            + f", {it.observation or 'own loss'}"
         )
+
+
+def evidence_of(target: Target) -> Evidence:
+    """What lies behind a target."""
+    return target._evidence
 
 
 def _measure(what: str, output: str, measure: str | None) -> str:

@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks
-from jaxepi.network.layer import Layer
-from jaxepi.population import Population, encode, labels
-from jaxepi.processes.context import STATUS
+from jaxepi.network.layer import Layer, Rule, rule_of
+from jaxepi.population import Population, code_type, encode, labels
 from jaxepi.processes.levels import code_of
 from jaxepi.processes.state import Process, State
-from jaxepi.processes.tallies import Tally
+from jaxepi.processes.tallies import Measure
+from jaxepi.processes.turn import STATUS
 
 RESERVED_OUTPUTS = ("scenario", "sim", "time", "quantile")
+"""The columns that say what a row of results is, whose names no output may take."""
+
 _RESERVED_ATTRIBUTES = ("run", "scenario", "sim", "time", "id", "slot", "where", "count")
 
 
@@ -35,12 +37,17 @@ class Definition:
     states: tuple[str, ...]
     initial: dict[str, Process]
     processes: dict[str, Process]
-    outputs: dict[str, Tally | Callable[[State], Any]]
+    outputs: dict[str, Measure | Callable[[State], Any]]
     variables: dict[str, np.ndarray]
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     labels: dict[str, tuple[Any, ...]] = field(default_factory=dict)
     drawn: dict[str, Callable[[State], Any]] = field(default_factory=dict)
     newcomers: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def rules(self) -> dict[str, Rule]:
+        """Each layer's rule."""
+        return {name: rule_of(layer) for name, layer in self.layers.items()}
 
     def decoded(self, name: str) -> Any:
         """An attribute's starting values, with levels rather than codes."""
@@ -56,7 +63,7 @@ def define(given: Mapping[str, Any]) -> Definition:
     states = _levels("states", checks.names(given["states"]))
     layers, outputs, variables = (mapping(name, given[name]) for name in ("layers", "outputs", "variables"))
     for name, output in outputs.items():
-        if not (isinstance(output, Tally) or callable(output)):
+        if not (isinstance(output, Measure) or callable(output)):
             raise TypeError(f"Output {name!r} must be count(...), mean(...) or a function, not {output!r}.")
     initial, processes = (_named(name, given[name]) for name in ("initial", "processes"))
     constants = {name: _numbers(f"Variable {name!r}", value) for name, value in variables.items()}
@@ -109,7 +116,7 @@ def _add_population(definition: Definition) -> None:
         used, status = np.unique(encode(population, STATUS), return_inverse=True)
         status = np.array([code_of(STATUS, labels(population)[STATUS][code], states) for code in used])[status]
     definition.columns = {
-        name: column.astype(_code_type(definition.labels[name])) if name in definition.labels else column
+        name: column.astype(code_type(definition.labels[name])) if name in definition.labels else column
         for name, column in ({STATUS: status} | columns).items()
     }
     definition.newcomers[STATUS] = states[0]
@@ -124,7 +131,7 @@ def _add_attributes(definition: Definition, attributes: Mapping[str, Any]) -> No
             definition.drawn[name], start = value, np.float32(0)
         elif isinstance(value, list | tuple) and all(isinstance(level, str) for level in value):
             definition.labels[name] = _levels(f"The levels of {name!r}", value)
-            start, value = _code_type(value)(0), value[0]
+            start, value = code_type(value)(0), value[0]
         elif isinstance(value, str) or np.ndim(value):
             raise TypeError(
                 f"Attribute {name!r} takes one number or boolean for everybody, a list of levels (the first for "
@@ -139,12 +146,12 @@ def _add_attributes(definition: Definition, attributes: Mapping[str, Any]) -> No
 def _check_layer(definition: Definition, name: str, layer: Any) -> None:
     if not isinstance(layer, Layer):
         raise TypeError(f"Layer {name!r} must come from fit_network or a *_layer function, not {type(layer).__name__}.")
-    if not layer._scales and layer.population.size != definition.population.size:
+    if not rule_of(layer).scales and layer.population.size != definition.population.size:
         raise ValueError(
             f"Layer {name!r} was made for {layer.population.size:,} people, "
             f"but the model has {definition.population.size:,}."
         )
-    for attribute in layer._attributes:
+    for attribute in rule_of(layer).attributes:
         checks.require_known(f"attribute, which layer {name!r} reads:", attribute, definition.columns)
         is_text = any(isinstance(level, str) for level in labels(layer.population).get(attribute, ()))
         if is_text != (attribute in definition.labels):
@@ -176,10 +183,6 @@ def _levels(what: str, levels: Iterable[Any]) -> tuple[str, ...]:
     if not levels or not all(isinstance(level, str) and level for level in levels) or len(set(levels)) < len(levels):
         raise ValueError(f"{what} must be a list of different names, not {list(levels)!r}.")
     return levels
-
-
-def _code_type(levels: Any) -> Any:
-    return np.int8 if len(levels) <= 127 else np.int32
 
 
 def _numbers(what: str, value: Any) -> np.ndarray:

@@ -1,70 +1,133 @@
-"""Recording tie spells and people's attributes, on the device. The transmission process logs its own table."""
+"""The histories that a run can record. A new kind is a `Recorder`, and an entry in `RECORDERS`."""
 
-from collections.abc import Mapping
+import abc
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
-from jaxepi.arrays import log
-from jaxepi.arrays.faults import room_for
+from jaxepi.arrays import slots
 from jaxepi.arrays.indexing import take
-from jaxepi.arrays.log import Log
+from jaxepi.engine.checkpoints import table_of
 from jaxepi.engine.definition import Definition
-from jaxepi.engine.jobs import Request
-from jaxepi.processes.context import World
-from jaxepi.processes.spread import TRANSMISSION_COLUMNS
-
-_TIE_EVENT = {**dict.fromkeys(("time", "layer", "a", "b"), jnp.int32), "on": jnp.bool_}
+from jaxepi.engine.request import Request
+from jaxepi.processes.turn import Turn, World
 
 
-def capacities(request: Request, room: Mapping[str, int]) -> dict[str, int]:
-    """First guesses at the length of each requested log, from the other buffers' lengths."""
-    steps = request.last - request.first + 1
-    layers = [name.removesuffix("/ties") for name in room if name.endswith("/ties")]
-    turnover = sum(room.get(f"{name}/new", room.get(f"{name}/cross-section/new", 0)) for name in layers)
-    guesses = {
-        "transmissions": 2 * room["people"],
-        "spells": sum(room[f"{name}/ties"] for name in layers) + 2 * steps * turnover,
-        "people": room["people"] * len(request.people_at),
-    }
-    return {f"log/{name}": room_for(guesses[name]) for name in request.histories}
+class Recorder(abc.ABC):
+    """Gathers one history of a batch's first `runs` replicates, as a table whose column `run` numbers them from 0.
+
+    Attributes:
+        observe: if the history needs every step, a pure function of a step's last turn, which is compiled with it.
+        needs_ties, needs_details: whether every layer must be built, and whether transmission must note its details.
+        stops: the times at whose end it needs the whole world.
+    """
+
+    observe: Any = None
+    needs_ties = needs_details = False
+    stops: tuple[int, ...] = ()
+
+    def __init__(self, definition: Definition, request: Request, runs: int) -> None:
+        self.definition, self.request, self.runs = definition, request, runs
+        self.rows: list[dict[str, Any]] = []
+
+    @abc.abstractmethod
+    def add(self, time: int, seen: Any) -> None:
+        """Take in what `observe` gave at a step, or else the world at a stop. Arrays have a row for each run."""
+
+    @abc.abstractmethod
+    def table(self) -> pd.DataFrame:
+        """The history, once the run has ended."""
+
+    def keep(self, chosen: np.ndarray, **columns: Any) -> None:
+        """Add a row for each chosen element. A column is an array like `chosen`, or one number."""
+        run, slot = np.divmod(np.flatnonzero(chosen), chosen.shape[1])
+        found = {name: x[run, slot] if np.ndim(x) else np.full(len(run), x, np.int32) for name, x in columns.items()}
+        self.rows.append({"run": run.astype(np.int32)} | found)
+
+    def kept(self, **types: Any) -> pd.DataFrame:
+        """All such rows, in order of run, with the layers' names."""
+        types = {"run": np.int32} | types
+        columns = {
+            name: np.concatenate([np.zeros(0, kind), *(x[name] for x in self.rows)]) for name, kind in types.items()
+        }
+        order = np.argsort(columns["run"], kind="stable")
+        table = pd.DataFrame({name: column[order] for name, column in columns.items()})
+        return table.assign(layer=pd.Categorical.from_codes(table["layer"], list(self.definition.layers)))
 
 
-def empty(definition: Definition, request: Request, room: Mapping[str, int]) -> dict[str, Log]:
-    """The requested logs, with no rows."""
-    people = {"time": jnp.int32, "id": jnp.int32} | {name: each.dtype for name, each in definition.columns.items()}
-    columns: dict[str, Any] = {"transmissions": TRANSMISSION_COLUMNS, "spells": _TIE_EVENT, "people": people}
-    return {name: log.empty(columns[name], room[f"log/{name}"]) for name in request.histories}
+class Transmissions(Recorder):
+    """One row an infection."""
+
+    needs_details = True
+
+    @staticmethod
+    def observe(turn: Turn) -> Any:
+        return turn.transmitted
+
+    def add(self, time: int, seen: Any) -> None:
+        for details in seen:
+            self.keep(details["infector"] >= 0, time=time, **details)
+
+    def table(self) -> pd.DataFrame:
+        whole = dict.fromkeys(("time", "infected", "infector", "layer"), np.int32)
+        return self.kept(**whole, **dict.fromkeys(("inf_prob", "acts", "step_prob"), np.float32))
 
 
-def record(request: Request, layers: tuple[str, ...], before: World | None, world: World, time: jax.Array) -> World:
-    """Log the end of a step. Without the world of the step `before`, every tie is logged as starting."""
-    logs = dict(world.logs)
-    if "people" in logs:
-        columns = {"id": world.ids, **world.columns}
+class Spells(Recorder):
+    """One row a tie, which is present when `start <= time < end`."""
 
-        def people(slot: jax.Array) -> dict[str, Any]:
-            return {name: take(column, slot) for name, column in columns.items()} | {"time": time}
+    needs_ties = True
+    _before: Any = None
 
-        due = (np.array(request.people_at, np.int32) == time).any()
-        logs["people"] = log.append(logs["people"], world.active & due, people)
-    if "spells" in logs:
-        for number, name in enumerate(layers):
-            now = _by_id(world, name, time)
-            was = (*now[:2], jnp.zeros_like(now[2])) if before is None else _by_id(before, name, time - 1)
-            kept = now[2] & was[2] & (now[0] == was[0]) & (now[1] == was[1])
-            for on, (a, b, present) in ((False, was), (True, now)):
+    @staticmethod
+    def observe(turn: Turn) -> Any:
+        """For each layer, the lower and the higher id at the ends of each slot's tie, or -1 if it has none."""
+        world, found = turn.world, []
+        for ties in (world.ties[name] for name in turn.setup.rules):
+            a, b = take(world.ids, ties.a), take(world.ids, ties.b)
+            present = ties.end > world.time
+            found.append((jnp.where(present, jnp.minimum(a, b), -1), jnp.where(present, jnp.maximum(a, b), -1)))
+        return found
 
-                def ties(slot: jax.Array, a: Any = a, b: Any = b, on: bool = on, layer: int = number) -> dict[str, Any]:
-                    return {"time": time, "layer": layer, "a": take(a, slot), "b": take(b, slot), "on": on}
+    def add(self, time: int, seen: Any) -> None:
+        for layer, now in enumerate(seen):
+            was = self._before[layer] if self._before else [ends[:, :0] for ends in now]
+            if was[0].shape != now[0].shape:
+                was = [slots.padded(ends, now[0].shape[1], -1) for ends in was]
+            changed = (now[0] != was[0]) | (now[1] != was[1])
+            for on, (a, b) in enumerate((was, now)):
+                self.keep(changed & (a >= 0), time=time, layer=layer, a=a, b=b, on=on)
+        self._before = seen
 
-                logs["spells"] = log.append(logs["spells"], present & ~kept, ties)
-    return world._replace(logs=logs)
+    def table(self) -> pd.DataFrame:
+        """Pair each tie's starts with its ends. An end and a start in one step are a tie that carried on."""
+        events, pair = (
+            self.kept(**dict.fromkeys(("layer", "a", "b", "time", "on"), np.int32)),
+            ["run", "layer", "a", "b"],
+        )
+        events = events.drop_duplicates([*pair, "time"], keep=False).sort_values([*pair, "time"], ignore_index=True)
+        ended = events["on"].shift(-1, fill_value=1) == 0
+        end = events["time"].shift(-1, fill_value=0).where(ended, self.request.last + 1).astype(np.int32)
+        spells = events[pair].assign(start=events["time"], end=end, censored=~ended)
+        return spells[events["on"] == 1].sort_values(["run", "layer", "start", "a", "b"], ignore_index=True)
 
 
-def _by_id(world: World, layer: str, time: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    ties = world.ties[layer]
-    a, b = take(world.ids, ties.a), take(world.ids, ties.b)
-    return jnp.minimum(a, b), jnp.maximum(a, b), ties.end > time
+class Census(Recorder):
+    """One row for each person at each of some times."""
+
+    def __init__(self, definition: Definition, request: Request, runs: int) -> None:
+        super().__init__(definition, request, runs)
+        self.stops, self._tables = request.people_at, list[pd.DataFrame]()
+
+    def add(self, time: int, seen: World) -> None:
+        columns = {name: seen.columns[name] for name in self.definition.columns}
+        times = np.broadcast_to(np.int32(time), seen.ids.shape)
+        self._tables.append(table_of(seen.active, {"time": times, "id": seen.ids, **columns}, self.definition.labels))
+
+    def table(self) -> pd.DataFrame:
+        return pd.concat(self._tables).sort_values("run", kind="stable", ignore_index=True)
+
+
+RECORDERS: dict[str, type[Recorder]] = {"transmissions": Transmissions, "spells": Spells, "people": Census}

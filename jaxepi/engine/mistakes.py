@@ -6,11 +6,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
-import numpy as np
 from jax import errors
 
-from jaxepi.processes.context import Context
-from jaxepi.processes.state import State
+from jaxepi.processes.state import State, turn_of
+from jaxepi.processes.turn import Turn
 
 _SCOPE = "in "
 
@@ -77,53 +76,18 @@ def explained(name: str) -> Iterator[None]:
         raise
 
 
-def require_latest(returned: Any, context: Context) -> None:
+def process_of(equation: Any) -> str:
+    """The name under which a traced equation was `explained`, if it was."""
+    scopes = (scope.name for scope in equation.source_info.name_stack.stack)
+    return next((name.removeprefix(_SCOPE) for name in scopes if name.startswith(_SCOPE)), "")
+
+
+def require_latest(returned: Any, before: Turn) -> None:
     """Refuse a process that does not return a state, or that dropped a change which it made."""
     if not isinstance(returned, State):
         raise TypeError(f"it returned {type(returned).__name__}, not a state. End it with `return sim`.")
-    if returned._updates != context.updates:
+    if turn_of(returned).updates != before.spent.updates:
         raise ValueError(
             "a change was made and then dropped. A state never changes, so keep what set, record, add and remove "
             "return: sim = sim.set(...)."
         )
-
-
-def require_repeatable(first: Any, second: Any) -> None:
-    """Refuse a model whose two traces hold different constants: it draws or counts in Python, just once."""
-
-    def constants(traced: Any) -> list[bytes]:
-        literals = [each.val for equation in traced.eqns for each in equation.invars if hasattr(each, "val")]
-        return [np.asarray(value).tobytes() for value in (*traced.consts, *literals)]
-
-    if constants(first) != constants(second):
-        raise ValueError(
-            "A process uses numpy.random, random, or some other Python value that changes. It would be read once, and "
-            "be the same in every step and replicate. Draw with sim.chance, sim.uniform, sim.normal, sim.choice or "
-            "sim.key, and keep counts in variables."
-        )
-
-
-def refuse_silent_slips(jaxpr: Any, spare: int | None, scope: str = "") -> None:
-    """Refuse code that runs, but cannot mean what it says. `spare` is the length of arrays that have spare slots."""
-    were_masks = set()
-    for equation in jaxpr.eqns:
-        names = [part for part in str(equation.source_info.name_stack).split("/") if part.startswith(_SCOPE)]
-        inside, operation = names[0].removeprefix(_SCOPE) if names else scope, equation.primitive.name
-        if operation.startswith("reduce_") and equation.invars[0].aval.shape == (spare,):
-            raise ValueError(
-                f"In {inside!r}: it sums, averages or otherwise reduces a whole array of people. People arrive or "
-                "leave in this model, so arrays have spare elements: use sim.count(mask), sim.sum(x) or sim.mean(x)."
-            )
-        if operation == "convert_element_type" and _kinds(equation) == ("b", "i"):
-            were_masks.add(id(equation.outvars[0]))
-        if operation in ("and", "or") and any(id(operand) in were_masks for operand in equation.invars):
-            raise TypeError(
-                f"In {inside!r}: it joins a mask and numbers with & or |. These bind more tightly than comparisons, "
-                'so use brackets: mask & (sim["age"] > 5).'
-            )
-        if operation == "jit":
-            refuse_silent_slips(equation.params["jaxpr"], spare, inside)
-
-
-def _kinds(equation: Any) -> tuple[str, ...]:
-    return tuple(each.aval.dtype.kind for each in (*equation.invars, *equation.outvars))

@@ -1,29 +1,31 @@
 """A model: people, layers, states, parameters and an ordered list of processes."""
 
-import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
+import jax
 
 from jaxepi import checks
-from jaxepi.engine import parameters as values
-from jaxepi.engine.definition import define, mapping
-from jaxepi.engine.discovery import discover
+from jaxepi.engine.blueprint import Blueprint, changed
+from jaxepi.engine.definition import mapping
 from jaxepi.engine.parameters import Parameter
-from jaxepi.engine.scenarios import changes
+from jaxepi.freezing import frozen
 from jaxepi.network.layer import Layer
 from jaxepi.population import Population
 from jaxepi.processes.state import Process, State
-from jaxepi.processes.tallies import Tally
+from jaxepi.processes.tallies import Measure
+from jaxepi.version import __version__
+
+_VERSIONS = (__version__, jax.__version__)
 
 
 class Model:
     """An epidemic model, checked when it is built and run by `simulate`.
 
     Its outputs are `<state>_num` for each state, `num`, its own `outputs`, and the flows that its processes record.
+    It stays what it was when it was built, whatever happens later to the lists and variables that it was built from.
 
     Args:
         population: the people at the start. An attribute `status` gives their first states.
@@ -54,97 +56,82 @@ class Model:
         newcomers: Mapping[str, Any] | None = None,
         variables: Mapping[str, Any] | None = None,
         initial: Sequence[Process] = (),
-        outputs: Mapping[str, Tally | Callable[[State], Any]] | None = None,
+        outputs: Mapping[str, Measure | Callable[[State], Any]] | None = None,
         scenarios: Mapping[str, Mapping[str, Any]] | None = None,
         steps: int | None = None,
         name: str = "model",
     ) -> None:
-        given = {key: value for key, value in locals().items() if key != "self"}
-        self._given = {key: dict(value) if isinstance(value, Mapping) else value for key, value in given.items()}
-        self._steps = None if steps is None else checks.whole_number("steps", steps, low=1)
-        self._definition = define(given)
-        declared = {
-            key: value if isinstance(value, Parameter) else Parameter(value)
-            for key, value in mapping("parameters", parameters).items()
-        }
-        self._defaults = {key: values.as_array(key, each.default) for key, each in declared.items()}
-        self._found = discover(self._definition, {key: values.on_device(x, x) for key, x in self._defaults.items()})
-        self._ranges = {}
-        for key, each in declared.items():
-            low, high, _ = self._found.usage.ranges.get(key, (-math.inf, math.inf, ""))
-            self._ranges[key] = (max(low, each.low), min(high, each.high))
-            self._checked(key, each.default)
-        self._scenarios = mapping("scenarios", scenarios)
-        for key, spec in self._scenarios.items():
-            changes(self._checked, spec, f"scenario {key!r}")
-        self._programs: dict[Any, Any] = {}
+        self._blueprint = Blueprint({key: value for key, value in locals().items() if key != "self"})
 
     @property
     def name(self) -> str:
         """What the model is called."""
-        return str(self._given["name"])
+        return self._blueprint.name
 
     @property
     def population(self) -> Population:
         """The people at the start."""
-        return self._definition.population
+        return self._blueprint.definition.population
 
     @property
     def layers(self) -> Mapping[str, Layer]:
         """The networks, by name."""
-        return MappingProxyType(self._definition.layers)
+        return MappingProxyType(self._blueprint.definition.layers)
 
     @property
     def states(self) -> tuple[str, ...]:
         """The disease states."""
-        return self._definition.states
+        return self._blueprint.definition.states
 
     @property
     def parameters(self) -> Mapping[str, Any]:
         """The parameters' defaults. To change them, give `simulate` `params`."""
-        return MappingProxyType({key: x.copy() if x.ndim else x.item() for key, x in self._defaults.items()})
+        return MappingProxyType({key: x.copy() if x.ndim else x.item() for key, x in self._blueprint.defaults.items()})
 
     @property
     def processes(self) -> tuple[Process, ...]:
         """The processes of a step, in order."""
-        return tuple(self._definition.processes.values())
+        return tuple(self._blueprint.as_built()[1].processes.values())
 
     @property
     def initial(self) -> tuple[Process, ...]:
         """The processes of time 1, in order."""
-        return tuple(self._definition.initial.values())
+        return tuple(self._blueprint.as_built()[1].initial.values())
 
     @property
     def outputs(self) -> tuple[str, ...]:
         """The names of the outputs."""
-        return self._found.stocks + self._found.flows
+        return tuple(self._blueprint.survey.outputs)
 
     @property
     def scenarios(self) -> dict[str, dict[str, Any]]:
         """The model's own scenarios."""
-        return {key: dict(spec) for key, spec in self._scenarios.items()}
+        return {key: frozen(dict(spec)) for key, spec in self._blueprint.scenarios.items()}
 
     @property
     def steps(self) -> int | None:
         """How long a run lasts by default."""
-        return self._steps
+        return self._blueprint.steps
 
     def replace(self, **arguments: Any) -> "Model":
         """A model with other arguments. A mapping updates the old one; anything else, such as a list, replaces it."""
-        given: dict[str, Any] = dict(self._given)
+        given = self._blueprint.as_built()[0]
+        declared = mapping("parameters", given["parameters"])
         for key, value in arguments.items():
             checks.require_known("argument of Model:", key, given)
             if isinstance(value, Mapping) and isinstance(given[key], Mapping):
                 value = {**given[key], **value}
             given[key] = value
-        for key, old in mapping("parameters", self._given["parameters"]).items():
+        for key, old in declared.items():
             if isinstance(old, Parameter) and not isinstance(new := given["parameters"][key], Parameter):
                 given["parameters"][key] = Parameter(new, low=old.low, high=old.high)
         return Model(**given)
 
     def __repr__(self) -> str:
-        definition = self._definition
-        shown = (f"{key}[{x.size}]" if x.ndim else f"{key}={x.item():.4g}" for key, x in self._defaults.items())
+        definition = self._blueprint.definition
+        shown = (
+            f"{key}[{x.size}]" if x.ndim else f"{key}={x.item():.4g}" for key, x in self._blueprint.defaults.items()
+        )
         length = f", {self.steps:,} steps" if self.steps else ""
         sections = {
             "states": ", ".join(self.states),
@@ -155,7 +142,7 @@ class Model:
             "at the start": "; ".join(definition.initial),
             "each step": "\n".join(f"{place}. {key}" for place, key in enumerate(definition.processes, 1)),
             "outputs": ", ".join(self.outputs),
-            "scenarios": ", ".join(self._scenarios),
+            "scenarios": ", ".join(self._blueprint.scenarios),
         }
         lines = [f"Model {self.name!r}: {self.population.size:,} people{length}"]
         for title, text in sections.items():
@@ -164,41 +151,17 @@ class Model:
         return "\n".join(lines)
 
     def __reduce__(self) -> Any:
-        return _rebuilt, (self._given,)
-
-    def _checked(self, name: str, value: Any) -> np.ndarray:
-        """A value for a parameter, if it is valid."""
-        checks.require_known("parameter", name, self._defaults)
-        use = self._found.usage.ranges.get(name)
-        array = values.checked(name, value, self._defaults[name], *self._ranges[name], use[2] if use else None)
-        is_read = name in self._found.usage.params or name in self._found.read_at_start
-        if not is_read and not np.array_equal(array, self._defaults[name]):
-            raise ValueError(f"No process or output reads the parameter {name!r}, so changing it would do nothing.")
-        return array
-
-    @property
-    def _flows(self) -> frozenset[str]:
-        return frozenset(self._found.flows)
-
-    @property
-    def _open(self) -> bool:
-        return self._found.open
-
-    @property
-    def _fingerprint(self) -> str:
-        return self._found.fingerprint
-
-    @property
-    def _structure(self) -> dict[str, Any]:
-        """What a saved state must match, to be continued."""
-        definition = self._definition
-        return {
-            "attributes": {key: list(definition.labels.get(key, ())) or None for key in sorted(definition.columns)},
-            "layers": sorted(definition.layers),
-            "variables": sorted(definition.variables),
-            "size": definition.population.size,
-        }
+        return _rebuilt, (self._blueprint.as_built()[0], self._blueprint.survey.code, _VERSIONS)
 
 
-def _rebuilt(given: Mapping[str, Any]) -> Model:
-    return Model(**given)
+def blueprint_of(model: Model) -> Blueprint:
+    """What lies behind a model."""
+    return model._blueprint
+
+
+def _rebuilt(given: Mapping[str, Any], code: str = "", versions: Any = None) -> Model:
+    """A pickled model. Its functions were pickled by name, if they could be, and may read other values here."""
+    model = Model(**given)
+    if versions == _VERSIONS and blueprint_of(model).survey.code != code:
+        raise changed(model.name)
+    return model

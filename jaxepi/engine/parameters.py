@@ -1,10 +1,16 @@
 """A model's parameters: their defaults, and the values that may replace them."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+
+from jaxepi import checks
+
+Changes = dict[str, dict[int, np.ndarray]]
+"""By parameter, the value that it takes from each time on, in order of time. Time 1 stands for the start of a run."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,33 @@ def checked(name: str, value: Any, default: np.ndarray, low: float, high: float,
         reason = f" It is {use}." if use else ""
         raise ValueError(f"Parameter {name!r} must be {span}, not {array[wrong].flat[0]:g}.{reason}")
     return array.astype(np.float64)
+
+
+def changes(checked: Callable[[str, Any], np.ndarray], spec: Any, where: str) -> Changes:
+    """One scenario, from a mapping of parameters to values or to `{time: value}`.
+
+    Args:
+        checked: checks a parameter's name and value, and returns the value as an array.
+        spec: the mapping.
+        where: what the mapping is, for messages.
+    """
+    if not isinstance(spec, Mapping):
+        raise TypeError(f"In {where}: expected a mapping of parameters to values, which may be empty, not {spec!r}.")
+    result = {}
+    try:
+        for name, value in spec.items():
+            if not isinstance(name, str):
+                raise TypeError(f"{name!r} is not a parameter. For a change at a step, write {{name: {{50: value}}}}.")
+            timed = value if isinstance(value, Mapping) else {1: value}
+            values = {
+                max(1, checks.whole_number(f"A time of {name}", at)): checked(name, it) for at, it in timed.items()
+            }
+            if not values or len(values) < len(timed):
+                raise ValueError(f"{name} needs one value for each time at which it changes (0 and 1 are the same).")
+            result[name] = dict(sorted(values.items()))
+    except (TypeError, ValueError) as error:
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(f"In {where}: {error}") from None
+    return result
 
 
 def on_device(values: np.ndarray, default: np.ndarray) -> np.ndarray:

@@ -1,73 +1,62 @@
-"""One replicate's start and one of its steps, as pure functions."""
+"""One replicate's start and one of its steps, as pure functions of its world and its inputs."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 from jaxepi.arrays.faults import Faults
-from jaxepi.arrays.indexing import iota
-from jaxepi.arrays.log import Log
-from jaxepi.arrays.random import Stream
 from jaxepi.engine import mistakes
 from jaxepi.engine.definition import Definition
 from jaxepi.network import pairsets
 from jaxepi.processes import contacts, tallies
-from jaxepi.processes.context import ENTERED, Context, Parameters, Plan, Usage, World
-from jaxepi.processes.state import Process, State
+from jaxepi.processes.resimulation import resimulate
+from jaxepi.processes.state import Process, State, turn_of
 from jaxepi.processes.tallies import Amount, Column
+from jaxepi.processes.turn import ENTERED, Inputs, Setup, Turn, Usage, World
 
 
-class Moment(NamedTuple):
-    """What a step is given besides the world."""
-
-    replicate: Stream
-    time: jax.Array
-    params: Mapping[str, jax.Array]
-    faults: Faults
+def blank(definition: Definition, capacities: Mapping[str, int], timed: bool) -> World:
+    """The world before the initial processes, on the host: the population in the first slots, and no ties."""
+    size, slot = definition.population.size, np.arange(capacities["people"], dtype=np.int32)
+    columns = {name: np.pad(column, (0, len(slot) - size), "edge") for name, column in definition.columns.items()}
+    if timed:
+        columns[ENTERED] = np.ones_like(slot)
+    built = [name for name in definition.layers if f"{name}/ties" in capacities]
+    ties = {name: pairsets.no_ties(capacities[f"{name}/ties"]) for name in built}
+    ids = np.where(slot < size, slot, -1)
+    parts: Any = (np.int32(1), slot < size, ids, columns, definition.variables, ties, np.int32(size))
+    return World(*parts)
 
 
 @dataclass(frozen=True)
 class Stepper:
-    """A model's processes under a plan. What they do is noted in `usage`."""
+    """A model's processes under a setup. What they do is noted in `usage`."""
 
     definition: Definition
-    plan: Plan
+    setup: Setup
     usage: Usage
 
-    def blank(self, columns: Mapping[str, jax.Array], logs: dict[str, Log], timed: bool) -> World:
-        """The world before the initial processes: the population in the first slots, and no ties."""
-        size, capacities = self.definition.population.size, self.plan.capacities
-        slot = iota(capacities["people"])
-        columns = {name: jnp.pad(column, (0, len(slot) - size), "edge") for name, column in columns.items()}
-        if timed:
-            columns[ENTERED] = jnp.ones_like(slot)
-        built = [name for name in self.plan.layers if f"{name}/ties" in capacities]
-        ties = {name: pairsets.no_ties(capacities[f"{name}/ties"]) for name in built}
-        variables = {name: jnp.asarray(value) for name, value in self.definition.variables.items()}
-        ids = jnp.where(slot < size, slot, -1)
-        return World(slot < size, ids, columns, variables, ties, jnp.int32(size), jnp.int32(0), logs)
-
-    def start(self, world: World, moment: Moment) -> State:
+    def init(self, world: World, inputs: Inputs) -> Turn:
         """Time 1: the attributes' starting values, the initial processes, and the networks that those left undrawn."""
-        sim = self.view(world, moment, starting=True)
+        turn = self.begun(world, inputs, starting=True)
         for name, draw in self.definition.drawn.items():
-            sim = self.run(sim, f"attribute {name}", lambda sim, name=name, draw=draw: sim.set(**{name: draw(sim)}))
+            turn = _run(turn, f"attribute {name}", functools.partial(_drawn, name, draw))
         for name, process in self.definition.initial.items():
-            sim = self.run(sim, name, process)
-        undrawn = [name for name in self.plan.layers if name not in sim._advanced]
-        return self.run(sim, "the first networks", contacts.resimulate(undrawn))
+            turn = _run(turn, name, process)
+        undrawn = [name for name in self.setup.rules if name not in turn.advanced]
+        return _run(turn, "the first networks", resimulate(undrawn))
 
-    def step(self, world: World, moment: Moment) -> State:
+    def step(self, world: World, inputs: Inputs) -> Turn:
         """A later time: the processes, in order."""
-        sim = self.view(world, moment, starting=False)
+        turn = self.begun(world, inputs, starting=False)
         for name, process in self.definition.processes.items():
-            sim = self.run(sim, name, process)
-        return sim
+            turn = _run(turn, name, process)
+        return turn
 
-    def outputs(self, sim: State) -> dict[Column, Amount]:
+    def outputs(self, turn: Turn) -> dict[Column, Amount]:
         """The counts and the model's own outputs, at the end of a step."""
         wanted: dict[str, Any] = {f"{state}_num": tallies.count(state) for state in self.definition.states}
         own = self.definition.outputs
@@ -77,25 +66,22 @@ class Stepper:
         found: dict[Column, Amount] = {}
         for name, output in wanted.items():
             with mistakes.explained(f"output {name}"):
-                found |= tallies.measure(self._turn(sim, f"output {name}"), name, output)
+                own_turn = turn.of(f"output {name}")
+                found |= tallies.measure(State(own_turn), own_turn, name, output)
         return found
 
-    def view(self, world: World, moment: Moment, starting: bool) -> State:
-        """The world as processes see it."""
-        stream = moment.replicate.at(moment.time)
-        params = Parameters(moment.params, self.usage.params)
-        return State(world, Context(self.plan, self.usage, params, moment.time, stream, moment.faults, starting))
+    def begun(self, world: World, inputs: Inputs, *, starting: bool) -> Turn:
+        """A step, before any process has had its turn."""
+        return Turn(self.setup, self.usage, inputs, Faults(), starting, world, world)
 
-    def run(self, sim: State, name: str, process: Process | Callable[..., State]) -> State:
-        """One process's turn."""
-        before = self._turn(sim, name)
-        with mistakes.explained(name):
-            after = process(before)
-            mistakes.require_latest(after, before._context)
-            return contacts.follow(before, after)
 
-    @staticmethod
-    def _turn(sim: State, name: str) -> State:
-        turn = sim._with()
-        turn._context, turn._updates = replace(sim._context, process=name, draws=0, updates=0), 0
-        return turn
+def _drawn(name: str, draw: Any, sim: State) -> State:
+    return sim.set(**{name: draw(sim)})
+
+
+def _run(turn: Turn, name: str, process: Process) -> Turn:
+    before = turn.of(name)
+    with mistakes.explained(name):
+        after = process(State(before))
+        mistakes.require_latest(after, before)
+        return contacts.follow(before.world, turn_of(after))

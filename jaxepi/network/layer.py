@@ -71,7 +71,7 @@ class Dynamics(Protocol):
     """A layer's compiled behaviour, for one replicate.
 
     Buffers have the lengths in `capacities`. One that is too short is reported through `faults.need`, and the host
-    runs the replicate again with more room. No draw depends on a capacity.
+    makes the step again with a longer one. No draw depends on a capacity.
     """
 
     def capacities(self) -> dict[str, int]:
@@ -85,8 +85,36 @@ class Dynamics(Protocol):
     ) -> Ties:
         """The ties at `time`, from those of the step before."""
 
+    def take_over(
+        self, stream: Stream, people: People, ties: Ties, time: jax.Array, capacities: Mapping[str, int], faults: Faults
+    ) -> Ties:
+        """The ties from which to make the step at `time`, when those before it came from another layer."""
 
-class Layer(abc.ABC):
+
+class Rule(abc.ABC):
+    """How a kind of layer makes its ties. This is the side of a `Layer` that the package sees.
+
+    Attributes:
+        population: the people that the layer was made for.
+        attributes: those that it reads.
+        eligible: the boolean attribute that says who is part of the layer; None for everybody.
+        terms: the user's own terms in its formula.
+        resimulated: whether it advances at `resimulate`. If not, it advances whenever its people change.
+        scales: whether it can serve a population of another size.
+    """
+
+    population: Population
+    attributes: tuple[str, ...] = ()
+    eligible: str | None = None
+    terms: tuple[Any, ...] = ()
+    resimulated = scales = True
+
+    @abc.abstractmethod
+    def dynamics(self, setting: Setting) -> Dynamics:
+        """The layer's behaviour in a run."""
+
+
+class Layer:
     """One kind of contact among a population, such as family or casual partners.
 
     Layers come from `fit_network`, `contact_matrix_layer`, `fixed_layer`, `household_layer` and `recorded_layer`.
@@ -95,24 +123,13 @@ class Layer(abc.ABC):
         population: the people that the layer was made for.
     """
 
-    population: Population
+    def __init__(self, rule: Rule) -> None:
+        self.population, self._rule = rule.population, rule
 
-    _resimulated = True
-    """Whether the layer advances at `resimulate`. If not, it advances whenever its people change."""
+    def __repr__(self) -> str:
+        return repr(self._rule)
 
-    _scales = True
-    """Whether the layer can serve a population of another size."""
 
-    @property
-    def _eligible(self) -> str | None:
-        """The boolean attribute that says who is part of the layer; None for everybody."""
-        return None
-
-    @property
-    @abc.abstractmethod
-    def _attributes(self) -> tuple[str, ...]:
-        """The attributes that the layer reads."""
-
-    @abc.abstractmethod
-    def _dynamics(self, setting: Setting) -> Dynamics:
-        """The layer's behaviour in a run."""
+def rule_of(layer: Layer) -> Rule:
+    """The rule behind a layer."""
+    return layer._rule

@@ -27,10 +27,25 @@ def present(ties: Ties, time: Any) -> Pairs:
     return Pairs(ties.a, ties.b, ties.end > time)
 
 
-def no_ties(capacity: int) -> Ties:
-    """A layer with every slot free."""
-    zeros = jnp.zeros(capacity, jnp.int32)
-    return Ties(zeros, zeros, jnp.full(capacity, NEVER, jnp.int32))
+def no_ties(*shape: int) -> Ties:
+    """A layer with every slot free, on the host."""
+    arrays: list[Any] = [np.full(shape, value, np.int32) for value in (0, 0, NEVER)]
+    return Ties(*arrays)
+
+
+def resized(ties: Ties, capacity: int) -> Ties:
+    """A batch's ties, on the host, with free slots added."""
+    return jax.tree.map(lambda old, free: slots.padded(old, capacity, free), ties, no_ties())
+
+
+def as_ties(pairs: Pairs, end: Any) -> Ties:
+    """A layer that holds the valid pairs, each in its own slot."""
+    return Ties(pairs.a, pairs.b, jnp.where(pairs.valid, end, NEVER))
+
+
+def ended(ties: Ties, time: Any, where: Any = True) -> Ties:
+    """The ties, with those in `where` absent from `time` on."""
+    return ties._replace(end=jnp.where(where, jnp.minimum(ties.end, time), ties.end))
 
 
 def join(first: Pairs, second: Pairs) -> Pairs:
@@ -67,17 +82,17 @@ def unrepeated(pairs: Pairs) -> Pairs:
     return pairs._replace(valid=while_any(lambda carry: carry[1].any(), turn, start)[2])
 
 
-def not_among(pairs: Pairs, held: Pairs, people: int, room: int) -> tuple[Pairs, jax.Array]:
+def not_among(pairs: Pairs, held: Pairs, people: int, capacity: int) -> tuple[Pairs, jax.Array]:
     """Drop repeats, and pairs that are in `held`.
 
     Each pair leaves a byte of its second person at its first. One pass over `held` then finds the few ties that could
-    be among the pairs, and only those are compared. Returns how many there were, which `room` must reach.
+    be among the pairs, and only those are compared. Returns how many there were, which `capacity` must reach.
     """
     tags = put(jnp.zeros(people, jnp.uint8), pairs.a, _tag(pairs), pairs.valid, "max")
     tags = put(tags, pairs.a, _SEVERAL, pairs.valid & (take(tags, pairs.a) != _tag(pairs)))
     tag = take(tags, held.a)
-    suspects, found = compact(held._replace(valid=held.valid & ((tag == _tag(held)) | (tag == _SEVERAL))), room)
-    return pairs._replace(valid=unrepeated(join(suspects, pairs)).valid[room:]), found
+    suspects, found = compact(held._replace(valid=held.valid & ((tag == _tag(held)) | (tag == _SEVERAL))), capacity)
+    return pairs._replace(valid=unrepeated(join(suspects, pairs)).valid[capacity:]), found
 
 
 def _tag(pairs: Pairs) -> jax.Array:

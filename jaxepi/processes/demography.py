@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,7 +10,8 @@ from jax import lax
 from jaxepi.arrays.indexing import take, whole
 from jaxepi.processes import values
 from jaxepi.processes.levels import Levels
-from jaxepi.processes.state import Process, State
+from jaxepi.processes.state import Process, State, turn_of
+from jaxepi.processes.turn import STATUS
 from jaxepi.processes.values import Value
 
 _TICKS_A_YEAR = 8192
@@ -58,12 +60,12 @@ def departures(
     def depart(sim: State) -> State:
         risk = values.resolve(sim, rate)
         if by is not None:
-            risk = _from_table(sim, jnp.asarray(values.probability(sim, risk), jnp.float32), by)
+            risk = _from_table(sim, jnp.asarray(values.probability(turn_of(sim), risk), jnp.float32), by)
         elif jnp.shape(risk) not in ((), sim.ids.shape):
             raise ValueError('The rate is a table. Say which attribute picks from it, as in by="age".')
         else:
-            values.probability(sim, risk)
-        leaving = sim.chance(risk * values.by_state(sim, multiplier, "the multiplier"))
+            values.probability(turn_of(sim), risk)
+        leaving = sim.chance(risk * _by_state(sim, multiplier, "the multiplier"))
         sim = sim.record(**{flow: leaving})
         for state, name in (state_flows or {}).items():
             sim = sim.record(**{name: leaving & sim.is_in(state)})
@@ -82,7 +84,7 @@ def arrivals(rate: Value, *, flow: str = "a_flow") -> Process:
     """
 
     def arrive(sim: State) -> State:
-        mean = values.within(sim, values.resolve(sim, rate), 0, math.inf, "the rate") * sim.count()
+        mean = values.within(turn_of(sim), values.resolve(sim, rate), 0, math.inf, "the rate") * sim.count()
         after = sim.add(sim.poisson(mean))
         return after.record(**{flow: after.ids != sim.ids})
 
@@ -97,5 +99,13 @@ def _from_table(sim: State, table: jnp.ndarray, by: str) -> jnp.ndarray:
         raise ValueError(f"With by={by!r} the rate must be a table with one value for {wanted}.")
     if isinstance(key, Levels):
         return take(table, key.codes.astype(jnp.int32))
-    values.within(sim, key, 0, math.inf, f"attribute {by!r}")
+    values.within(turn_of(sim), key, 0, math.inf, f"attribute {by!r}")
     return take(table, lax.optimization_barrier(whole(jnp.minimum(key, len(table) - 1))))
+
+
+def _by_state(sim: State, value: Value | Mapping[str, Value], what: str) -> Any:
+    """A multiplier for each person, or one for all. A mapping gives it by state, with 1 for the other states."""
+    if isinstance(value, Mapping):
+        return sim[STATUS].map({state: _by_state(sim, each, what) for state, each in value.items()}, default=1.0)
+    turn = turn_of(sim)
+    return values.within(turn, turn.one_or_each(values.resolve(sim, value), what), 0, math.inf, what)

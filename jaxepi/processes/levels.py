@@ -57,7 +57,11 @@ class Levels:
         return ~(self == other)
 
     def __getitem__(self, people: Any) -> "Levels":
-        return Levels(self.codes[people], self.levels, self._name)
+        return self.with_codes(self.codes[people])
+
+    def with_codes(self, codes: jax.Array) -> "Levels":
+        """The same attribute, for other people."""
+        return Levels(codes, self.levels, self._name)
 
     def __rand__(self, other: Any) -> jax.Array:
         raise TypeError(f'& and | bind more tightly than ==. Use brackets: mask & (sim["{self._name}"] == ...).')

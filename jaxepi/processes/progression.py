@@ -10,8 +10,8 @@ from jax import lax
 from jaxepi import checks
 from jaxepi.arrays import random
 from jaxepi.processes import values
-from jaxepi.processes.context import STATUS
-from jaxepi.processes.state import Process, State
+from jaxepi.processes.state import Process, State, turn_of
+from jaxepi.processes.turn import STATUS
 from jaxepi.processes.values import Mask, Value
 
 
@@ -58,14 +58,15 @@ def progression(*transitions: Transition, from_start: bool = False) -> Process:
         raise TypeError('progression takes transitions, as in progression(Transition("i", "r", "rec_rate")).')
 
     def progress(sim: State) -> State:
-        bits, moves = sim._bits(), list[tuple[str, str]]()
+        turn = turn_of(sim)
+        bits, moves = turn.bits(), list[tuple[str, str]]()
         move = jnp.zeros(bits.shape, jnp.int8 if sum(len(each._shares()) for each in transitions) < 128 else jnp.int32)
         taken: dict[str, Any] = {}
         for each in transitions:
             sources = checks.names(each.source)
-            rate = sim._one_or_each(values.resolve(sim, each.rate), "A rate")
-            values.probability(sim, rate, sim.is_in(*sources))
-            limits = values.cumulative_shares(sim, each._shares(), sim.is_in(*sources))
+            rate = turn.one_or_each(values.resolve(sim, each.rate), "A rate")
+            values.probability(turn, rate, sim.is_in(*sources))
+            limits = values.cumulative_shares(turn, values.resolve_shares(sim, each._shares()), sim.is_in(*sources))
             for source in sources:
                 inside = sim.is_in(source) & (sim.previous(STATUS) == source if from_start else True)
                 # Each move has its own stretch of one draw, after those of earlier moves out of the same state.
@@ -73,7 +74,7 @@ def progression(*transitions: Transition, from_start: bool = False) -> Process:
                     drawn = random.chance(bits, taken.get(source, 0) + rate * share)
                     move = jnp.where(inside & (move == 0) & drawn, number, move)
                 if source in taken:
-                    values.within(sim, taken[source] + rate, 0, 1, f"the sum of the rates out of {source!r}", inside)
+                    values.within(turn, taken[source] + rate, 0, 1, f"the sum of the rates out of {source!r}", inside)
                 taken[source] = taken.get(source, 0) + rate
             moves += [(target, each._flow(target)) for target in each._shares()]
         move = lax.optimization_barrier(move)
@@ -101,15 +102,14 @@ def first_cases(
         raise ValueError("first_cases takes either a count or a share.")
 
     def seed(sim: State) -> State:
-        among = values.mask(sim, where)
+        turn = turn_of(sim)
+        among = turn.among(values.mask(sim, where))
         if share is None:
-            number = values.within(sim, values.resolve(sim, count), 0, len(among), "the number of first cases")
+            number = values.within(turn, values.resolve(sim, count), 0, len(among), "the number of first cases")
         else:
-            number = values.probability(sim, values.resolve(sim, share)) * sim.count(among)
+            number = values.probability(turn, values.resolve(sim, share)) * sim.count(among)
         among &= sim.is_in(sim[STATUS].levels[0])
-        sim._context.refuse(
-            "there are fewer people to choose from than first cases.", jnp.round(number) > sim.count(among)
-        )
+        turn.refuse("there are fewer people to choose from than first cases.", jnp.round(number) > sim.count(among))
         return sim.set(status=state, where=sim.sample(number, among))
 
     seed.__name__ = f"first cases {state}"

@@ -14,7 +14,7 @@ from jaxepi.arrays import sums
 from jaxepi.arrays.indexing import take
 from jaxepi.processes import values
 from jaxepi.processes.levels import Levels
-from jaxepi.processes.state import State
+from jaxepi.processes.state import State, turn_of
 from jaxepi.processes.values import Value
 
 
@@ -43,6 +43,8 @@ def by_layer(value: Any, names: tuple[str, ...]) -> dict[str, Any]:
 def multipliers(
     sim: State, value: Any, names: tuple[str, ...], what: str, states: tuple[str, ...]
 ) -> dict[str, Multiplier]:
+    turn = turn_of(sim)
+
     def resolved(value: Any) -> Multiplier:
         if isinstance(value, Mapping):
             for state in value:
@@ -50,18 +52,17 @@ def multipliers(
             parts = {state: resolved(value.get(state, 1.0)) for state in states}
             most = functools.reduce(jnp.maximum, [part.most for part in parts.values()])
             return Multiplier(lambda end: end.status.map({state: parts[state].at(end) for state in value}, 1.0), most)
-        each = sim._one_or_each(values.resolve(sim, value), what)
+        each = turn.one_or_each(values.resolve(sim, value), what)
         if not jnp.ndim(each):
-            return Multiplier(lambda end: each, values.within(sim, each, 0, math.inf, what))
-        # With no barrier here, values that never change are worked out once, outside the loop over steps.
-        each = jnp.where(sim._among(None) & (each != 0), each, 0).astype(jnp.float32)
+            return Multiplier(lambda end: each, values.within(turn, each, 0, math.inf, what))
+        each = jnp.where(turn.among() & (each != 0), each, 0).astype(jnp.float32)
         # As unsigned integers, floats keep their order, and those that are negative or NaN come above all others.
         most = lax.bitcast_convert_type(sums.largest(lax.bitcast_convert_type(each, jnp.uint32)), jnp.float32)
         return Multiplier(
-            lambda end: lax.optimization_barrier(take(each, end.slot)), values.within(sim, most, 0, math.inf, what)
+            lambda end: lax.optimization_barrier(take(each, end.slot)), values.within(turn, most, 0, math.inf, what)
         )
 
-    if isinstance(value, Mapping) and any(name in sim._context.plan.layers for name in value):
+    if isinstance(value, Mapping) and any(name in turn.setup.rules for name in value):
         return {name: resolved(each) for name, each in by_layer(value, names).items()}
     return dict.fromkeys(names, resolved(value))
 
@@ -74,7 +75,7 @@ class Risk:
     ) -> None:
         self._sim, self._infectivity, self._susceptibility = sim, infectivity, susceptibility
         self._of_ties = [
-            value if values.takes_ties(value) else values.within(sim, self._single(value, what), 0, high, what)
+            value if values.takes_ties(value) else values.within(turn_of(sim), self._single(value, what), 0, high, what)
             for value, what, high in (
                 (inf_prob, "inf_prob", 1),
                 (acts, "act_rate", math.inf),

@@ -10,24 +10,21 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxepi.arrays import log, random, slots
+from jaxepi.arrays import random, slots
 from jaxepi.arrays.indexing import put, take
 from jaxepi.arrays.loops import anywhere, block_for
 from jaxepi.arrays.random import Stream
+from jaxepi.network.moves import faults_of
 from jaxepi.network.sampling import dynamics, odds
-from jaxepi.network.sampling.proposal import Candidates
+from jaxepi.network.sampling.proposal import Candidates, Source
 from jaxepi.processes import contacts
-from jaxepi.processes.context import STATUS, Infections
 from jaxepi.processes.levels import Levels
 from jaxepi.processes.risk import End, Risk
-from jaxepi.processes.state import State
+from jaxepi.processes.turn import Infections, Turn
 
 _WORTH_SIFTING = 0.08
-
-TRANSMISSION_COLUMNS = {
-    **dict.fromkeys(("time", "infected", "infector", "layer"), jnp.int32),
-    **dict.fromkeys(("inf_prob", "acts", "step_prob"), jnp.float32),
-}
+_FEW_TIES = 64
+_DETAILS = {"layer": jnp.int32, "inf_prob": jnp.float32, "acts": jnp.float32, "step_prob": jnp.float32}
 
 
 class _Hits(NamedTuple):
@@ -41,21 +38,20 @@ class _Hits(NamedTuple):
 class Spread:
     """One transmission process's infections, gathered layer by layer."""
 
-    def __init__(self, sim: State, sources: tuple[str, ...], carriers: tuple[str, ...]) -> None:
-        self._sim, self._sources, self._carriers = sim, sources, carriers
-        self._codes = lax.optimization_barrier(jnp.where(sim._among(None), sim[STATUS].codes, -1))
-        self._stream = sim._context.stream()
-        kept = ["infector"] if sim._context.plan.infectors else []
-        kept += ["layer", "inf_prob", "acts", "step_prob"] if "transmissions" in sim._world.logs else []
-        details = {name: jnp.zeros(sim.ids.shape, TRANSMISSION_COLUMNS[name]) for name in kept}
-        self._hits = _Hits(jnp.zeros(sim.ids.shape, jnp.uint32 if kept else jnp.uint8), details, jnp.bool_(False))
+    def __init__(self, turn: Turn, disease: Levels, sources: tuple[str, ...], carriers: tuple[str, ...]) -> None:
+        self._turn, self._disease, self._sources, self._carriers = turn, disease, sources, carriers
+        self._codes = lax.optimization_barrier(jnp.where(turn.among(), disease.codes, -1))
+        self._stream, shape = turn.stream(), disease.codes.shape
+        kept = ({"infector": jnp.int32} if turn.setup.infectors else {}) | (_DETAILS if turn.setup.details else {})
+        details = {name: jnp.zeros(shape, dtype) for name, dtype in kept.items()}
+        self._hits = _Hits(jnp.zeros(shape, jnp.uint32 if kept else jnp.uint8), details, jnp.bool_(False))
 
     def over(self, name: str, risk: Risk) -> None:
         """Add the infections on a layer."""
-        sim, stream = self._sim, self._stream.named(name)
-        sim._context.usage.events.append(("transmit", name))
-        if sim._context.starting:
-            sim._context.usage.read.setdefault(name, 0)
+        turn, stream = self._turn, self._stream.named(name)
+        turn.usage.events.append(("transmit", name))
+        if turn.starting:
+            turn.usage.read.setdefault(name, 0)
 
         def attempt(hits: _Hits, a: jax.Array, b: jax.Array, valid: jax.Array, succeeds: Any) -> _Hits:
             first, second = lax.optimization_barrier((take(self._codes, a), take(self._codes, b)))
@@ -74,34 +70,39 @@ class Spread:
             rank = stream.bits(b, a) | 1
             best = put(hits.rank, infected, rank, hit, "max")
             leads = hit & (take(best, infected) == rank)
-            details |= {"infector": infector, "layer": list(sim._context.plan.layers).index(name)}
+            details |= {"infector": infector, "layer": list(turn.setup.rules).index(name)}
             return _Hits(
                 best, {key: put(old, infected, details[key], leads) for key, old in hits.details.items()}, wrong
             )
 
-        if name in sim._sources:
+        if name in turn.drawn_among:
             self._from_stream(name, risk, attempt)
         else:
             self._from_ties(name, stream, risk, attempt)
 
     def _from_ties(self, name: str, stream: Stream, risk: Risk, attempt: Any) -> None:
         """A tie transmits if its own draw is below its probability."""
-        ties = self._sim._world.ties[name]
+        ties = contacts.current(self._turn, name)
 
-        def block(hits: _Hits, slot: jax.Array, valid: jax.Array) -> _Hits:
-            a, b = take(ties.a, slot), take(ties.b, slot)
+        def tried(hits: _Hits, a: jax.Array, b: jax.Array, valid: jax.Array) -> _Hits:
             return attempt(hits, a, b, valid, lambda probability: random.chance(stream.bits(a, b), probability))
 
-        def drawn() -> jax.Array:
-            return contacts.current(self._sim, name).valid & random.chance(stream.bits(ties.a, ties.b), risk.most)
+        def block(hits: _Hits, slot: jax.Array, valid: jax.Array) -> _Hits:
+            return tried(hits, take(ties.a, slot), take(ties.b, slot), valid)
 
+        def drawn() -> jax.Array:
+            return ties.valid & random.chance(stream.bits(ties.a, ties.b), risk.most)
+
+        if len(ties.a) <= _FEW_TIES:
+            self._hits = tried(self._hits, ties.a, ties.b, drawn())
+            return
         # Looking up both ends of every tie pays only where the draw alone leaves many. The result is the same.
         possible = lax.cond(
             anywhere(risk.most > _WORTH_SIFTING),
-            lambda: slots.select(drawn() & self._discordant(*(take(self._codes, end) for end in ties[:2]))),
-            lambda: slots.select(drawn()),
+            lambda: slots.packed(drawn() & self._discordant(*(take(self._codes, end) for end in ties[:2]))),
+            lambda: slots.packed(drawn()),
         )
-        self._hits = slots.for_each(possible, block_for(len(ties.a) / 16), block, self._hits)
+        self._hits = slots.for_each(slots.indexed(possible), block_for(len(ties.a) / 16), block, self._hits)
 
     def _from_stream(self, name: str, risk: Risk, attempt: Any) -> None:
         """A pair has a tie that transmits if a candidate's mark is below the hazard of the two together."""
@@ -112,37 +113,35 @@ class Spread:
                 hits, found.a, found.b, found.valid, lambda probability: found.mark < -odds.log1p(-tie * probability)
             )
 
-        source = self._sim._sources[name]
-        stream = dynamics.independent_stream(contacts.stream_of(self._sim, name))
+        turn = self._turn
+        mover: Any = turn.inputs.movers[name]
+        source = Source(mover.dynamics.independent, turn.drawn_among[name], faults_of(turn.faults, name))
+        stream = dynamics.independent_stream(mover.stream(turn.inputs.stream, turn.world.time))
         self._hits, outside = source.scan(stream, risk.most, source.proposal.block(1 / 32), block, self._hits)
         source.report(outside)
 
     def _status(self, codes: jax.Array) -> Levels:
-        return Levels(codes, self._sim[STATUS].levels, STATUS)
+        return self._disease.with_codes(codes)
 
     def _discordant(self, *codes: jax.Array) -> jax.Array:
         first, second = (self._status(each) for each in codes)
         forward = first.isin(self._carriers) & second.isin(self._sources)
         return forward | (second.isin(self._carriers) & first.isin(self._sources))
 
-    def finish(self) -> tuple[State, jax.Array]:
-        """The state with the infections noted, and the mask of the infected."""
-        sim, (rank, details, wrong) = self._sim, self._hits
-        sim._context.refuse(
+    def finish(self) -> tuple[Turn, jax.Array]:
+        """The turn with the infections noted, and the mask of the infected."""
+        turn, (rank, details, wrong) = self._turn, self._hits
+        turn.refuse(
             "on some tie, inf_prob times infectivity and susceptibility, or contact_prob, was not from 0 to 1, "
             "or act_rate was negative.",
             wrong,
         )
-        infected, logs = rank > 0, dict(sim._world.logs)
-        earlier, known = sim._infections or (False, None)
+        infected, ids, transmitted = rank > 0, turn.world.ids, turn.transmitted
+        earlier, known = turn.infections or (False, None)
         infector = jnp.zeros(rank.shape, jnp.int32) if known is None else known
         if details:
             infector = jnp.where(infected, details["infector"], infector)
-
-        def rows(slot: jax.Array) -> dict[str, Any]:
-            ends = {"infected": take(sim.ids, slot), "infector": take(sim.ids, take(infector, slot))}
-            return {name: take(column, slot) for name, column in details.items()} | ends | {"time": sim.time}
-
-        if "transmissions" in logs:
-            logs["transmissions"] = log.append(logs["transmissions"], infected, rows)
-        return sim._with(logs=logs, _infections=Infections(earlier | infected, infector)), infected
+        if turn.setup.details:
+            ends = {"infected": ids, "infector": jnp.where(infected, take(ids, infector), -1)}
+            transmitted += (details | ends,)
+        return turn.changed(infections=Infections(earlier | infected, infector), transmitted=transmitted), infected

@@ -1,10 +1,8 @@
 """Outputs: flows that processes record, and counts and means at the end of a step, each also by group."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +10,8 @@ import jax.numpy as jnp
 from jaxepi.arrays import sums
 from jaxepi.network import features
 from jaxepi.processes.levels import Levels
+from jaxepi.processes.turn import Turn
 from jaxepi.processes.values import Mask, mask
-
-if TYPE_CHECKING:
-    from jaxepi.processes.state import State
-
 
 Amount = tuple[jax.Array, ...]
 """The sum of some numbers, and of the counts of some masks."""
@@ -35,48 +30,48 @@ class Column(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tally:
+class Measure:
     """An output that `count` or `mean` describes."""
 
-    values: str | Callable[[State], Any] | None
+    values: str | Callable[[Any], Any] | None
     states: tuple[str, ...]
     where: Mask | None
     by: str | None
 
 
-def count(*states: str, where: Mask | None = None, by: str | None = None) -> Tally:
+def count(*states: str, where: Mask | None = None, by: str | None = None) -> Measure:
     """An output: how many people are in any of these states (any at all, by default) and in `where`.
 
     `where` is a boolean attribute, or a function of the state that gives a mask. With `by`, a categorical attribute,
     there is one output `<name>_<level>` for each of its levels instead.
     """
-    return Tally(None, states, where, by)
+    return Measure(None, states, where, by)
 
 
 def mean(
-    values: str | Callable[[State], Any],
+    values: str | Callable[[Any], Any],
     *states: str,
     where: Mask | None = None,
     by: str | None = None,
-) -> Tally:
+) -> Measure:
     """An output: the mean of an attribute, or of `values(sim)`, over the people whom `count` would count."""
-    return Tally(values, states, where, by)
+    return Measure(values, states, where, by)
 
 
-def record(sim: State, flows: Mapping[str, Any]) -> State:
+def record(turn: Turn, flows: Mapping[str, Any]) -> Turn:
     """`State.record`. People count in the groups that they are in now."""
-    totals = dict(sim._flows)
+    totals = dict(turn.flows)
     for name, value in flows.items():
-        for column, amount in _amounts(sim, name, value).items():
+        for column, amount in _amounts(turn, name, value).items():
             totals[column] = totals.get(column, ()) + amount
-    return sim._with(_flows=totals)
+    return turn.changed(flows=totals)
 
 
-def measure(sim: State, name: str, output: Tally | Callable[[State], Any]) -> dict[Column, Amount]:
-    """An output's value now, and its value in each group."""
-    if not isinstance(output, Tally):
-        return _amounts(sim, name, output(sim))
-    among = mask(sim, output.where) & (sim.is_in(*output.states) if output.states else True)
+def measure(sim: Any, turn: Turn, name: str, output: Measure | Callable[[Any], Any]) -> dict[Column, Amount]:
+    """An output's value in a state, whose turn is given too, and its value in each group."""
+    if not isinstance(output, Measure):
+        return _amounts(turn, name, output(sim))
+    among = turn.among(mask(sim, output.where)) & (sim.is_in(*output.states) if output.states else True)
     values = sim[output.values] if isinstance(output.values, str) else output.values and output.values(sim)
     parts = {name: among}
     if output.by is not None:
@@ -87,7 +82,7 @@ def measure(sim: State, name: str, output: Tally | Callable[[State], Any]) -> di
     return {
         column: (chosen & within if values is None else sim.mean(values, chosen & within),)
         for part, chosen in parts.items()
-        for column, within in _groups(sim, part)
+        for column, within in _groups(turn, part)
     }
 
 
@@ -100,18 +95,19 @@ def settle(amounts: Mapping[str, Amount]) -> dict[str, jax.Array]:
     }
 
 
-def _amounts(sim: State, name: str, value: Any) -> dict[Column, Amount]:
-    value = jnp.asarray(sim._one_or_each(value, f"Output {name!r}"))
+def _amounts(turn: Turn, name: str, value: Any) -> dict[Column, Amount]:
+    value = jnp.asarray(turn.one_or_each(value, f"Output {name!r}"))
     if not value.ndim:
         return {Column(name): (value.astype(jnp.float32 if jnp.issubdtype(value.dtype, jnp.floating) else jnp.int32),)}
     if value.dtype == bool:
-        return {column: (sim._among(value) & within,) for column, within in _groups(sim, name)}
-    return {column: (sim.sum(value, within),) for column, within in _groups(sim, name)}
+        return {column: (turn.among(value) & within,) for column, within in _groups(turn, name)}
+    return {column: (turn.total(value, within),) for column, within in _groups(turn, name)}
 
 
-def _groups(sim: State, name: str) -> Iterator[tuple[Column, Any]]:
-    yield Column(name), sim._among(None)
-    for factor in sim._context.plan.by:
-        level = features.levels(factor, sim._people(), sim._context.faults.within(messages="In `by`: "))
+def _groups(turn: Turn, name: str) -> Iterator[tuple[Column, Any]]:
+    turn.usage.of_people.add(name)
+    yield Column(name), turn.among()
+    for factor in turn.setup.by:
+        level = features.levels(factor, turn.people(factor.attributes), turn.faults.within(messages="In `by`: "))
         for code, value in enumerate(factor.values[0]):
             yield Column(name, factor.attributes[0], value), level == code

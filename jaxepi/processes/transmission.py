@@ -6,7 +6,8 @@ from jaxepi import checks
 from jaxepi.processes import contacts, values
 from jaxepi.processes.risk import Risk, by_layer, multipliers
 from jaxepi.processes.spread import Spread
-from jaxepi.processes.state import Process, State
+from jaxepi.processes.state import Process, State, turn_of
+from jaxepi.processes.turn import STATUS
 from jaxepi.processes.values import Value
 
 
@@ -54,20 +55,21 @@ def transmission(
     chosen = tuple(inf_prob) if isinstance(inf_prob, Mapping) else None if layers is None else checks.names(layers)
 
     def infect(sim: State) -> State:
-        names = contacts.named(sim, chosen)
-        if not names:
+        turn = turn_of(sim)
+        if not (names := contacts.named(turn, chosen)):
             raise ValueError("Transmission needs ties, but the model has no layers.")
-        spread = Spread(sim, sources, carriers)
-        of_ties = [by_layer(value, names) for value in (inf_prob, act_rate, contact_prob)]
-        of_people = [
-            multipliers(sim, infectivity, names, "infectivity", carriers),
-            multipliers(sim, susceptibility, names, "susceptibility", sources),
-        ]
-        for name in names:
-            spread.over(name, Risk(sim, *(each[name] for each in (*of_ties, *of_people))))
-        sim, infected = spread.finish()
-        sim = sim.record(**{flow or values.flow_name(sources, target): infected})
-        return sim.set(**{name: sim.infector(name) for name in passed} | {"status": target}, where=infected)
+        with turn.faults.stage(turn.process):
+            spread = Spread(turn, sim[STATUS], sources, carriers)
+            of_ties = [by_layer(value, names) for value in (inf_prob, act_rate, contact_prob)]
+            of_people = [
+                multipliers(sim, infectivity, names, "infectivity", carriers),
+                multipliers(sim, susceptibility, names, "susceptibility", sources),
+            ]
+            for name in names:
+                spread.over(name, Risk(sim, *(each[name] for each in (*of_ties, *of_people))))
+            turn, infected = spread.finish()
+        sim = State(turn).record(**{flow or values.flow_name(sources, target): infected})
+        return sim.set(**{name: sim.infector(name) for name in passed} | {STATUS: target}, where=infected)
 
     infect.__name__ = f"transmission {'/'.join(sources)} -> {target}"
     return infect

@@ -1,21 +1,16 @@
 """The values that built-in processes take, and the checks that keep them in range."""
 
-from __future__ import annotations
-
 import inspect
 import numbers
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.arrays import sums
-from jaxepi.processes.context import STATUS
-
-if TYPE_CHECKING:
-    from jaxepi.processes.state import State
+from jaxepi.processes.turn import Turn
 
 Value = float | str | Callable[..., Any] | Any
 """A number, the name of a parameter, or a function of the state."""
@@ -26,17 +21,17 @@ Mask = str | Callable[..., Any]
 _ROUNDING = 1e-5
 
 
-def during(start: Value, end: Value, value: Value, otherwise: Value = 1.0) -> Callable[[State], jax.Array]:
+def during(start: Value, end: Value, value: Value, otherwise: Value = 1.0) -> Callable[[Any], jax.Array]:
     """A value for a built-in process: `value` from step `start` to step `end`, both included, and else `otherwise`."""
 
-    def windowed(sim: State) -> jax.Array:
+    def windowed(sim: Any) -> jax.Array:
         inside = (sim.time >= resolve(sim, start)) & (sim.time <= resolve(sim, end))
         return jnp.where(inside, resolve(sim, value), resolve(sim, otherwise))
 
     return windowed
 
 
-def resolve(sim: State, value: Value) -> Any:
+def resolve(sim: Any, value: Value) -> Any:
     """The number or array that a value stands for now."""
     if isinstance(value, str):
         return sim.params[value]
@@ -47,16 +42,9 @@ def resolve(sim: State, value: Value) -> Any:
     return value if isinstance(value, numbers.Real | jax.Array) else np.asarray(value, np.float32)
 
 
-def by_state(sim: State, value: Value | Mapping[str, Value], what: str) -> Any:
-    """A multiplier for each person, or one for all. A mapping gives it by state, with 1 for the other states."""
-    if not isinstance(value, Mapping):
-        return within(sim, sim._one_or_each(resolve(sim, value), what), 0, np.inf, what)
-    return sim[STATUS].map({state: by_state(sim, each, what) for state, each in value.items()}, default=1.0)
-
-
-def mask(sim: State, where: Mask | None) -> jax.Array:
-    """The people whom a `where` argument chooses."""
-    return sim._among(sim[where] if isinstance(where, str) else where and where(sim))
+def mask(sim: Any, where: Mask | None) -> Any:
+    """The mask that a `where` argument stands for; None for everybody."""
+    return sim[where] if isinstance(where, str) else where and where(sim)
 
 
 def flow_name(sources: tuple[str, ...], target: str) -> str:
@@ -78,43 +66,47 @@ def scalar(value: Any, what: str) -> Any:
     return value
 
 
-def count(sim: State, value: Any) -> jax.Array:
+def resolve_shares(sim: Any, shares: Mapping[Any, Value | None]) -> dict[Any, Any]:
+    """Each option's share now. None stays, for the rest."""
+    return {key: None if share is None else resolve(sim, share) for key, share in shares.items()}
+
+
+def count(turn: Turn, value: Any) -> jax.Array:
     """A number of people, rounded to the nearest whole one."""
-    value = within(sim, scalar(value, "A count"), 0, 2.0**30, "a count")
+    value = within(turn, scalar(value, "A count"), 0, 2.0**30, "a count")
     return jnp.round(jnp.clip(jnp.nan_to_num(value), 0, 2.0**30)).astype(jnp.int32)
 
 
-def probability(sim: State, value: Any, where: Any = None) -> Any:
+def probability(turn: Turn, value: Any, where: Any = None) -> Any:
     """The value, which has to lie from 0 to 1."""
-    return within(sim, value, 0, 1, "a probability", where)
+    return within(turn, value, 0, 1, "a probability", where)
 
 
-def within(sim: State, value: Any, low: float, high: float, what: str, where: Any = None) -> Any:
+def within(turn: Turn, value: Any, low: float, high: float, what: str, where: Any = None) -> Any:
     """The value, checked as early as it can be: a constant now, a parameter before each run, and others as it runs."""
     span = f"from {low:g} to {high:g}" if np.isfinite(high) else f"at least {low:g}"
-    context = sim._context
-    name = next((name for name, each in context.params._values.items() if each is value), None)
+    name = next((name for name, each in turn.inputs.params.items() if each is value), None)
     if name is not None:
-        old = context.usage.ranges.get(name, (low, high))
-        context.usage.ranges[name] = (max(low, old[0]), min(high, old[1]), f"{what} in {context.process!r}")
+        old = turn.usage.ranges.get(name, (low, high))
+        turn.usage.ranges[name] = (max(low, old[0]), min(high, old[1]), f"{what} in {turn.process!r}")
     elif not isinstance(value, jax.Array):
         if not np.all((np.asarray(value) >= low) & (np.asarray(value) <= high)):
             raise ValueError(f"{what[0].upper()}{what[1:]} must be {span}, not {value}.")
     else:
         wrong = ~((value >= low) & (value <= high * (1 + _ROUNDING)))
-        happened = sums.count(sim._among(where) & wrong) > 0 if wrong.shape == sim.ids.shape else wrong.any()
-        context.refuse(f"{what} must be {span}, but was outside that range or NaN.", happened)
+        happened = sums.count(turn.among(where) & wrong) > 0 if wrong.shape == turn.world.ids.shape else wrong.any()
+        turn.refuse(f"{what} must be {span}, but was outside that range or NaN.", happened)
     return value
 
 
-def cumulative_shares(sim: State, shares: Mapping[Any, Value | None], where: Any = None) -> list[Any]:
+def cumulative_shares(turn: Turn, shares: Mapping[Any, Any], where: Any = None) -> list[Any]:
     """Running totals of shares that add up to 1. One share may be None, for the rest."""
-    given = {key: probability(sim, resolve(sim, share), where) for key, share in shares.items() if share is not None}
+    given = {key: probability(turn, share, where) for key, share in shares.items() if share is not None}
     if not shares or len(shares) - len(given) > 1:
         raise ValueError("Give each option a share. Only one may be None, for the rest.")
     total = sum(given.values())
     low = 1 - _ROUNDING if len(given) == len(shares) else 0
-    within(sim, total, low, 1 + _ROUNDING, "the sum of the shares", where)
+    within(turn, total, low, 1 + _ROUNDING, "the sum of the shares", where)
     running: list[Any] = [0.0]
     for key in shares:
         running.append(running[-1] + given.get(key, 1 - total))

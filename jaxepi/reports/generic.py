@@ -20,7 +20,7 @@ def write(study: Study, about: str = "") -> None:
     summary = parts.summary(study, runs)
     report.show("Outcomes: means, and the range of the middle 95% of replicates", summary.drop(columns="median"))
 
-    flows = [name for name in model.outputs if name in model._flows]
+    flows = [name for name in model.outputs if name in study.flows]
     if flows and len(runs.scenarios) > 1:
         averted = pd.concat({name: runs.averted(name) for name in flows}, names=["output", None]).reset_index("output")
         report.save("averted", averted)
@@ -33,7 +33,7 @@ def write(study: Study, about: str = "") -> None:
         )
 
     states = [f"{state}_num" for state in model.states]
-    constant = [] if model._open else ["num"]
+    constant = [] if study.open else ["num"]
     others = [name for name in model.outputs if name not in (*states, *flows, *constant)]
     if len(runs.scenarios) == 1 and len(states) <= len(plotting.COLOURS):
         figure = runs.plot(states).figure

@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import jaxepi as je
-from jaxepi import checks
+from jaxepi import checks, machine
 from jaxepi.reports import covid, generic, rsv, si_vital
 from jaxepi.reports.study import Study
-from jaxepi.results import memory
 
 Writer = Callable[[Study], None]
 
@@ -32,7 +31,7 @@ _BASIC = {
 def built_in(name: str, options: Mapping[str, Any]) -> tuple[je.Model, Writer]:
     """A ready-made model. `options` may hold `size` and `refine`."""
     size = options.get("size", 0)
-    memory.require(size * _BYTES_A_PERSON, f"A model of {size:,} people", "Give a smaller --size.")
+    machine.require_memory(size * _BYTES_A_PERSON, f"A model of {size:,} people", "Give a smaller --size.")
     if name in _REPORTS:
         return getattr(je.models, name)(**options), _REPORTS[name]
     model = _basic(name, **options)

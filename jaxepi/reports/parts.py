@@ -8,14 +8,14 @@ import pandas as pd
 
 import jaxepi as je
 from jaxepi import plotting
+from jaxepi.network.diagnostics.diagnose import statistics_of
 from jaxepi.reports.report import counted
 from jaxepi.reports.study import Study
+from jaxepi.results.results import steps_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from jaxepi.network.diagnostics.diagnose import Diagnostics
 
 
 def outcome(runs: je.Results, output: str, measure: str) -> np.ndarray:
@@ -23,8 +23,9 @@ def outcome(runs: je.Results, output: str, measure: str) -> np.ndarray:
     if measure == "peak":
         running = f"peak of {output}"
         return outcome(runs.assign(**{running: lambda r: np.fmax.accumulate(r[output], axis=1)}), running, "final")
-    values = runs._outcome(output, "final" if measure == "final" else "total")
-    return values / len(runs._design.times) if measure == "mean" else values
+    table = runs.final(output) if measure == "final" else runs.totals(output)
+    values = table[output].to_numpy(float).reshape(len(runs.scenarios), runs.replicates)
+    return values / steps_of(runs) if measure == "mean" else values
 
 
 def summarise(runs: je.Results, outcomes: Iterable[tuple[str, str]]) -> pd.DataFrame:
@@ -41,8 +42,8 @@ def summarise(runs: je.Results, outcomes: Iterable[tuple[str, str]]) -> pd.DataF
 def summary(study: Study, runs: je.Results, *more: tuple[str, str]) -> pd.DataFrame:
     """Write `summary.csv`: the total of each flow, the end of each other output, the peaks of states, and `more`."""
     model = study.model
-    outcomes = [(name, "total" if name in model._flows else "final") for name in model.outputs]
-    counts = [name for name in model.outputs if name.endswith("_num") and name not in model._flows]
+    outcomes = [(name, "total" if name in study.flows else "final") for name in model.outputs]
+    counts = [name for name in model.outputs if name.endswith("_num") and name not in study.flows]
     outcomes += [(name, "peak") for name in counts if name != f"{model.states[0]}_num"]
     table = summarise(runs, [*outcomes, *more])
     study.report.save("summary", table)
@@ -75,10 +76,10 @@ def panels(
     return figure
 
 
-def diagnostics(study: Study, found: "Diagnostics", layer: str, time: str) -> None:
+def diagnostics(study: Study, found: je.Diagnostics, layer: str, time: str) -> None:
     """A layer's formation, duration and dissolution against their targets."""
     report, suffix = study.report, "" if len(study.model.layers) == 1 else f"_{layer}"
-    replicates, steps = found._series["statistics"].shape[:2]
+    replicates, steps = statistics_of(found).shape[:2]
     scale = f"{counted(replicates, 'replicate')} of {counted(steps, time)}"
     name = "network" if layer == "network" else f"{layer} layer"
     tables = {kind: getattr(found, kind) for kind in ("formation", "duration", "dissolution")}

@@ -8,8 +8,8 @@ import pandas as pd
 
 import jaxepi as je
 from jaxepi import plotting
-from jaxepi.models._rsv import _LAYERS
-from jaxepi.models._rsv_people import HOSP_RATES
+from jaxepi.models.rsv_model import LAYERS
+from jaxepi.models.rsv_people import HOSP_RATES
 from jaxepi.reports import parts
 from jaxepi.reports.report import with_interval
 from jaxepi.reports.study import Study
@@ -151,7 +151,7 @@ def _averted(study: Study, runs: je.Results, people: pd.Series) -> None:
 
 
 def _degrees(study: Study, layers: Mapping[str, "Diagnostics"]) -> None:
-    tables = {name: found.degree.assign(weight=pd.Series(_LAYERS[name][1])) for name, found in layers.items()}
+    tables = {name: found.degree.assign(weight=pd.Series(LAYERS[name][1])) for name, found in layers.items()}
     tables = {name: table.loc[list(AGES)] for name, table in tables.items()}
     study.report.table("degree", "Mean degree by age", pd.concat(tables, names=["layer", "age"]).reset_index())
     infants = tables["community"].loc["infant"]

@@ -37,7 +37,7 @@ def write(study: Study) -> None:
         "si_flow": ("Incidence", "infections a week"),
     }
     # A week has so few events that a band of whole numbers would hide the mean.
-    flows, note = study.model._flows, parts.bands_note(study)
+    flows, note = study.flows, parts.bands_note(study)
     report.figure("epidemic", parts.panels(runs, epidemic, "week", unbanded=flows), "SI with births and deaths", note)
     demography = {
         "mean_age": ("Mean age", "years"),

@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import jaxepi as je
-from jaxepi import checks
-from jaxepi._version import __version__
+from jaxepi import checks, machine
+from jaxepi.engine.model import blueprint_of
 from jaxepi.reports.report import Report, counted
-from jaxepi.results import memory
+from jaxepi.version import __version__
 
 if TYPE_CHECKING:
     from jaxepi.network.diagnostics.diagnose import Diagnostics
 
 _MOST_BYTES_HELD = 2**28
 _DERIVED_OUTPUTS = 16
-"""Room for the series that a report derives or monitors, besides the model's own."""
+"""An allowance for the series that a report derives or monitors, besides the model's own."""
 _BYTES_AN_INFECTION = 64
 _PEOPLE_DIAGNOSED = 40_000
 """Over all replicates. A larger network varies less, so fewer of them give the same precision."""
@@ -32,6 +32,7 @@ class Study(contextlib.ExitStack):
 
     Attributes:
         scenarios: the names of those to run, in order.
+        flows, open: the model's outputs that count events, and whether its people come and go.
         report: where the tables and figures go.
     """
 
@@ -53,8 +54,10 @@ class Study(contextlib.ExitStack):
         self._own = {str(name): changes for name, changes in model.scenarios.items()} or {"default": {}}
         for name in scenarios:
             checks.require_known("scenario", name, self._own)
+        blueprint = blueprint_of(model)
         for name, value in params.items():
-            model._checked(name, value)
+            blueprint.checked(name, value)
+        self.flows, self.open = blueprint.survey.flows, blueprint.survey.open
         self.model, self.replicates, self.steps, self.seed, self.params = model, replicates, steps, seed, dict(params)
         self.scenarios = tuple(dict.fromkeys(scenarios or self._own))
         self.report = Report(out)
@@ -79,7 +82,7 @@ class Study(contextlib.ExitStack):
         runs = self.replicates * len(self.scenarios)
         each = 4 * self.steps * (len(self.model.outputs) + _DERIVED_OUTPUTS)
         each += _BYTES_AN_INFECTION * self.model.population.size * ("histories" in options)
-        if runs * each > min(_MOST_BYTES_HELD, memory.available() // 4):
+        if runs * each > min(_MOST_BYTES_HELD, machine.free_memory() // 4):
             # Beside the report, because the system's temporary folder is often held in memory.
             options["out"] = Path(self.enter_context(tempfile.TemporaryDirectory(dir=self._out, prefix=".runs-")), "r")
         announce(f"Compiling {self.model.name}, and making {counted(runs, 'run')}...")

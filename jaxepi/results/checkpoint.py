@@ -43,13 +43,19 @@ class Checkpoint:
         tables |= {f"state_{name}": self._design.plan.labelled(table) for name, table in self._state.items()}
         storage.write_folder(path, "checkpoint", manifest, tables, overwrite=overwrite)
 
-    @classmethod
-    def _restore(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> "Checkpoint":
-        design = Design.restored(manifest, tables)
-        return cls(design, {name: design.plan.numbered(tables[f"state_{name}"]) for name in design.state})
-
     def __repr__(self) -> str:
         return (
             f"Checkpoint of {self._design.model} at time {self.time:,}: "
             f"{self.replicates:,} replicate{'s' * (self.replicates > 1)} of {checks.listing(self.scenarios)}"
         )
+
+
+def contents(checkpoint: Checkpoint) -> tuple[Design, Mapping[str, pd.DataFrame]]:
+    """What was run up to a checkpoint, and its state's tables."""
+    return checkpoint._design, checkpoint._state
+
+
+def restored_checkpoint(manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Checkpoint:
+    """The checkpoint that was saved."""
+    design = Design.restored(manifest, tables)
+    return Checkpoint(design, {name: design.plan.numbered(tables[f"state_{name}"]) for name in design.state})

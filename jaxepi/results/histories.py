@@ -20,8 +20,8 @@ class Histories:
     A table has all the scenarios and replicates unless `scenario` or `sim` picks one. People are known by their ids.
     """
 
-    _design: Design
-    _data: Replicates | Tally
+    def __init__(self, design: Design, data: Replicates | Tally) -> None:
+        self._design, self._data = design, data
 
     def transmissions(self, *, scenario: str | None = None, sim: int | None = None) -> pd.DataFrame:
         """One row an infection: `time`, `infected`, `infector`, `layer`, `inf_prob`, `acts` and `step_prob`."""

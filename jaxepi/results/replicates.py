@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxepi import checks
-from jaxepi.results import memory, tables
+from jaxepi import checks, machine
 from jaxepi.results.design import Design
 from jaxepi.results.tally import Tally
+from jaxepi.runs import tables
 
 _BLOCK_VALUES = 2**20
 _MOST_VALUES_SORTED = 2**25
@@ -131,7 +131,9 @@ class Replicates:
         """Series of shape (runs, times)."""
         if self.in_memory:
             return self.pieces[0].series(names)
-        memory.require(4 * len(names) * self.design.plan.runs * len(self.design.times), "These outputs", _REDUCE)
+        machine.require_memory(
+            4 * len(names) * self.design.plan.runs * len(self.design.times), "These outputs", _REDUCE
+        )
         return self.reduced(names, lambda values: values)
 
     def reduced(self, names: Sequence[str], reduce: Callable[[np.ndarray], np.ndarray]) -> dict[str, np.ndarray]:
@@ -177,14 +179,14 @@ class Replicates:
             if len(found) == 1 and not self.in_memory:
                 share = (self.design.plan.runs / len(piece.runs)) if wanted is None else len(wanted) / len(here)
                 advice = "Ask for one scenario or sim, or read the folder a file at a time."
-                memory.require(2 * share * found[0].memory_usage().sum(), f"The table of {name}", advice)
+                machine.require_memory(2 * share * found[0].memory_usage().sum(), f"The table of {name}", advice)
         return tables.stacked(found)
 
 
 def series_frame(design: Design, runs: range, series: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """Series as a table, with one row for each run and time."""
     times = design.times
-    memory.require(len(runs) * len(times) * (16 + 4 * len(series)), "This table", _REDUCE)
+    machine.require_memory(len(runs) * len(times) * (16 + 4 * len(series)), "This table", _REDUCE)
     columns = design.plan.labels(np.arange(runs.start, runs.stop), len(times))
     if not design.summary:
         columns["time"] = np.tile(times, len(runs))

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, storage
+from jaxepi.engine.definition import RESERVED_OUTPUTS
 from jaxepi.results import frames, plots
 from jaxepi.results.averted import averted_frame, given_doses
 from jaxepi.results.checkpoint import Checkpoint
-from jaxepi.results.design import KEY_COLUMNS, Design
+from jaxepi.results.design import Design
 from jaxepi.results.frames import Names
 from jaxepi.results.histories import Histories
 from jaxepi.results.replicates import Derived, Held, Replicates, series_frame
@@ -34,8 +35,8 @@ class Results(Histories):
     """
 
     def __init__(self, design: Design, data: Replicates | Tally) -> None:
-        self._design = design
-        self._data = data
+        super().__init__(design, data)
+        self._design, self._data = design, data
 
     @property
     def scenarios(self) -> tuple[str, ...]:
@@ -96,7 +97,7 @@ class Results(Histories):
         data = self._each()
         for name, function in columns.items():
             design = data.design
-            if name in (*design.outputs, *KEY_COLUMNS):
+            if name in (*design.outputs, *RESERVED_OUTPUTS):
                 raise ValueError(f"There is already a column called {name!r}. Choose another name.")
             if not callable(function):
                 raise TypeError(
@@ -207,16 +208,6 @@ class Results(Histories):
             tables |= {name: self._design.plan.labelled(self._data.table(name)) for name in self._design.tables}
         storage.write_folder(path, "results", manifest, tables, overwrite=overwrite)
 
-    @classmethod
-    def _restore(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> "Results":
-        design = Design.restored(manifest, tables)
-        if manifest["keep"] == "statistics":
-            return cls(design, Tally.restored(design, tables))
-        shape = (design.plan.runs, len(design.times))
-        series = {name: tables["series"][name].to_numpy().reshape(shape) for name in design.outputs}
-        numbered = {name: design.plan.numbered(tables[name]) for name in design.tables}
-        return cls(design, Replicates(design, [Held(range(design.plan.runs), series, numbered)]))
-
     def _each(self) -> Replicates:
         if isinstance(self._data, Tally):
             raise ValueError(
@@ -288,6 +279,22 @@ class Results(Histories):
             "" if table is None else table.to_html(float_format=_shown, max_rows=2 * _MOST_SHOWN, max_cols=_MOST_SHOWN)
         )
         return f"<p><strong>{title}</strong><br>{'<br>'.join(rest)}</p>{shown}"
+
+
+def steps_of(results: Results) -> int:
+    """How many times each series has."""
+    return len(results._design.times)
+
+
+def restored_results(manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Results:
+    """The results that were saved."""
+    design = Design.restored(manifest, tables)
+    if manifest["keep"] == "statistics":
+        return Results(design, Tally.restored(design, tables))
+    shape = (design.plan.runs, len(design.times))
+    series = {name: tables["series"][name].to_numpy().reshape(shape) for name in design.outputs}
+    numbered = {name: design.plan.numbered(tables[name]) for name in design.tables}
+    return Results(design, Replicates(design, [Held(range(design.plan.runs), series, numbered)]))
 
 
 def _shown(value: float) -> str:

@@ -6,16 +6,16 @@ import threading
 import weakref
 from typing import Any
 
-from jaxepi.engine.jobs import Batch, Jobs, Request
+from jaxepi import machine
 from jaxepi.engine.model import Model
-from jaxepi.engine.program import program_for
-from jaxepi.runs.batches import run_batches
 from jaxepi.runs.devices import local_layout
+from jaxepi.runs.jobs import Batch, Jobs
+from jaxepi.runs.runner import Runner
 
 # An adaptive cluster grows only while tasks are waiting.
 _LEAST_WINDOW = 16
 
-# Workers know a model by its bytes, so it must be sent as the same bytes each time to reuse their compiled code.
+# Workers know a model by its bytes, so it is sent as the same bytes each time, and they build it once.
 _pickled: "weakref.WeakKeyDictionary[Model, bytes]" = weakref.WeakKeyDictionary()
 _unpickled = functools.lru_cache(maxsize=8)(pickle.loads)
 _unpickling = threading.Lock()
@@ -24,15 +24,17 @@ _unpickling = threading.Lock()
 class Cluster:
     """The workers of a Dask client. One of them chooses the width, since their devices may differ from ours."""
 
-    def __init__(self, client: Any, model: Model, request: Request, runs: int, batch_size: int | None) -> None:
+    def __init__(self, client: Any, runner: Runner, runs: int, planned: int, batch_size: int | None) -> None:
         import cloudpickle
 
+        model, request = runner.model, runner.request
         if model not in _pickled:
             _pickled[model] = cloudpickle.dumps(model)
         self._client = client
         # Scattered data is lost with the worker that holds it; the result of a task is made again.
         self._sent = [client.submit(bytes, data, pure=False) for data in (_pickled[model], cloudpickle.dumps(request))]
-        share = -(-runs // max(1, len(client.nthreads())))
+        workers = max(1, len(client.nthreads()))
+        share, self._planned = -(-runs // workers), planned // workers
         self.width: int = client.submit(_width, *self._sent, share, batch_size, pure=False).result()
 
     @property
@@ -42,7 +44,7 @@ class Cluster:
 
     def submit(self, jobs: Jobs) -> Any:
         """A future for the batch of these jobs."""
-        return self._client.submit(_run, *self._sent, jobs, self.width, pure=False)
+        return self._client.submit(_run, *self._sent, jobs, self.width, self._planned, pure=False)
 
     def close(self) -> None:
         """Let the cluster forget the model."""
@@ -55,14 +57,20 @@ def require_client(client: Any) -> None:
         raise TypeError(f"client must be a dask.distributed.Client, such as Client(cluster), not {client!r}.")
 
 
-def _program(model: bytes, request: bytes) -> Any:
+@functools.lru_cache(maxsize=8)
+def _built(model: bytes, request: bytes) -> Runner:
+    return Runner(_unpickled(model), pickle.loads(request))
+
+
+def _runner(model: bytes, request: bytes) -> Runner:
     with _unpickling:
-        return program_for(_unpickled(model), _unpickled(request))
+        return _built(model, request)
 
 
 def _width(model: bytes, request: bytes, runs: int, batch_size: int | None) -> int:
-    return local_layout(_program(model, request), runs, batch_size).width
+    return local_layout(_runner(model, request), runs, batch_size).width
 
 
-def _run(model: bytes, request: bytes, jobs: Jobs, width: int) -> Batch:
-    return run_batches(_program(model, request), jobs, width)
+def _run(model: bytes, request: bytes, jobs: Jobs, width: int, planned: int) -> Batch:
+    runner = _runner(model, request)
+    return runner.run(jobs, runner.batching(width, machine.devices()[0], planned))

@@ -3,15 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-
-from jaxepi.arrays.compiling import cores
-from jaxepi.results import memory
+from jaxepi import machine
+from jaxepi.runs.runner import Runner
 
 _ACCELERATOR_WIDTHS = (1, 8, 64, 512, 4096)
 # One thread's results come back to the host while the other's batch computes.
 _ACCELERATOR_THREADS = 2
-# Room for capacities to grow and for the compiler's temporary buffers.
+# Memory for capacities to grow and for the compiler's temporary buffers.
 _HEADROOM = 2
 
 
@@ -30,27 +28,26 @@ class Layout:
     width: int
 
 
-def local_layout(program: Any, runs: int, batch_size: int | None) -> Layout:
-    """The layout for `runs` runs of a program here. Refuses a batch that would not fit in memory."""
-    chosen = jax.default_device.value  # a device, a platform's name or None
-    devices = tuple(jax.local_devices(backend=chosen)) if isinstance(chosen, str | None) else (chosen,)
-    per_run = program.bytes_per_run
+def local_layout(runner: Runner, runs: int, batch_size: int | None) -> Layout:
+    """The layout for `runs` runs here. Refuses a batch that would not fit in memory."""
+    devices = machine.devices()
+    per_run = runner.bytes_per_run
     if devices[0].platform == "cpu":
         # A cache-sized batch takes far less time than compiling, so it is padded rather than narrowed for few runs.
-        free = memory.available()
-        width = program.cache_batch
-        threads = -(-cores() // len(devices))
-        room = free // len(devices)
+        free = machine.free_memory()
+        width = runner.cache_width
+        threads = -(-machine.cores() // len(devices))
+        each = free // len(devices)
     else:
-        free = room = min(_free_on(device) for device in devices)
+        free = each = min(_free_on(device) for device in devices)
         threads = _ACCELERATOR_THREADS
-        width = accelerator_width(-(-runs // len(devices)), room // (_HEADROOM * threads * per_run))
+        width = accelerator_width(-(-runs // len(devices)), each // (_HEADROOM * threads * per_run))
     if batch_size is not None:
         width = min(batch_size, 1 << (runs - 1).bit_length())
     if width == 1:
-        memory.require(per_run, "One replicate", "Use fewer people, steps or histories.", free=free)
-    memory.require(width * per_run, f"A batch of {width:,} replicates", "Give a smaller batch_size.", free=free)
-    return Layout(devices, max(1, min(threads, room // (_HEADROOM * width * per_run))), width)
+        machine.require_memory(per_run, "One replicate", "Use fewer people, steps or histories.", free=free)
+    machine.require_memory(width * per_run, f"A batch of {width:,} replicates", "Give a smaller batch_size.", free=free)
+    return Layout(devices, max(1, min(threads, each // (_HEADROOM * width * per_run))), width)
 
 
 def accelerator_width(runs: int, most: int) -> int:
@@ -61,4 +58,4 @@ def accelerator_width(runs: int, most: int) -> int:
 
 def _free_on(device: Any) -> int:
     stats = device.memory_stats() or {}
-    return stats["bytes_limit"] - stats.get("bytes_in_use", 0) if "bytes_limit" in stats else memory.available()
+    return stats["bytes_limit"] - stats.get("bytes_in_use", 0) if "bytes_limit" in stats else machine.free_memory()

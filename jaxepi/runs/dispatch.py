@@ -4,73 +4,66 @@ import collections
 import dataclasses
 import itertools
 import threading
+import weakref
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 from jaxepi import checks
-from jaxepi.engine.jobs import Batch, Jobs, Request
-from jaxepi.engine.model import Model
-from jaxepi.engine.program import program_for
-from jaxepi.results import tables
-from jaxepi.runs.batches import cut, gathered, run_batches, some
+from jaxepi.runs import tables
 from jaxepi.runs.cluster import Cluster, require_client
 from jaxepi.runs.devices import local_layout
+from jaxepi.runs.jobs import Batch, Jobs, cut, gathered, some
+from jaxepi.runs.runner import Runner
 
 # A very long run puts several batches in a task, so that it makes thousands of files or messages and not millions.
 _TASKS = 1000
 _TASK_BYTES = 2**24
+_SECONDS_BETWEEN_REPORTS = 0.5
 
 
-def run_jobs(model: Model, request: Request, jobs: Jobs, *, client: Any = None, batch_size: int | None = None) -> Batch:
-    """Run any number of jobs on every core and device, or on a Dask cluster. Results are in the jobs' order."""
+def run_jobs(runner: Runner, jobs: Jobs, **options: Any) -> Batch:
+    """Run any number of jobs, with the options of `dispatch`. Results are in the jobs' order."""
     if jobs.start:
         jobs = dataclasses.replace(jobs, start={name: tables.in_order(table) for name, table in jobs.start.items()})
     pieces: list[tuple[range, Batch]] = []
-    dispatch(
-        model,
-        request,
-        [range(len(jobs))],
-        lambda rows: some(jobs, rows),
-        lambda rows, batch: pieces.append((rows, batch)),
-        client=client,
-        batch_size=batch_size,
-    )
+    dispatch(runner, [range(len(jobs))], lambda rows: some(jobs, rows), lambda *piece: pieces.append(piece), **options)
     return gathered(pieces)
 
 
 def dispatch(
-    model: Model,
-    request: Request,
+    runner: Runner,
     wanted: Sequence[range],
     jobs_for: Callable[[range], Jobs],
     receive: Callable[[range, Batch], None],
     *,
-    client: Any,
-    batch_size: int | None,
+    client: Any = None,
+    batch_size: int | None = None,
+    bar: Any = None,
+    planned: int = 0,
 ) -> None:
     """Make the runs in `wanted`, with only a few tasks' jobs and results in memory at a time.
 
     Args:
-        model: the model.
-        request: what each run keeps.
+        runner: the model, and what each run keeps.
         wanted: the numbers of the runs.
         jobs_for: the jobs of some consecutive runs.
         receive: is given each task's runs and their results, in order and in the calling thread.
         client: a Dask client, or None for this machine.
         batch_size: the runs in a batch, or None to choose.
+        bar: a progress bar that counts runs.
+        planned: how many runs this call and others like it will make, if that is more.
     """
     require_client(client)
     if batch_size is not None:
         batch_size = checks.whole_number("batch_size", batch_size, low=1)
-    program = program_for(model, request)
-    runs = sum(map(len, wanted))
-    if not runs:
+    if not (runs := sum(map(len, wanted))):
         return
-    pool = _Machine(program, runs, batch_size) if client is None else Cluster(client, model, request, runs, batch_size)
-    kept = 4 * len(program.outputs) * (request.last - request.first + 1)
+    request, sizes = runner.request, (runs, max(runs, planned), batch_size)
+    pool = _Machine(runner, *sizes) if client is None else Cluster(client, runner, *sizes)
+    kept = 4 * len(runner.series.columns) * (request.last - request.first + 1)
     if request.histories or request.keep_state:
-        kept += program.bytes_per_run
+        kept += runner.bytes_per_run
     size = pool.width * max(1, min(runs // (_TASKS * pool.width), _TASK_BYTES // (max(kept, 1) * pool.width)))
     tasks = (task for rows in wanted for task in cut(rows, size))
     under_way: collections.deque[tuple[range, Any]] = collections.deque()
@@ -81,7 +74,10 @@ def dispatch(
             if not under_way:
                 return
             rows, future = under_way[0]
+            shown = pool.watch(future, bar) if isinstance(pool, _Machine) and bar is not None and not bar.disable else 0
             receive(rows, future.result())
+            if bar is not None:
+                bar.update(len(rows) - shown)
             under_way.popleft()
     finally:
         for _, future in under_way:
@@ -92,18 +88,38 @@ def dispatch(
 class _Machine:
     """Threads that feed this machine's devices. The calling thread only waits, so Ctrl-C reaches it at once."""
 
-    def __init__(self, program: Any, runs: int, batch_size: int | None) -> None:
-        layout = local_layout(program, runs, batch_size)
-        self.width = layout.width
-        self.window = 3 * layout.threads * len(layout.devices)
-        self._program = program
-        self._pools = [(device, ThreadPoolExecutor(layout.threads, "jaxepi")) for device in layout.devices]
-        self._turns = itertools.cycle(self._pools)
-        self._stop = threading.Event()
+    def __init__(self, runner: Runner, runs: int, planned: int, batch_size: int | None) -> None:
+        layout = local_layout(runner, runs, batch_size)
+        self.width, self.window = layout.width, 3 * layout.threads * len(layout.devices)
+        self._pools = [
+            (runner.batching(layout.width, device, planned), ThreadPoolExecutor(layout.threads, "jaxepi"))
+            for device in layout.devices
+        ]
+        self._runner, self._turns, self._stop = runner, itertools.cycle(self._pools), threading.Event()
+        self._made: weakref.WeakKeyDictionary[Future[Batch], list[float]] = weakref.WeakKeyDictionary()
 
     def submit(self, jobs: Jobs) -> Future[Batch]:
-        device, pool = next(self._turns)
-        return pool.submit(run_batches, self._program, jobs, self.width, device, self._stop)
+        batching, pool = next(self._turns)
+        made: list[float] = []
+
+        def note(runs: float) -> None:
+            if self._stop.is_set():
+                raise CancelledError
+            made.append(runs)
+
+        future = pool.submit(self._runner.run, jobs, batching, note)
+        self._made[future] = made
+        return future
+
+    def watch(self, future: Future[Batch], bar: Any) -> float:
+        """Move a bar on while a long task runs, and return how far."""
+        shown = 0.0
+        while not wait([future], _SECONDS_BETWEEN_REPORTS).done:
+            # Rounding down to eighths keeps the bar's total exact.
+            made = sum(self._made[future]) * 8 // 1 / 8
+            bar.update(made - shown)
+            shown = made
+        return shown
 
     def close(self) -> None:
         self._stop.set()

@@ -7,26 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxepi import checks
-from jaxepi.engine.model import Model
-from jaxepi.engine.scenarios import parameter_columns
-from jaxepi.results import memory
+from jaxepi import checks, machine
+from jaxepi.engine.blueprint import Blueprint
+from jaxepi.runs.scenarios import parameter_columns
 
 _WEIGHT = "weight"
 
 
-def drawn(model: Model, draws: Any, replicates: int, seed: int) -> dict[str, np.ndarray]:
+def drawn(model: Blueprint, draws: Any, replicates: int, seed: int) -> dict[str, np.ndarray]:
     """By parameter, (replicates, *its shape) values. A replicate's values do not depend on how many there are."""
     if not isinstance(draws, pd.DataFrame | Mapping):
         raise TypeError(
             "draws must be a DataFrame with one column a parameter, or a mapping from parameters to scipy.stats "
             f"distributions, not {type(draws).__name__}."
         )
-    numbers = sum(np.size(model.parameters.get(name, 0)) for name in draws)
-    memory.require(24 * numbers * replicates, "The draws", "Run fewer replicates at a time, with different seeds.")
+    numbers = sum(np.size(model.defaults.get(name, 0)) for name in draws)
+    machine.require_memory(
+        24 * numbers * replicates, "The draws", "Run fewer replicates at a time, with different seeds."
+    )
     if isinstance(draws, pd.DataFrame):
-        rows = _rows(draws, _WEIGHT in draws and _WEIGHT not in model.parameters, replicates, seed)
-        columns = parameter_columns(draws, model.parameters, others=(_WEIGHT,), kind="draws column")
+        rows = _rows(draws, _WEIGHT in draws and _WEIGHT not in model.defaults, replicates, seed)
+        columns = parameter_columns(draws, model.defaults, others=(_WEIGHT,), kind="draws column")
         values = {name: checked(model, name, _numbers(draws, name, its))[rows] for name, its in columns.items()}
     else:
         values = {name: checked(model, name, _sample(model, name, it, replicates, seed)) for name, it in draws.items()}
@@ -35,11 +36,11 @@ def drawn(model: Model, draws: Any, replicates: int, seed: int) -> dict[str, np.
     return values
 
 
-def checked(model: Model, name: str, values: np.ndarray) -> np.ndarray:
+def checked(model: Blueprint, name: str, values: np.ndarray) -> np.ndarray:
     """Many values of a parameter, checked by way of those that are most likely to be refused."""
     fractional = (values != np.round(values)).reshape(len(values), -1).any(axis=1)
     try:
-        samples = [model._checked(name, it) for it in (values.min(0), values.max(0), values[fractional.argmax()])]
+        samples = [model.checked(name, it) for it in (values.min(0), values.max(0), values[fractional.argmax()])]
     except (TypeError, ValueError) as error:
         raise ValueError(f"In draws: {error}") from None
     return values.astype(np.result_type(*samples))
@@ -73,15 +74,15 @@ def _numbers(table: pd.DataFrame, name: str, columns: list[str]) -> np.ndarray:
     return values
 
 
-def _sample(model: Model, name: str, distribution: Any, replicates: int, seed: int) -> np.ndarray:
-    checks.require_known("parameter", name, model.parameters)
+def _sample(model: Blueprint, name: str, distribution: Any, replicates: int, seed: int) -> np.ndarray:
+    checks.require_known("parameter", name, model.defaults)
     quantile = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
     if quantile is None:
         raise TypeError(
             f"In draws: {name} needs a scipy.stats distribution of one variable, such as scipy.stats.beta(2, 8), not "
             f"{type(distribution).__name__}. Give values of your own as a DataFrame."
         )
-    return np.asarray(quantile(_uniforms(seed, name, (replicates, *np.shape(model.parameters[name])))))
+    return np.asarray(quantile(_uniforms(seed, name, (replicates, *np.shape(model.defaults[name])))))
 
 
 def _uniforms(seed: int, name: str, shape: tuple[int, ...]) -> np.ndarray:

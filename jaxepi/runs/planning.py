@@ -12,17 +12,18 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, storage
-from jaxepi.engine.jobs import Jobs, Request
-from jaxepi.engine.model import Model
-from jaxepi.engine.scenarios import Changes, changes, read_scenarios
-from jaxepi.results import tables
-from jaxepi.results.checkpoint import Checkpoint
-from jaxepi.results.design import Plan
+from jaxepi.engine.blueprint import Blueprint
+from jaxepi.engine.parameters import Changes, changes
+from jaxepi.engine.request import Request
 from jaxepi.runs import draws as drawing
+from jaxepi.runs import tables
+from jaxepi.runs.jobs import Jobs
+from jaxepi.runs.plan import Plan, Start
+from jaxepi.runs.scenarios import read_scenarios
 
 
 def make_plan(
-    model: Model,
+    model: Blueprint,
     request: Request,
     *,
     replicates: int | None,
@@ -30,16 +31,16 @@ def make_plan(
     params: Any,
     scenarios: Any,
     draws: Any,
-    start: Checkpoint | None,
+    start: Start | None,
 ) -> Plan:
     """The plan for `simulate`'s arguments."""
-    defaults = {name: model._checked(name, value) for name, value in model.parameters.items()}
-    saved = start._design.plan if start else Plan(0, 1, defaults, defaults, {}, {"default": {}})
+    defaults = dict(model.defaults)
+    saved = start.plan if start else Plan(0, 1, defaults, defaults, {}, {"default": {}})
     if replicates is None:
         replicates = max(len(draws), 1) if isinstance(draws, pd.DataFrame) and not start else saved.replicates
     replicates = checks.whole_number("replicates", replicates, low=1)
     seed = saved.seed if seed is None else checks.whole_number("seed", seed, high=2**63 - 1)
-    common = changes(model._checked, {} if params is None else params, "params")
+    common = changes(model.checked, {} if params is None else params, "params")
     own = {name: {} for name in saved.scenarios} if scenarios is None else read_scenarios(model, scenarios)
     drawn = {} if draws is None else drawing.drawn(model, draws, replicates, seed)
     fixed = {name: timed[1] for name, timed in common.items() if 1 in timed}
@@ -49,8 +50,8 @@ def make_plan(
 
     # A model whose own value differs from that of the model which was stopped is asking for the new one.
     carried = {name for name in defaults if np.array_equal(defaults[name], saved.defaults.get(name, np.nan))}
-    carried = (carried - {*fixed, *drawn}) & (model._found.usage.params | model._found.read_at_start)
-    base = {name: model._checked(name, saved.base[name]) if name in carried else it for name, it in defaults.items()}
+    carried = (carried - {*fixed, *drawn}) & model.survey.read
+    base = {name: model.checked(name, saved.base[name]) if name in carried else it for name, it in defaults.items()}
     for name in sorted(carried & saved.draws.keys()):
         drawn[name] = drawing.checked(model, name, saved.draws[name])[np.arange(replicates) % saved.replicates]
     later = {name: rest for name, timed in common.items() if (rest := {t: it for t, it in timed.items() if t > 1})}
@@ -61,7 +62,7 @@ def make_plan(
         setting = _overlaid({parameter: {1: value} for parameter, value in fixed.items()}, new)
         _check_too_late(model, setting, saved.base | saved.periods(origin, 1)[0][1] if start else None)
         inherited = {
-            parameter: {time: model._checked(parameter, value) for time, value in timed.items()}
+            parameter: {time: model.checked(parameter, value) for time, value in timed.items()}
             for parameter, timed in saved.scenarios[origin].items()
             if parameter in carried
         }
@@ -85,7 +86,7 @@ def origins(saved: Plan, scenarios: Mapping[str, Any]) -> list[str]:
 class JobMaker:
     """Makes the jobs of any runs of a plan, so that those of all runs never have to be in memory."""
 
-    def __init__(self, plan: Plan, last: int, start: Checkpoint | None) -> None:
+    def __init__(self, plan: Plan, last: int, start: Start | None) -> None:
         self._plan, self._start = plan, start
         periods = [plan.periods(scenario, last) for scenario in plan.scenarios]
         most = max(map(len, periods))
@@ -97,7 +98,7 @@ class JobMaker:
             if self._changed[name].any():
                 self._values[name] = np.array([[changed.get(name, base) for _, changed in its] for its in periods])
         if start:
-            saved = start._design.plan
+            saved = start.plan
             positions = {name: position for position, name in enumerate(saved.scenarios)}
             self._origins = np.array([positions[origin] for origin in origins(saved, plan.scenarios)])
 
@@ -114,8 +115,9 @@ class JobMaker:
             params[name] = np.broadcast_to(values, at.shape + base.shape)
         state = None
         if self._start:
-            saved = self._origins[scenario] * self._start.replicates + replicate % self._start.replicates
-            state = {name: tables.take(table, saved) for name, table in self._start._state.items()}
+            each = self._start.plan.replicates
+            saved = self._origins[scenario] * each + replicate % each
+            state = {name: tables.take(table, saved) for name, table in self._start.state.items()}
         return Jobs(plan.seed, replicate + 1, at, params, state)
 
 
@@ -143,9 +145,9 @@ def _check_past(scenario: str, timeline: Changes, saved: Plan, origin: str, firs
                 )
 
 
-def _check_too_late(model: Model, timeline: Changes, started_with: Mapping[str, Any] | None) -> None:
+def _check_too_late(model: Blueprint, timeline: Changes, started_with: Mapping[str, Any] | None) -> None:
     """Refuse a change, after time 1, of a parameter that is read only then."""
-    for name in timeline.keys() & model._found.read_at_start:
+    for name in timeline.keys() & model.survey.read_at_start:
         for time, value in timeline[name].items():
             if time > 1 or (started_with is not None and not np.array_equal(value, started_with.get(name, np.nan))):
                 raise ValueError(
@@ -155,13 +157,13 @@ def _check_too_late(model: Model, timeline: Changes, started_with: Mapping[str, 
 
 
 def _check_used(
-    model: Model, request: Request, common: Changes, drawn: Mapping[str, Any], scenarios: Mapping[str, Changes]
+    model: Blueprint, request: Request, common: Changes, drawn: Mapping[str, Any], scenarios: Mapping[str, Changes]
 ) -> None:
     """Object to values that no run would use."""
     written = {"params": common}
     for scenario, timeline in scenarios.items():
         # A model's own scenarios can be run for fewer steps than they were written for.
-        models = changes(model._checked, model.scenarios[scenario], scenario) if scenario in model.scenarios else None
+        models = changes(model.checked, model.scenarios[scenario], scenario) if scenario in model.scenarios else None
         if models is None or storage.plain(models) != storage.plain(timeline):
             written[f"scenario {scenario!r}"] = timeline
     for where, timeline in written.items():

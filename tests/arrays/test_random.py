@@ -9,7 +9,7 @@ from jaxepi.arrays import random, sampling
 from jaxepi.arrays.random import Stream
 from tests import laws
 
-ROOT = Stream.from_seed(1)
+ROOT = Stream.of_name("tests")
 
 
 def test_threefry_gives_the_published_answers():
@@ -22,11 +22,13 @@ def test_threefry_gives_the_published_answers():
 
 def test_draws_are_uniform_and_uncorrelated_across_people_steps_replicates_and_names():
     def draws(replicate, step):
-        stream = ROOT.at(replicate).at(step)
+        stream = replicate.at_step(step)
         return jnp.stack([random.uniform(stream.named(name).bits(jnp.arange(128))) for name in ("a", "b", "c")])
 
-    numbers = jnp.arange(64)
-    values = np.asarray(jax.vmap(jax.vmap(draws, (None, 0)), (0, None))(numbers, numbers), float)
+    numbers = np.arange(64)
+    values = np.asarray(
+        jax.vmap(jax.vmap(draws, (None, 0)), (0, None))(Stream.of_replicates(1, numbers), numbers), float
+    )
     assert stats.kstest(values.ravel(), "uniform").pvalue > laws.P_VALUE
     centred = (values - 0.5) * np.sqrt(12)
     for axis in range(4):

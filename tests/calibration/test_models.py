@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.engine.program import Program
 
 PEOPLE, DEGREE, STEPS = 200, 4, 60
 
@@ -40,14 +39,14 @@ def test_the_search_recovers_known_parameters(model, course):
     assert fit.missed == () and fit.died_out == 0
 
 
-def test_the_batch_size_changes_nothing_and_a_search_compiles_once(model, course, monkeypatch):
+def test_the_batch_size_changes_nothing_and_a_search_compiles_once(model, course, compilations):
     _, target = course
     usual = je.calibrate(model, target, BOUNDS, budget=700)
-    traced, function = [], Program.function
-    monkeypatch.setattr(Program, "function", lambda *args: traced.append(args) or function(*args))
+    je.simulate(model, steps=2, replicates=96, batch_size=96)
+    compilations.clear()
     wide = je.calibrate(model, target, BOUNDS, budget=700, batch_size=96)  # wider than the 70 fresh runs
     assert wide.params == usual.params and wide.loss == usual.loss
-    assert len(traced) == 1
+    assert not compilations
 
 
 def test_a_target_out_of_reach_is_reported_with_the_parameter_at_its_bound(model):

@@ -25,7 +25,7 @@ class Toy:
     def limits(self, name):
         return -np.inf, np.inf
 
-    def fingerprint(self):
+    def digest(self):
         return self.function.__name__
 
     def prepare(self, outputs, by, steps):

@@ -10,7 +10,7 @@ from jaxepi import cli
 
 @pytest.fixture(scope="session")
 def jaxepi():
-    """Runs a command in this process, in a folder, and leaves JAX's configuration and `sys.path` as they were."""
+    """Runs a command in this process, in a folder, and leaves `sys.path` as it was."""
 
     def run(folder, command):
         out, err = io.StringIO(), io.StringIO()
@@ -20,7 +20,6 @@ def jaxepi():
             contextlib.redirect_stderr(err),
         ):
             patch.chdir(folder)
-            patch.setattr(cli, "use_compilation_cache", lambda: None)
             patch.setattr(sys, "path", list(sys.path))
             try:
                 status = cli.main(command.split())

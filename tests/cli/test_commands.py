@@ -166,33 +166,16 @@ def test_calibrations_get_their_options(jaxepi, tmp_path, monkeypatch):
 
 
 def test_a_second_run_finds_its_program_in_the_cache(tmp_path):
-    listen = "import jax\njax.monitoring.register_event_listener(lambda event, **_: print(event))\n"
+    listen = "import jax\njax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: print(event))\n"
     (tmp_path / "decay.py").write_text(DECAY + listen)
     folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"], str(tmp_path))
-    settings = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0", "MPLCONFIGDIR": _matplotlib_folder(), **folders}
+    settings = {"MPLCONFIGDIR": _matplotlib_folder(), **folders}
     first, second = (
         python(tmp_path, "-m", "jaxepi", "run", "decay.py", *options, **settings)
         for options in ([], ["--seed", "1", "--set", "rate=0.3", "--replicates", "5"])
     )
     assert (first.returncode, second.returncode, second.stderr) == (0, 0, "")
-    assert "/cache_misses" in first.stdout and "/cache_hits" not in first.stdout
-    assert "/cache_hits" in second.stdout and "/cache_misses" not in second.stdout
-
-
-def test_the_cache_is_off_until_asked_for_and_harmless_if_unwritable(tmp_path):
-    (tmp_path / "file").touch()
-    script = """
-import jax, jaxepi.cli
-before = dict(jax.config.values)
-jaxepi.simulate, jaxepi.models
-assert jax.config.values == before
-jaxepi.cli.use_compilation_cache()
-print(jax.config.jax_compilation_cache_dir, jax.jit(lambda x: x + 1)(1))
-"""
-    blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"], str(tmp_path / "file"))
-    for chosen in ({}, {"JAX_COMPILATION_CACHE_DIR": "file/jax"}):
-        done = python(tmp_path, "-c", script, **blocked, **chosen)
-        assert (done.stdout, done.stderr) == (f"{chosen.get('JAX_COMPILATION_CACHE_DIR')} 2\n", "")
+    assert "/backend_compile" in first.stdout and "/backend_compile" not in second.stdout
 
 
 def _matplotlib_folder():

@@ -5,22 +5,26 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.engine.jobs import Jobs, Request
-from jaxepi.engine.program import program_for
+from jaxepi.arrays.random import Stream
+from jaxepi.compiling.program import INIT, STEP
+from jaxepi.engine.request import Request
+from jaxepi.runs.runner import Runner
 
 
+@pytest.mark.parametrize("key", [INIT, STEP])
 @pytest.mark.parametrize("name", ["rsv", "si_vital", "covid"])
-def test_reference_models_lower_for_cuda_without_callbacks_or_float64(name):
+def test_reference_models_lower_for_cuda_without_callbacks_or_float64(name, key):
     model = getattr(je.models, name)(refine=False)
-    program = program_for(model, Request(1, model.steps, histories=("transmissions",)))
-    params = {key: np.broadcast_to(value, (8, 1, *np.shape(value))) for key, value in model.parameters.items()}
-    arguments = program.arguments(Jobs(1, np.arange(8), np.ones((8, 1), int), params), width=8)
+    engine = Runner(model, Request(1, model.steps, histories=("transmissions",))).engine
+    params = {key: np.full((8, *np.shape(value)), value, np.float32) for key, value in model.parameters.items()}
+    leaves, structure = jax.tree.flatten(engine.arguments(Stream.of_replicates(1, range(8)), params, jax.devices()[0]))
+    function = engine.function(key, engine.program.capacities)
 
-    def flat(*arguments):
-        return jax.tree.leaves(program.function()(*jax.tree.unflatten(structure, arguments)))
+    def flat(*leaves):
+        return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
 
-    leaves, structure = jax.tree.flatten(arguments)
-    module = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
+    shapes = [jax.ShapeDtypeStruct((8, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+    module = jax.export.export(jax.jit(jax.vmap(flat)), platforms=["cuda"])(*shapes).mlir_module()
     assert "stablehlo.while" in module
     assert not re.search(r"custom_call|stablehlo\.(in|out)feed|stablehlo\.(send|recv)", module)
     assert not re.search(r"[<x]f64>", module)

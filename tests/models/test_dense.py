@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import expit
 
 import jaxepi as je
+from jaxepi.engine.model import blueprint_of
 from tests import laws
 from tests.models import dense
 
@@ -59,7 +60,7 @@ def test_a_layer_left_unbuilt_gives_the_same_law_as_building_it():
 
     # A second reader of the layer's ties, though it infects nobody, makes the engine build them.
     unbuilt, built = model(), model(je.transmission("r", "i", infectious="i", inf_prob=0))
-    assert unbuilt._found.streamed == {"net"} and not built._found.streamed
+    assert blueprint_of(unbuilt).unbuilt == {"net"} and not blueprint_of(built).unbuilt
     runs = [
         je.simulate(each, steps=8, replicates=10_000, seed=seed, by="group", histories="transmissions")
         for seed, each in enumerate((unbuilt, built))

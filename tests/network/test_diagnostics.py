@@ -8,7 +8,7 @@ import pytest
 from scipy.special import softmax
 
 import jaxepi as je
-from jaxepi.network.layer import Setting
+from jaxepi.network.layer import Setting, rule_of
 from jaxepi.network.sampling.evolve import evolve
 from tests.network.examples import FITS, people, reference_layer
 
@@ -19,7 +19,7 @@ def all_ties(people, ties, time, previous):
 
 def networks(layer, replicates, steps):
     """(replicates, steps, pairs) how many times each pair is tied."""
-    dynamics = layer._dynamics(Setting(layer.population))
+    dynamics = rule_of(layer).dynamics(Setting(layer.population))
     a, b, present = evolve(dynamics, layer.population, all_ties, replicates=replicates, steps=steps, seed=1)
     assert (a < b)[present].all()
     times = np.zeros((replicates, steps, layer.population.size**2), np.int8)

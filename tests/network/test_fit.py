@@ -15,6 +15,7 @@ from jaxepi.network.features import host_levels, host_numbers
 from jaxepi.network.fitting.cells import tabulate
 from jaxepi.network.fitting.estimation import Estimator
 from jaxepi.network.fitting.support import find_support, restrict
+from jaxepi.network.layer import rule_of
 from tests.network.examples import DISSOLUTION, FITS, people, reference_layer
 
 
@@ -42,7 +43,7 @@ def log_odds(odds, population, a, b):
 
 def every_pair(layer):
     """All pairs, with their chance of a tie in the first network and, by the two-state chain, in the long run."""
-    population, given = layer.population, layer._law
+    population, given = layer.population, rule_of(layer).law
     a, b = np.triu_indices(population.size, 1)
     first = expit(log_odds(given.cross_section.odds, population, a, b))
     if given.formation is None:
@@ -68,7 +69,7 @@ def test_coefficients_are_ergms(case):
 
 @pytest.mark.parametrize("case", FITS[1:], ids=lambda case: case["formation"])
 def test_unrefined_layers_expect_epimodels_long_run_means(case):
-    specification = reference_layer(case, refine=False)._specification
+    specification = rule_of(reference_layer(case, refine=False)).specification
     cells = tabulate(specification)
     support = find_support(specification, cells)
     estimator = Estimator(specification, restrict(specification, cells, support), support)
@@ -153,8 +154,8 @@ def test_monogamy_meets_its_target_under_the_exact_chain_of_couples(edges, durat
 )
 def test_other_ways_to_ask_for_monogamy_give_the_same_law(formula, targets, constraints):
     population = je.Population(size=100)
-    plain = je.fit_network(population, "edges + concurrent", [40, 0], 10)._law.formation
-    other = je.fit_network(population, formula, targets, 10, constraints=constraints)._law.formation
+    plain = rule_of(je.fit_network(population, "edges + concurrent", [40, 0], 10)).law.formation
+    other = rule_of(je.fit_network(population, formula, targets, 10, constraints=constraints)).law.formation
     assert other.odds.constant == pytest.approx(plain.odds.constant, abs=1e-5)
     np.testing.assert_array_equal(other.degree.log_f, [[0, 0, -np.inf]])
 
@@ -183,7 +184,7 @@ def test_ties_within_900_groups_forbid_all_others_in_linear_memory():
     tracemalloc.stop()
     assert peak < 3000 * population.size  # a byte a pair would be 9,000 a person
     assert layer.coefficients.tolist() == [pytest.approx(np.log(20_000 / 20_500)), np.inf]
-    for draw in (layer._law.cross_section, layer._law.formation):
+    for draw in (rule_of(layer).law.cross_section, rule_of(layer).law.formation):
         assert np.isfinite(log_odds(draw.odds, population, np.array([0, 0]), np.array([9, 10]))).tolist() == [1, 0]
 
 
@@ -195,7 +196,7 @@ def test_fractional_and_zero_targets_among_250_000_people():
     assert first.coefficients["mix.group.b.b"] == -np.inf
     a, b = np.triu_indices(35, 1)  # attributes repeat every 35 people, so these stand for all pairs, nearly evenly
     a, b, pairs = np.append(a, range(35)), np.append(b, range(35)), np.append(np.ones(len(a)), np.full(35, 0.5))
-    ties = pairs * (250_000 / 35) ** 2 * expit(log_odds(first._law.cross_section.odds, population, a, b))
+    ties = pairs * (250_000 / 35) ** 2 * expit(log_odds(rule_of(first).law.cross_section.odds, population, a, b))
     assert ties.sum() == pytest.approx(targets[0], rel=1e-3)
     assert ties[(a % 5 == 3) & (b % 5 == 3)].sum() == pytest.approx(0.5, rel=1e-3)
 
@@ -203,7 +204,7 @@ def test_fractional_and_zero_targets_among_250_000_people():
 def test_a_category_that_nobody_has_yet_can_be_taken_on():
     population = people(100).assign(status=pd.Categorical(["s"] * 90 + ["i"] * 10, ["s", "i", "r"]))
     layer = je.fit_network(population, 'edges + nodematch("status")', [50, 45], 10)
-    (match,) = layer._law.cross_section.odds.parts
+    (match,) = rule_of(layer).law.cross_section.odds.parts
     assert match.feature.values == (("s", "i", "r"),)
     assert match.table.tolist() == [layer.coefficients["nodematch.status"]] * 3
 
@@ -286,7 +287,7 @@ def test_a_contact_matrix_is_made_reciprocal(by, duration):
 def test_somebody_who_enters_an_empty_band_gets_its_row_of_the_matrix():
     adults = je.Population({"age": [40] * 60 + [70] * 40})
     layer, later = je.contact_matrix_layer(adults, MATRIX), je.Population({"age": [*adults["age"], 0]})
-    chance = expit(log_odds(layer._law.cross_section.odds, later, np.arange(100), np.full(100, 100)))
+    chance = expit(log_odds(rule_of(layer).law.cross_section.odds, later, np.arange(100), np.full(100, 100)))
     np.testing.assert_allclose([chance[:60].sum(), chance[60:].sum()], [2, 0.5])
 
 
@@ -327,7 +328,7 @@ def test_a_saved_layer_comes_back_with_the_same_law(make, tmp_path):
     layer.save(tmp_path / "layer")
     loaded = je.load(tmp_path / "layer")
     with np.printoptions(floatmode="unique", threshold=10**6):
-        assert repr(loaded._law) == repr(layer._law)
+        assert repr(rule_of(loaded).law) == repr(rule_of(layer).law)
     pd.testing.assert_frame_equal(loaded.population.to_frame(), layer.population.to_frame())
     assert (repr(loaded), loaded._repr_html_()) == (repr(layer), layer._repr_html_())
     with pytest.raises(FileExistsError):

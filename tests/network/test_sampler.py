@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxepi.arrays import compiling
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.random import Stream
+from jaxepi.compiling import executables
 from jaxepi.network import law
 from jaxepi.network.layer import FOREVER, NEVER, People, Setting, Ties
 from jaxepi.network.sampling import tuning
@@ -74,7 +74,7 @@ def sample(dynamics, advance):
     pair[A, B] = 1 << np.arange(10)
 
     def one(replicate):
-        stream, faults = Stream.from_seed(1).at(replicate), Faults()
+        stream, faults = Stream(*replicate), Faults()
         if advance:
             ties, time = dynamics.advance(stream, people, last, jnp.int32(2), room, faults), 2
         else:
@@ -82,7 +82,10 @@ def sample(dynamics, advance):
         code = jnp.asarray(pair)[ties.a, ties.b]
         return (code * (ties.end > time)).sum(), (code * (ties.end > time + 1)).sum(), faults.needs
 
-    run = jax.jit(lambda: jax.lax.map(one, jnp.arange(DRAWS), batch_size=100), compiler_options=compiling.options())
+    run = jax.jit(
+        lambda: jax.lax.map(one, Stream.of_replicates(1, range(DRAWS)), batch_size=100),
+        compiler_options=executables.options(jax.devices()[0]),
+    )
     now, later, needs = run()
     assert max(need.max() for need in needs.values()) <= 64
     return np.asarray(now), np.asarray(later)

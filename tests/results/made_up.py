@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from jaxepi.results.design import Design, Plan
+from jaxepi.results.design import Design
 from jaxepi.results.replicates import Held, Replicates
 from jaxepi.results.results import Results
+from jaxepi.runs.plan import Plan
 
 
 def design_for(series, *, scenarios=None, groups=None):

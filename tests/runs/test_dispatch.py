@@ -9,17 +9,21 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.engine.jobs import Jobs, Request
+from jaxepi import machine
+from jaxepi.engine.model import blueprint_of
+from jaxepi.engine.request import Request
 from jaxepi.runs import devices, dispatch
+from jaxepi.runs.jobs import Jobs
+from jaxepi.runs.runner import Runner
 from tests.runs.small_models import assert_same, coins, epidemic
 
 ON_FOUR_DEVICES = """
 import json, jaxepi
-from jaxepi.runs import dispatch
+from jaxepi.runs.runner import Runner
 from tests.runs.small_models import coins
 
-used, real = set(), dispatch.run_batches
-dispatch.run_batches = lambda *args: used.add(args[3].id) or real(*args)
+used, real = set(), Runner.run
+Runner.run = lambda *args: used.add(args[2].device.id) or real(*args)
 heads = jaxepi.simulate(coins(), replicates=70, batch_size=16)["heads"]
 print(json.dumps([sorted(used), heads.tolist()]))
 """
@@ -37,21 +41,23 @@ def test_run_jobs_gathers_in_order(monkeypatch):
     replicate = np.arange(70, 0, -1)
     params = {name: np.broadcast_to(value, (70, 1, *np.shape(value))) for name, value in coins().parameters.items()}
     jobs = Jobs(0, replicate, np.ones((70, 1), int), params)
-    batch = dispatch.run_jobs(coins(), Request(1, 8, histories=("people",), people_at=(8,)), jobs, batch_size=16)
+    batch = dispatch.run_jobs(
+        Runner(coins(), Request(1, 8, histories=("people",), people_at=(8,))), jobs, batch_size=16
+    )
     np.testing.assert_array_equal(batch.series["heads"], je.simulate(coins(), replicates=70)["heads"][0, ::-1])
     np.testing.assert_array_equal(batch.histories["people"]["run"], np.arange(70).repeat(40))
 
 
 def test_every_core_has_a_batch_and_the_work_under_way_is_bounded(monkeypatch):
-    monkeypatch.setattr(devices, "cores", lambda: 3)
-    together, real, started, ahead = threading.Barrier(3, timeout=60), dispatch.run_batches, [], []
+    monkeypatch.setattr(machine, "cores", lambda: 3)
+    together, real, started, ahead = threading.Barrier(3, timeout=60), Runner.run, [], []
 
     def meeting(*args):
         started.append(1)
         together.wait()
         return real(*args)
 
-    monkeypatch.setattr(dispatch, "run_batches", meeting)
+    monkeypatch.setattr(Runner, "run", meeting)
     monkeypatch.setattr("tqdm.tqdm.update", lambda *_: ahead.append(len(started) - len(ahead)))
     je.simulate(coins(), replicates=16 * 60, batch_size=16)
     assert len(ahead) == 60
@@ -90,7 +96,7 @@ def test_progress_is_quiet_unless_there_is_a_terminal(capsys, monkeypatch):
 
 def test_a_network_model_reaches_a_worker_unchanged():
     cloudpickle = pytest.importorskip("cloudpickle")
-    assert cloudpickle.loads(cloudpickle.dumps(epidemic()))._fingerprint == epidemic()._fingerprint
+    assert blueprint_of(cloudpickle.loads(cloudpickle.dumps(epidemic()))).digest == blueprint_of(epidemic()).digest
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(monkeypatch):

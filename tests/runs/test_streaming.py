@@ -12,8 +12,8 @@ import pytest
 
 import jaxepi as je
 from jaxepi import storage
-from jaxepi.results import replicates
-from jaxepi.runs import dispatch, streaming
+from jaxepi.results import replicates, streaming
+from jaxepi.runs.runner import Runner
 from tests.runs.small_models import assert_same, coins
 
 CALL = {"replicates": 100, "seed": 2, "scenarios": ["fair", "bent"], "batch_size": 16}
@@ -39,8 +39,8 @@ def held():
 @pytest.fixture
 def runs_made(monkeypatch):
     """The number of runs in each task."""
-    made, real = [], dispatch.run_batches
-    monkeypatch.setattr(dispatch, "run_batches", lambda *args: made.append(len(args[1])) or real(*args))
+    made, real = [], Runner.run
+    monkeypatch.setattr(Runner, "run", lambda *args: made.append(len(args[1])) or real(*args))
     return made
 
 
@@ -127,18 +127,18 @@ def test_a_full_disk_loses_no_finished_batch(held, tmp_path, monkeypatch):
 def test_ctrl_c_stops_a_run_that_then_resumes(held, tmp_path, monkeypatch, request, keep):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    real, let_go, made = dispatch.run_batches, threading.Event(), []
+    real, let_go, made = Runner.run, threading.Event(), []
     third = threading.Event()
 
-    def stalling(program, jobs, *rest):
+    def stalling(runner, jobs, *rest):
         if jobs.replicate[0] == 49:  # the fourth batch
             third.wait(60)
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
             let_go.wait(60)
-        return real(program, jobs, *rest)
+        return real(runner, jobs, *rest)
 
     with monkeypatch.context() as patch:
-        patch.setattr(dispatch, "run_batches", stalling)
+        patch.setattr(Runner, "run", stalling)
         patch.setattr("tqdm.tqdm.update", lambda _, n: made.append(n) or (len(made) == 3 and third.set()))
         with pytest.raises(KeyboardInterrupt):
             run(out=tmp_path, keep=keep)

@@ -13,14 +13,14 @@ from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import take
 from jaxepi.network import features
 from jaxepi.network.diagnostics import plots
-from jaxepi.network.fitting.fitted import FittedLayer
+from jaxepi.network.fitting.fitted import FittedLayer, FittedRule
 from jaxepi.network.fitting.persistence import Durations
 from jaxepi.network.formula.catalogue import OwnTerm, own_terms, read_terms
 from jaxepi.network.formula.groups import Groups, factor_of, groups_of
 from jaxepi.network.formula.monitor import Monitor, among, tally
 from jaxepi.network.formula.terms import Edges, NodeFactor, Term
 from jaxepi.network.law import Factor
-from jaxepi.network.layer import Layer, People, Setting, Ties
+from jaxepi.network.layer import Layer, People, Setting, Ties, rule_of
 from jaxepi.network.sampling.evolve import evolve
 from jaxepi.population import Population
 
@@ -106,6 +106,11 @@ class Diagnostics:
         return {title: table.rename_axis(None) for title, table in {**tables, "Mean degree": self.degree}.items()}
 
 
+def statistics_of(found: Diagnostics) -> np.ndarray:
+    """The values behind the table `formation`, of shape (replicates, steps, statistics)."""
+    return found._series["statistics"]
+
+
 def diagnose(
     layer: Layer,
     *,
@@ -133,12 +138,12 @@ def diagnose(
         raise TypeError(f"diagnose takes a layer, such as fit_network returns, not {type(layer).__name__}.")
     replicates, steps = checks.whole_number("replicates", replicates, 1), checks.whole_number("steps", steps, 1)
     burn_in, seed = checks.whole_number("burn_in", burn_in, 0, steps - 1), checks.whole_number("seed", seed)
-    population, own = layer.population, own_terms(terms)
+    population, rule = layer.population, rule_of(layer)
+    own = rule.terms + own_terms(terms)
     followed: tuple[Term, ...] = (Edges(("edges",)),)
-    durations, eligible, targets = Durations(np.full(1, np.nan), None, 0.0), layer._eligible, pd.Series(dtype=float)
-    if isinstance(layer, FittedLayer):
-        followed, durations, targets = layer._specification.terms, layer._specification.durations, layer.targets
-        own = layer._terms + own
+    durations, eligible, targets = Durations(np.full(1, np.nan), None, 0.0), rule.eligible, pd.Series(dtype=float)
+    if isinstance(layer, FittedLayer) and isinstance(rule, FittedRule):
+        followed, durations, targets = rule.specification.terms, rule.specification.durations, layer.targets
     groups = _groups(population, checks.names(by), followed)
     statistics = Monitor(followed + (() if monitor is None else read_terms(monitor, population, own)))
     ends, sizes = _degree_by(groups, population, eligible)
@@ -160,7 +165,7 @@ def diagnose(
             "ended": tally(kind, previous.end == time, len(durations.values)),
         }
 
-    dynamics = layer._dynamics(Setting(population))
+    dynamics = rule.dynamics(Setting(population))
     seen = evolve(dynamics, population, observe, replicates=replicates, steps=steps, seed=seed)
     series = {name: each[:, burn_in:] for name, each in seen.items()}
     names = pd.Index(statistics.names, name="statistic")

@@ -9,7 +9,7 @@ from jaxepi.network.fitting import logistic
 from jaxepi.network.fitting.cells import Cells
 from jaxepi.network.fitting.feasibility import number
 from jaxepi.network.fitting.logistic import Unreachable
-from jaxepi.network.fitting.meanfield import MeanField, State
+from jaxepi.network.fitting.meanfield import Iterate, MeanField
 from jaxepi.network.fitting.solution import Draw, Profiles, finite
 from jaxepi.network.fitting.specification import Specification
 from jaxepi.network.fitting.support import Support
@@ -38,7 +38,7 @@ class Estimate:
     amount: np.ndarray
     unit: np.ndarray
     doubt: np.ndarray
-    state: State | None = None
+    state: Iterate | None = None
     bias: np.ndarray | None = None
 
 
@@ -121,7 +121,7 @@ class Estimator:
         return expected
 
     def _less_bias(
-        self, system: MeanField, state: State, goal: np.ndarray, known: np.ndarray
+        self, system: MeanField, state: Iterate, goal: np.ndarray, known: np.ndarray
     ) -> tuple[Estimate, np.ndarray | None]:
         """Aim at `goal` less the finite-size bias beyond that `known`, which is returned too if it can be trusted."""
         aim, bias = goal, np.zeros(len(goal))
@@ -141,12 +141,12 @@ class Estimator:
                 return self._estimate(system, state, aim), bias
         return self._estimate(system, state, aim), None
 
-    def _density(self, state: State) -> float:
+    def _density(self, state: Iterate) -> float:
         """The probability of a tie, at a typical tie."""
         ties = self.cells.weight * state.tied
         return float(ties @ state.tied / (ties.sum() + 1e-300))
 
-    def _duration(self, state: State) -> np.ndarray:
+    def _duration(self, state: Iterate) -> np.ndarray:
         """(profiles,) the mean duration of the ties that a person gains."""
         gained = self._ends(state.tied / self.cells.duration)
         return np.maximum(self._ends(state.tied) / (gained + 1e-300), 1)
@@ -184,7 +184,7 @@ class Estimator:
 
     def _solve(
         self, point: np.ndarray, aim: np.ndarray | None, width: int, duration: np.ndarray | None
-    ) -> tuple[MeanField, State]:
+    ) -> tuple[MeanField, Iterate]:
         """Solve with degrees below `width`, and again with more of them while the highest are not negligible."""
         allowed = self.support.degrees[self.support.allowed.any(0)]
         size = len(self.specification.members)
@@ -208,7 +208,7 @@ class Estimator:
             width = int(width * 1.6)
         raise self.degenerate()
 
-    def _estimate(self, system: MeanField, state: State, aim: np.ndarray) -> Estimate:
+    def _estimate(self, system: MeanField, state: Iterate, aim: np.ndarray) -> Estimate:
         cells, coefficients, (amount, unit) = self.cells, self.support.fixed.copy(), np.ones((2, len(aim)))
         units, amount[self.order] = system.scales(state)
         coefficients[self.order], unit[self.order] = state.point[: system.size], units[: system.size]

@@ -13,14 +13,32 @@ from jaxepi import storage
 from jaxepi.network import features
 from jaxepi.network.fitting.solution import Draw, Profiles, Solution, layer_law
 from jaxepi.network.fitting.specification import Specification, specify
-from jaxepi.network.formula.catalogue import OwnTerm
 from jaxepi.network.formula.terms import spans, statistic_names
 from jaxepi.network.law import LayerLaw
-from jaxepi.network.layer import Dynamics, Layer, Setting
+from jaxepi.network.layer import Dynamics, Layer, Rule, Setting
 from jaxepi.network.sampling.dynamics import ergm_dynamics
 from jaxepi.population import Population
 
 _MOST_SHOWN = 40
+
+
+class FittedRule(Rule):
+    """What was asked of a fit, and what it found."""
+
+    def __init__(self, specification: Specification, solution: Solution) -> None:
+        self.specification, self.solution = specification, solution
+        self.population, self.terms = specification.population, specification.own
+        self.eligible = specification.arguments["eligible"]
+        terms = [*specification.terms, *specification.blocks, specification.durations.term]
+        read = [name for term in terms if term for feature in term.features for name in features.attributes(feature)]
+        self.attributes = tuple(dict.fromkeys([*read, *filter(None, [self.eligible])]))
+
+    @cached_property
+    def law(self) -> LayerLaw:
+        return layer_law(self.specification, self.solution)
+
+    def dynamics(self, setting: Setting) -> Dynamics:
+        return ergm_dynamics(self.law, setting)
 
 
 class FittedLayer(Layer):
@@ -31,7 +49,7 @@ class FittedLayer(Layer):
     """
 
     def __init__(self, specification: Specification, solution: Solution) -> None:
-        self.population = specification.population
+        super().__init__(FittedRule(specification, solution))
         self._specification, self._solution = specification, solution
 
     @property
@@ -70,9 +88,9 @@ class FittedLayer(Layer):
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Store the layer and its population in a folder, for `load`."""
-        if self._terms:
+        if own := self._specification.own:
             raise ValueError(
-                f"A layer with a term of your own ({self._terms[0].name}) cannot be saved, because saved files hold no "
+                f"A layer with a term of your own ({own[0].name}) cannot be saved, because saved files hold no "
                 "code. Keep the call to fit_network instead: it gives the same layer each time."
             )
         tables = {"population": self.population.to_frame().reset_index(drop=True)}
@@ -97,54 +115,12 @@ class FittedLayer(Layer):
         }
         storage.write_folder(path, "layer", manifest, tables, overwrite=overwrite)
 
-    @classmethod
-    def _restore(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> "FittedLayer":
-        columns = dict(tables["population"].items())
-        for name, categories in manifest["categories"].items():
-            columns[name] = pd.Categorical(columns[name], categories)
-        specification = specify(Population(columns, size=manifest["size"]), (), **manifest["arguments"])
-        if tables["coefficients"]["statistic"].tolist() != specification.names:
-            raise ValueError("its coefficients are not those of its formula")
-        draws = {}
-        for name, stored in manifest["draws"].items():
-            allowed = profiles = None
-            if stored["allowed"] is not None:
-                allowed, table = np.array(stored["allowed"], bool), tables[f"{name}_profiles"]
-                before = np.stack(table["before"].tolist()) if "before" in table else None
-                profiles = Profiles(
-                    table["level"].to_numpy(), table["count"].to_numpy(), table["field"].to_numpy(), before
-                )
-            draws[name] = Draw(tables["coefficients"][name].to_numpy(), stored["expected"], allowed, profiles)
-        return cls(specification, Solution(draws["cross_section"], draws.get("formation"), tuple(manifest["closed"])))
-
     def __repr__(self) -> str:
         return "\n".join([*self._heading(), "", self._table().to_string(**_STYLE)])
 
     def _repr_html_(self) -> str:
         first, *others = map(html.escape, self._heading())
         return f"<p><b>{first}</b><br>{'<br>'.join(others)}</p>{self._table().to_html(**_STYLE)}"
-
-    @cached_property
-    def _law(self) -> LayerLaw:
-        return layer_law(self._specification, self._solution)
-
-    @property
-    def _terms(self) -> tuple[OwnTerm, ...]:
-        return self._specification.own
-
-    @property
-    def _eligible(self) -> str | None:
-        return self._specification.arguments["eligible"]
-
-    @property
-    def _attributes(self) -> tuple[str, ...]:
-        specification = self._specification
-        terms = [*specification.terms, *specification.blocks, specification.durations.term]
-        read = [name for term in terms if term for feature in term.features for name in features.attributes(feature)]
-        return tuple(dict.fromkeys([*read, *filter(None, [self._eligible])]))
-
-    def _dynamics(self, setting: Setting) -> Dynamics:
-        return ergm_dynamics(self._law, setting)
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(
@@ -183,6 +159,27 @@ class FittedLayer(Layer):
         table = pd.concat(columns, axis=1)
         table.insert(0, "target", self.targets)
         return table.rename_axis(None)
+
+
+def restored_layer(manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> FittedLayer:
+    """The layer that was saved."""
+    columns = dict(tables["population"].items())
+    for name, categories in manifest["categories"].items():
+        columns[name] = pd.Categorical(columns[name], categories)
+    specification = specify(Population(columns, size=manifest["size"]), (), **manifest["arguments"])
+    if tables["coefficients"]["statistic"].tolist() != specification.names:
+        raise ValueError("its coefficients are not those of its formula")
+    draws = {}
+    for name, stored in manifest["draws"].items():
+        allowed = profiles = None
+        if stored["allowed"] is not None:
+            allowed, table = np.array(stored["allowed"], bool), tables[f"{name}_profiles"]
+            before = np.stack(table["before"].tolist()) if "before" in table else None
+            profiles = Profiles(table["level"].to_numpy(), table["count"].to_numpy(), table["field"].to_numpy(), before)
+        draws[name] = Draw(tables["coefficients"][name].to_numpy(), stored["expected"], allowed, profiles)
+    return FittedLayer(
+        specification, Solution(draws["cross_section"], draws.get("formation"), tuple(manifest["closed"]))
+    )
 
 
 _STYLE: dict[str, Any] = {"na_rep": "", "float_format": "{:.6g}".format, "max_rows": _MOST_SHOWN}

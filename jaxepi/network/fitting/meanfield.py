@@ -24,7 +24,7 @@ _NUDGE = 1e-6
 _TINY = 1e-200
 
 
-class State(NamedTuple):
+class Iterate(NamedTuple):
     """The mean field at one point.
 
     Attributes:
@@ -72,7 +72,7 @@ class MeanField:
         """The number of statistics."""
         return self.pairs + self.table.shape[2]
 
-    def at(self, point: np.ndarray) -> State:
+    def at(self, point: np.ndarray) -> Iterate:
         cells, law = self.cells, self._law(point)
         degree = np.maximum(law @ np.arange(law.shape[1]), _TINY)
         log_odds = self.change @ np.concatenate([point[: self.pairs], np.log(degree) - point[self.size :]]) + self.base
@@ -81,13 +81,13 @@ class MeanField:
         statistics = np.concatenate([sums, np.einsum("p,pd,pds->s", cells.count, law, self.table)])
         # A profile with nobody to pair with is held at a field so low that its people have no ties.
         imbalance = np.where(ends > 0, np.log(cells.count * degree / np.maximum(ends, _TINY)), point[self.size :] + 60)
-        return State(point, law, tied, statistics, imbalance)
+        return Iterate(point, law, tied, statistics, imbalance)
 
-    def solve(self, point: np.ndarray, targets: np.ndarray | None) -> State:
+    def solve(self, point: np.ndarray, targets: np.ndarray | None) -> Iterate:
         """The state that meets the targets, or without them the state that has the coefficients of `point`."""
         moving = slice(self.size if targets is None else 0, None)
 
-        def residual(state: State) -> np.ndarray:
+        def residual(state: Iterate) -> np.ndarray:
             return np.concatenate([[] if targets is None else state.statistics - targets, state.imbalance])
 
         state = self.at(point)
@@ -117,7 +117,7 @@ class MeanField:
             state = trial
         raise Unreachable(np.abs((state.point - point) * unit)[: self.size])
 
-    def scales(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+    def scales(self, state: Iterate) -> tuple[np.ndarray, np.ndarray]:
         """For each unknown, the typical value that it multiplies; and for each statistic, its sum without signs."""
         change, ties = abs(self.change[:, : self.pairs]), self.cells.weight * state.tied
         people = self.cells.count[:, None] * state.law
@@ -128,11 +128,11 @@ class MeanField:
         )
         return np.concatenate([squares / amount, np.ones(len(self.table))]), amount
 
-    def feedback(self, state: State) -> float:
+    def feedback(self, state: Iterate) -> float:
         """By how much a small rise in the fields is multiplied when it comes back. Above 1, the network runs away."""
         return float(np.linalg.eigvals(self._loops(state)).real.max())
 
-    def finite_size_bias(self, state: State) -> np.ndarray:
+    def finite_size_bias(self, state: Iterate) -> np.ndarray:
         """What the exact expectations exceed the mean field's by, to leading order in 1 / n.
 
         It is the gradient of the correction to the log of the normalising constant, along the states that balance.
@@ -145,23 +145,23 @@ class MeanField:
         moved = (self.at(state.point + nudge * tangent) for nudge, tangent in zip(nudges, tangents, strict=True))
         return np.array([self._correction(each) - here for each in moved]) / nudges
 
-    def _correction(self, state: State) -> float:
+    def _correction(self, state: Iterate) -> float:
         """Gaussian fluctuations of the fields, less the self-ties and double ties that the mean field lets in."""
         cells, loops, ratio = self.cells, self._loops(state), self._ratio(state)
         doubles = cells.weight @ (state.tied**2 * (ratio[cells.a] * ratio[cells.b] - 1))
         return -(np.linalg.slogdet(np.eye(len(loops)) - loops)[1] + np.trace(loops) + doubles) / 2
 
-    def _ratio(self, state: State) -> np.ndarray:
+    def _ratio(self, state: Iterate) -> np.ndarray:
         """(profiles,) E[d (d - 1)] / E[d]^2, which is 1 for Poisson degrees."""
         degree = np.arange(state.law.shape[1])
         return state.law @ (degree * (degree - 1)) / np.maximum(state.law @ degree, 1e-100) ** 2
 
-    def _loops(self, state: State) -> np.ndarray:
+    def _loops(self, state: Iterate) -> np.ndarray:
         cells, profiles = self.cells, len(self.table)
         ties = np.bincount(cells.a * profiles + cells.b, cells.weight * state.tied, profiles**2).reshape(profiles, -1)
         return (ties + ties.T) * (self._ratio(state) - 1) / cells.count[:, None]
 
-    def _jacobian(self, state: State) -> np.ndarray:
+    def _jacobian(self, state: Iterate) -> np.ndarray:
         """Of the statistics and then the imbalance, with respect to `point`."""
         cells, pairs, size, profiles = self.cells, self.pairs, self.size, len(self.table)
         degrees, own = np.arange(state.law.shape[1]), (np.arange(profiles), size + np.arange(profiles))

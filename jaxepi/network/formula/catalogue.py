@@ -26,6 +26,7 @@ class OwnTerm:
 
     name: str
     _build: Builder = dataclasses.field(repr=False)
+    _code: str = dataclasses.field(repr=False)
 
 
 def own_terms(given: OwnTerm | Iterable[OwnTerm]) -> tuple[OwnTerm, ...]:

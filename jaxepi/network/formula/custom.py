@@ -3,12 +3,14 @@
 import math
 import re
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxepi.compiling.digests import digest
+from jaxepi.freezing import frozen
 from jaxepi.network.features import host_numbers
 from jaxepi.network.formula import groups
 from jaxepi.network.formula.catalogue import BUILDERS, OwnTerm, degree_statistics
@@ -32,7 +34,7 @@ def pair_term(name: str, function: Callable[[Any, Any], Any], *, bounds: tuple[f
         bounds: its least and greatest values. By default they are read from the population, so give them if the
             attribute changes in a run. A value outside them stops the run.
     """
-    _check(name, function, 2)
+    function = pinned = _pinned(name, function, 2)
     if bounds is not None and not (np.shape(bounds) == (2,) and -math.inf < bounds[0] <= bounds[1] < math.inf):
         raise ValueError(f"bounds must be two finite numbers, (least, greatest), not {bounds!r}.")
 
@@ -56,7 +58,7 @@ def pair_term(name: str, function: Callable[[Any, Any], Any], *, bounds: tuple[f
             )
         return [PairFunction((f"{name}.{attribute}",), number, function, (float(low), float(high)))]
 
-    return OwnTerm(name, build)
+    return OwnTerm(name, build, digest(pinned, bounds))
 
 
 def degree_term(name: str, function: Callable[[Any], Any]) -> OwnTerm:
@@ -69,7 +71,7 @@ def degree_term(name: str, function: Callable[[Any], Any]) -> OwnTerm:
         name: what formulas call it.
         function: maps an array of degrees, as floats, to numbers or booleans, element by element, in `jax.numpy`.
     """
-    _check(name, function, 1)
+    function = pinned = _pinned(name, function, 1)
     # A fit must look at least as far as the function's last jump or kink, which its fourth differences show.
     values = np.asarray(function(np.arange(_DEGREES, dtype=float)), float)
     with np.errstate(invalid="ignore"):
@@ -79,10 +81,29 @@ def degree_term(name: str, function: Callable[[Any], Any]) -> OwnTerm:
     def build(call: Node, population: Population) -> list[Term]:
         return degree_statistics(bind(call, "by levels"), population, [name], [function], reach)
 
-    return OwnTerm(name, build)
+    return OwnTerm(name, build, digest(pinned))
 
 
-def _check(name: Any, function: Any, arguments: int) -> None:
+@dataclass(frozen=True)
+class _Pinned:
+    """A user's function as it was when the term was made. Two are equal if their traced code is."""
+
+    name: str
+    code: str
+    function: Callable[..., Any] = field(compare=False)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if digest(_traced(self.function, len(arguments))) != self.code:
+            raise ValueError(f"Term {self.name} reads a value that has changed since it was made. Make it again.")
+        return self.function(*arguments)
+
+
+def _traced(function: Callable[..., Any], arguments: int) -> Any:
+    # JAX would give an earlier trace of the function itself.
+    return jax.make_jaxpr(lambda *values: function(*values))(*[np.zeros(3, np.float32)] * arguments)
+
+
+def _pinned(name: Any, function: Any, arguments: int) -> _Pinned:
     if not isinstance(name, str) or not re.fullmatch(r"[^\W\d][\w.]*", name):
         raise ValueError(f"A term's name must be a word of letters, digits, _ and ., not {name!r}.")
     if name in BUILDERS or name == "offset":
@@ -90,8 +111,9 @@ def _check(name: Any, function: Any, arguments: int) -> None:
     example = "lambda x, y: abs(x - y) > 10" if arguments == 2 else "lambda d: jnp.maximum(d - 1, 0)"
     advice = f"Term {name} needs a function of whole arrays, element by element, in jax.numpy, such as `{example}`"
     try:
-        shape = jax.eval_shape(function, *[jnp.zeros(3)] * arguments)
+        traced = _traced(function, arguments)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{advice}. Write jnp.where for `if`, and jnp for np or math.") from error
-    if getattr(shape, "shape", None) != (3,):
+    if [each.shape for each in traced.out_avals] != [(3,)]:
         raise TypeError(f"{advice}. This one does not return one value for each element.")
+    return _Pinned(name, digest(traced), frozen(function))

@@ -46,7 +46,7 @@ def among(people: People, eligible: str | None) -> People:
     """People, with only those who may form ties active."""
     if eligible is None:
         return people
-    return dataclasses.replace(people, active=people.active & people.columns[eligible])
+    return dataclasses.replace(people, active=people.active & people.columns[eligible].astype(bool))
 
 
 def tally(label: jax.Array, valid: jax.Array, labels: int) -> jax.Array:

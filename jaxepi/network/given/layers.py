@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxepi import checks
 from jaxepi.network.given.dynamics import CliqueDynamics, FixedDynamics, RecordedDynamics
-from jaxepi.network.layer import Dynamics, Layer, Setting
+from jaxepi.network.layer import Dynamics, Layer, Rule, Setting
 from jaxepi.population import Population, complete, encode
 
 _MOST_TIES = 2**29
@@ -36,7 +36,7 @@ def fixed_layer(population: Population, edges: Any) -> Layer:
     if repeated.any():
         row = int(repeated.argmax())
         raise ValueError(f"Row {row} of the edges repeats the tie {pairs[row].tolist()}. List each tie once.")
-    return _FixedLayer(population, pairs)
+    return Layer(_FixedRule(population, pairs))
 
 
 def household_layer(population: Population, attribute: str = "household") -> Layer:
@@ -49,7 +49,7 @@ def household_layer(population: Population, attribute: str = "household") -> Lay
     _require_population(population)
     if complete(population, attribute).dtype.kind in "fb":
         raise ValueError(f"Attribute {attribute!r} must hold whole numbers or text, to name households.")
-    return _HouseholdLayer(population, attribute)
+    return Layer(_HouseholdRule(population, attribute))
 
 
 def recorded_layer(population: Population, contacts: pd.DataFrame, *, repeat: bool = False) -> Layer:
@@ -68,38 +68,33 @@ def recorded_layer(population: Population, contacts: pd.DataFrame, *, repeat: bo
     if not len(time) or time.min() < 1 or time.max() > 10**7:
         raise ValueError("A recording needs contacts, with times that count steps from 1, up to ten million.")
     rows = np.unique(np.column_stack([time, _pairs(contacts[["a", "b"]], population)]), axis=0)
-    return _RecordedLayer(population, rows.astype(np.int32), bool(repeat))
+    return Layer(_RecordedRule(population, rows.astype(np.int32), bool(repeat)))
 
 
-class _FixedLayer(Layer):
-    _resimulated = _scales = False
-    _attributes = ()
+class _FixedRule(Rule):
+    resimulated = scales = False
 
     def __init__(self, population: Population, pairs: np.ndarray) -> None:
         self.population, self._pairs = population, pairs
 
-    def _dynamics(self, setting: Setting) -> Dynamics:
-        return FixedDynamics(self._pairs)
+    def dynamics(self, setting: Setting) -> Dynamics:
+        return FixedDynamics(self._pairs, setting.memory)
 
     def __repr__(self) -> str:
         return f"Fixed layer: {len(self._pairs):,} ties among {self.population.size:,} people"
 
 
-class _HouseholdLayer(Layer):
-    _resimulated = False
+class _HouseholdRule(Rule):
+    resimulated = False
 
     def __init__(self, population: Population, attribute: str) -> None:
-        self.population, self._attribute = population, attribute
-
-    @property
-    def _attributes(self) -> tuple[str, ...]:
-        return (self._attribute,)
+        self.population, self._attribute, self.attributes = population, attribute, (attribute,)
 
     def _sizes(self, population: Population) -> np.ndarray:
         household = encode(population, self._attribute)
         return np.unique(household[household >= 0], return_counts=True)[1]
 
-    def _dynamics(self, setting: Setting) -> Dynamics:
+    def dynamics(self, setting: Setting) -> Dynamics:
         known = self._attribute in setting.population.attributes
         size = self._sizes(setting.population if known else self.population)
         ties = int(size @ (size - 1)) // 2
@@ -113,14 +108,13 @@ class _HouseholdLayer(Layer):
         return f"Household layer by {self._attribute!r}: {len(size):,} households, {size @ (size - 1) // 2:,} ties"
 
 
-class _RecordedLayer(Layer):
-    _scales = False
-    _attributes = ()
+class _RecordedRule(Rule):
+    scales = False
 
     def __init__(self, population: Population, rows: np.ndarray, repeat: bool) -> None:
         self.population, self._rows, self._repeat = population, rows, repeat
 
-    def _dynamics(self, setting: Setting) -> Dynamics:
+    def dynamics(self, setting: Setting) -> Dynamics:
         first = np.searchsorted(self._rows[:, 0], np.arange(1, self._rows[-1, 0] + 2)).astype(np.int32)
         return RecordedDynamics(self._rows[:, 1:], first, int(np.diff(first).max()), self._repeat, setting.memory)
 

@@ -1,92 +1,64 @@
 """Running a layer alone, for fitting and diagnostics."""
 
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxepi.arrays import compiling, faults
+from jaxepi import machine
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.random import Stream
+from jaxepi.compiling.program import INIT, Capacities, Program, cache_width, worth_fusing
+from jaxepi.compiling.run import Run, shared, stacked_steps
+from jaxepi.compiling.segments import Batching
 from jaxepi.network import pairsets
 from jaxepi.network.layer import Dynamics, People, Ties
+from jaxepi.network.moves import Mover, moved
 from jaxepi.population import Population, encode, labels
 
 Observer = Callable[[People, Ties, jax.Array, Ties], Any]
 
-_SLOTS_A_BATCH = 60_000
-_COMPILING = threading.Lock()
+_NAME = "network"
 
 
 def evolve(
     dynamics: Dynamics, population: Population, observe: Observer, *, replicates: int, steps: int, seed: int
 ) -> Any:
-    """`observe(people, ties, time, previous ties)` at times 1 to `steps`, as arrays (replicates, steps, ...).
-
-    Compiled code is reused while `observe` is the same object and only coefficients change.
-    """
-    frame = population.to_frame()
+    """`observe(people, ties, time, previous ties)` at times 1 to `steps`, as arrays (replicates, steps, ...)."""
+    frame, size = population.to_frame(), population.size
     usable = [name for name in frame if not frame[name].isin([np.inf, -np.inf]).any() and frame[name].notna().all()]
     columns = {name: encode(population, name) for name in usable}
-    active = np.ones(population.size, bool)
-    levels = tuple(labels(population).items())
-    capacities = dynamics.capacities()
-    workers = compiling.cores()
-    width = max(1, min(_SLOTS_A_BATCH // (len(active) + capacities["ties"]), 32, -(-replicates // workers)))
-    width = 2 ** (width.bit_length() - 1)
+    common = shared((Mover.of(_NAME, dynamics), np.ones(size, bool), columns, np.arange(size)))
+    capacities = {"people": size} | {f"{_NAME}/{buffer}": length for buffer, length in dynamics.capacities().items()}
+
+    def function(key: Any, capacities: Capacities) -> Callable[..., Any]:
+        def step(world: Any, inputs: Any) -> Any:
+            (previous, time), (stream, (mover, active, columns, ids)), faults = world, inputs, Faults()
+            people = People(active, columns, labels(population), ids)
+            move: Any = "start" if key == INIT else "advance"
+            ties = moved(move, _NAME, mover, stream, people, previous, time, capacities, faults)
+            return (ties, time + 1), observe(people, ties, time, previous), faults.signals()
+
+        return step
+
+    def resized(world: Any, capacities: Capacities) -> Any:
+        return pairsets.resized(world[0], capacities[f"{_NAME}/ties"]), world[1]
+
+    program = Program("a layer by itself", function, capacities, resized)
+    blank = shared((pairsets.no_ties(capacities[f"{_NAME}/ties"]), 1))
+    device, width = machine.devices()[0], cache_width(capacities)
+    # A model with this layer uses the same width, and so the same compiled code. A few long runs cannot afford it.
+    if replicates < width * machine.cores() and steps * sum(capacities.values()) > 500_000:
+        width = 2 ** ((-(-replicates // machine.cores())).bit_length() - 1)
+    batching = Batching(width, device, worth_fusing(device, replicates / width))
 
     def batch(first: int) -> Any:
-        nonlocal capacities
-        while True:
-            room = capacities
-            arguments = (dynamics, Stream.from_seed(seed), active, columns, np.arange(first, first + width))
-            with _COMPILING:
-                run = _compiled(observe, steps, tuple(room.items()), levels, *_shapes(arguments))
-            seen, reports = jax.device_get(run(*arguments))
-            needs, error = faults.worst(reports)
-            if (larger := faults.grown(room, needs)) is None:
-                if error:
-                    raise ValueError(error)
-                return seen
-            capacities = {name: max(length, capacities[name]) for name, length in larger.items()}
+        run = Run(program, blank, (Stream.of_replicates(seed, first + np.arange(width)), common), batching, steps)
+        segments = [run.begin(), *(seen for _, seen in run.advance(steps))]
+        return jax.tree.map(lambda *parts: np.concatenate([stacked_steps(x, width) for x in parts], 1), *segments)
 
-    with ThreadPoolExecutor(workers) as pool:
+    with ThreadPoolExecutor(machine.cores()) as pool:
         batches = list(pool.map(batch, range(0, replicates, width)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:replicates], *batches)
-
-
-def _shapes(arguments: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
-    leaves, structure = jax.tree.flatten(jax.eval_shape(lambda same: same, arguments))
-    return structure, tuple(leaves)
-
-
-@lru_cache(maxsize=16)
-def _compiled(observe: Observer, steps: int, room: Any, levels: Any, structure: Any, shapes: Any) -> Callable[..., Any]:
-    capacities = dict(room)
-
-    def run(dynamics: Dynamics, root: Stream, active: jax.Array, columns: Any, replicate: jax.Array) -> Any:
-        people = People(active, columns, dict(levels), jnp.arange(len(active), dtype=jnp.int32))
-
-        def step(previous: Ties, time: jax.Array, first: bool = False) -> tuple[Ties, Any]:
-            stream, found = root.at(replicate).at(time), Faults()
-            if first:
-                ties = dynamics.start(stream, people, capacities, found)
-            else:
-                ties = dynamics.advance(stream, people, previous, time, capacities, found)
-            return ties, (observe(people, ties, time, previous), found.report())
-
-        ties, (seen, report) = step(pairsets.no_ties(capacities["ties"]), jnp.int32(1), first=True)
-        seen, reports = jax.tree.map(lambda x: jnp.asarray(x)[None], seen), [report]
-        if steps > 1:
-            later, report = lax.scan(step, ties, jnp.arange(2, steps + 1, dtype=jnp.int32))[1]
-            seen, reports = jax.tree.map(lambda *both: jnp.concatenate(both), seen, later), [*reports, report]
-        return seen, reports
-
-    batched = jax.jit(jax.vmap(run, in_axes=(None, None, None, None, 0)), compiler_options=compiling.options())
-    return batched.lower(*jax.tree.unflatten(structure, shapes)).compile()

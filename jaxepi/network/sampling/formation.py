@@ -87,13 +87,13 @@ def plan(law: TieLaw, eligible: str | None, size: int, setting: Setting) -> Samp
 
 
 def draw(
-    sampler: Sampler, stream: Stream, people: People, held: Pairs | None, room: Mapping[str, int], faults: Faults
+    sampler: Sampler, stream: Stream, people: People, held: Pairs | None, capacities: Mapping[str, int], faults: Faults
 ) -> Pairs:
     """New ties, none of which is among those `held`.
 
     Uses the buffer "new", and "suspects" where ties are held.
     """
-    drawing = _Drawing(sampler, people, held, room, faults)
+    drawing = _Drawing(sampler, people, held, capacities, faults)
     new, needs, outside = drawing.independent(stream)
     if held is None:
         new = pairsets.unrepeated(new)
@@ -104,7 +104,7 @@ def draw(
         def sweep(index: jax.Array, carry: Any) -> Any:
             (on, needs, outside), own = carry, stream.at(index)
             off, more, left = drawing.independent(own)
-            on, size = pairsets.compact(drawing.switch(own.named("switching"), on, off), room["new"])
+            on, size = pairsets.compact(drawing.switch(own.named("switching"), on, off), capacities["new"])
             more["new"] = jnp.maximum(more["new"], size)
             return on, jax.tree.map(jnp.maximum, needs, more), outside | left
 
@@ -119,9 +119,9 @@ class _Drawing:
     """What stays the same through the sweeps of one draw."""
 
     def __init__(
-        self, sampler: Sampler, people: People, held: Pairs | None, room: Mapping[str, int], faults: Faults
+        self, sampler: Sampler, people: People, held: Pairs | None, capacities: Mapping[str, int], faults: Faults
     ) -> None:
-        self._held, self._room, self._slots = held, room, len(people.active)
+        self._held, self._capacities, self._slots = held, capacities, len(people.active)
         self._weights: Any = sampler.weights
         if self._weights is not None:
             by = self._weights.by
@@ -141,12 +141,12 @@ class _Drawing:
             through = size + sums.running(kept.astype(jnp.int32))
             return put(a, through - 1, found.a, kept), put(b, through - 1, found.b, kept), through[-1]
 
-        zeros = jnp.zeros(self._room["new"], jnp.int32)
+        zeros = jnp.zeros(self._capacities["new"], jnp.int32)
         block = self.source.proposal.block(1 / 2)
         (a, b, size), outside = self.source.scan(stream, 1.0, block, keep, (zeros, zeros, jnp.int32(0)))
         new, needs = Pairs(a, b, iota(len(a)) < size), {"new": size}
         if self._held is not None:
-            new, needs["suspects"] = pairsets.not_among(new, self._held, self._slots, self._room["suspects"])
+            new, needs["suspects"] = pairsets.not_among(new, self._held, self._slots, self._capacities["suspects"])
         return new, needs, outside
 
     def thinned(self, stream: Stream, new: Pairs) -> Pairs:

@@ -31,7 +31,7 @@ _RESOLUTION = 2.0**30
 _MOST_CANDIDATES = 2.0**30  # each takes four of a stream's counters
 
 
-class Cells(NamedTuple):
+class Allocation(NamedTuple):
     """Who is in each class and cluster, and how candidates are shared among the cells that pair them.
 
     Attributes:
@@ -42,7 +42,7 @@ class Cells(NamedTuple):
         expected: candidates in all.
     """
 
-    groups: slots.Groups
+    groups: slots.Grouping
     rate: Any
     before: Any
     weight: Any
@@ -67,7 +67,7 @@ class Proposal:
     odds: LogOdds
     bound: np.ndarray
     limits: tuple[np.ndarray, ...]
-    fixed: Cells | None
+    fixed: Allocation | None
     shift: float
     crowding: tuple[float, float]
     binned: tuple[tuple[Factor | Number, int], ...] = field(metadata=_STATIC)
@@ -190,7 +190,7 @@ class Source:
             valid &= inside | (take(cluster, i) != take(cluster, j))
         return i, j, valid, cell
 
-    def _sort(self, people: People) -> Cells:
+    def _sort(self, people: People) -> Allocation:
         proposal, may = self.proposal, people.active
         if proposal.eligible is not None:
             may &= people.columns[proposal.eligible].astype(bool)
@@ -243,22 +243,22 @@ def _limits(feature: Factor | Number, bins: partition.Bins) -> np.ndarray:
     return np.array([bins.low[0], bins.high[-1]], np.float32)
 
 
-def _host_groups(people: np.ndarray, label: np.ndarray, groups: int) -> slots.Groups:
+def _host_groups(people: np.ndarray, label: np.ndarray, groups: int) -> slots.Grouping:
     size = np.bincount(label, minlength=groups)
     members = np.append(people[np.argsort(label, kind="stable")], 0)  # never empty
     arrays: list[Any] = [array.astype(np.int32) for array in (members, np.cumsum(size) - size, size)]
-    return slots.Groups(*arrays)
+    return slots.Grouping(*arrays)
 
 
-def _joined(xp: Any, groups: list[slots.Groups]) -> slots.Groups:
+def _joined(xp: Any, groups: list[slots.Grouping]) -> slots.Grouping:
     if len(groups) == 1:
         return groups[0]
     classes, clusters = groups
     clusters = clusters._replace(start=clusters.start + len(classes.members))
-    return slots.Groups(*(xp.concatenate(pair) for pair in zip(classes, clusters, strict=True)))
+    return slots.Grouping(*(xp.concatenate(pair) for pair in zip(classes, clusters, strict=True)))
 
 
-def _cells(xp: Any, groups: slots.Groups, classes: int, rate: Any) -> Cells:
+def _cells(xp: Any, groups: slots.Grouping, classes: int, rate: Any) -> Allocation:
     """Share the stream among cells. Pairs are proposed in both orders, each at half the rate."""
     tools: Any = (np.sum, np.cumsum, np.int32) if xp is np else (sums.total, sums.running, whole)
     total, running, floor = tools
@@ -270,4 +270,4 @@ def _cells(xp: Any, groups: slots.Groups, classes: int, rate: Any) -> Cells:
     weight = floor(mass * (_RESOLUTION / xp.maximum(expected, 1e-20)) + 0.5)
     weight = weight if xp is np else lax.optimization_barrier(weight)
     through = running(weight).astype(np.int32)
-    return Cells(groups, rate.astype(np.float32), through - weight, through[-1], expected.astype(np.float32))
+    return Allocation(groups, rate.astype(np.float32), through - weight, through[-1], expected.astype(np.float32))

@@ -1,0 +1,73 @@
+"""Compiled code on disk, for later processes.
+
+An entry is a file that holds a checksum and XLA's own form of an executable. It gets its name only once it is whole,
+so writers need no lock. Whatever goes wrong with an entry costs a compilation, and nothing else.
+"""
+
+import contextlib
+import hashlib
+import os
+import uuid
+from pathlib import Path
+
+import jax
+import platformdirs
+
+_MOST_BYTES = 2**29
+_CHECKSUM_BYTES = 32
+
+
+def folder() -> Path | None:
+    """Where entries are kept, or None if the user has turned JAX's caching off."""
+    settings = jax.config.values
+    if not settings["jax_enable_compilation_cache"] or settings["jax_compilation_cache_max_size"] == 0:
+        return None
+    chosen = settings["jax_compilation_cache_dir"]
+    if chosen and "://" not in str(chosen):
+        return Path(chosen) / "jaxepi"
+    return platformdirs.user_cache_path("jaxepi", appauthor=False) / "compiled"
+
+
+def read(key: str) -> bytes | None:
+    """An entry, if it is there and undamaged."""
+    with contextlib.suppress(OSError):
+        if home := folder():
+            file = home / f"{key}.xla"
+            stored = file.read_bytes()
+            if stored[:_CHECKSUM_BYTES] == _checksum(key, stored[_CHECKSUM_BYTES:]):
+                with contextlib.suppress(OSError):  # The cache may be read-only.
+                    os.utime(file)
+                return stored[_CHECKSUM_BYTES:]
+    return None
+
+
+def write(key: str, code: bytes) -> None:
+    """Keep an entry, and delete those that were used longest ago until all fit within the limit."""
+    with contextlib.suppress(OSError):
+        if home := folder():
+            # The folder is private, because what it holds is run.
+            home.mkdir(mode=0o700, parents=True, exist_ok=True)
+            draft = home / f"{uuid.uuid4().hex}.draft.xla"
+            try:
+                draft.write_bytes(_checksum(key, code) + code)
+                draft.replace(home / f"{key}.xla")
+            finally:
+                draft.unlink(missing_ok=True)
+            _trim(home)
+
+
+def _checksum(key: str, code: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + code).digest()
+
+
+def _trim(home: Path) -> None:
+    entries = []
+    for file in home.glob("*.xla"):
+        with contextlib.suppress(FileNotFoundError):  # Another process may be trimming too.
+            entries.append((file.stat(), file))
+    chosen = jax.config.values["jax_compilation_cache_max_size"]
+    left = chosen if chosen > 0 else _MOST_BYTES
+    for status, file in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):
+        left -= status.st_size
+        if left < 0:
+            file.unlink(missing_ok=True)

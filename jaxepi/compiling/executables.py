@@ -1,0 +1,121 @@
+"""Compiled functions, found by a digest of their traced code: in memory, then on disk, and only then by compiling."""
+
+import contextlib
+import functools
+import os
+import platform
+import threading
+import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+
+from jaxepi import arrays, machine
+from jaxepi.compiling import cache
+from jaxepi.compiling.digests import digest
+from jaxepi.version import __version__
+
+Executable = Callable[..., Sequence[jax.Array]]
+
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Cores are used by running batches side by side, which beats splitting each small operation between threads.
+    "xla_cpu_multi_thread_eigen": False,
+    # The first pass removes optimisation barriers before fusion, which then repeats each random draw for all its
+    # readers. The second cannot cope with barriers.
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
+}
+# These settings change how a jaxpr is lowered.
+_SETTINGS = ("jax_enable_x64", "jax_threefry_partitionable", "jax_default_matmul_precision")
+_MOST_KEPT = 256
+
+_kept: dict[tuple[str, Any], Future[Executable]] = {}
+_keeping = threading.Lock()
+
+
+def options(device: Any) -> dict[str, Any]:
+    """Compiler options for a device."""
+    return dict(_CPU_OPTIONS) if device.platform == "cpu" else {}
+
+
+def executable(
+    code: str | None, function: Callable[..., Sequence[Any]], shapes: Sequence[Any], device: Any
+) -> Future[Executable]:
+    """A function of arrays, compiled for a device. XLA works in other threads, so the caller can go on to the next.
+
+    Args:
+        code: a digest of all that the function does; None if there is none, and nothing can be reused.
+        function: gives a list of arrays. It is traced only if it has to be compiled.
+        shapes: the shape and type of each argument.
+        device: where it runs.
+    """
+    if code is None:
+        return _compilers().submit(_compile, _lowered(function, shapes, device), device, None)
+    settings = [jax.config.values.get(name) for name in _SETTINGS]
+    key = digest(code, [(each.shape, each.dtype) for each in shapes], settings, _environment(device))
+    with _keeping:
+        found = _kept.pop((key, device), None)
+        if found is None or (found.done() and found.exception()):
+            found = _loaded(key, device) or _compilers().submit(
+                _compile, _lowered(function, shapes, device), device, key
+            )
+        _kept[key, device] = found
+        if len(_kept) > _MOST_KEPT:
+            del _kept[next(iter(_kept))]
+        return found
+
+
+@functools.cache
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(machine.cores(), "jaxepi-compiler")
+
+
+def _lowered(function: Callable[..., Sequence[Any]], shapes: Sequence[Any], device: Any) -> Any:
+    def named(*arguments: Any) -> Sequence[Any]:
+        return function(*arguments)
+
+    # An executable that came from JAX's own cache is saved without its machine code. A new name keeps that cache out.
+    named.__name__ = f"jaxepi_{uuid.uuid4().hex[:12]}"
+    sharding = jax.sharding.SingleDeviceSharding(device)
+    placed = [jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=sharding) for each in shapes]
+    return jax.jit(named, keep_unused=True, out_shardings=sharding).lower(*placed)
+
+
+def _compile(lowered: Any, device: Any, key: str | None) -> Executable:
+    compiled = lowered.compile(options(device))
+    if key is not None and cache.folder():
+        with contextlib.suppress(Exception):  # Not every backend can save an executable.
+            cache.write(key, device.client.serialize_executable(compiled.runtime_executable()))
+    return compiled
+
+
+def _loaded(key: str, device: Any) -> Future[Executable] | None:
+    if (stored := cache.read(key)) is None:
+        return None
+    try:
+        loaded = device.client.deserialize_executable(stored, [device])
+    except Exception:  # An entry that XLA refuses is compiled again and replaced.
+        return None
+    found: Future[Executable] = Future()
+    found.set_result(
+        lambda *arguments: [x for (x,) in loaded.execute_sharded(arguments).disassemble_into_single_device_arrays()]
+    )
+    return found
+
+
+@functools.cache
+def _environment(device: Any) -> str:
+    """A digest of what compiled code depends on besides its jaxpr. Machines of several kinds may share a cache."""
+    processor = [platform.node()]
+    with contextlib.suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor = sorted({line for line in lines if line.startswith(("model name", "flags", "Features"))})
+    # The package's rules for batching are applied after a function is traced.
+    rules = [file.read_text(encoding="utf-8") for file in sorted(Path(arrays.__file__).parent.glob("*.py"))]
+    versions = (__version__, jax.__version__, jaxlib.__version__, device.client.platform_version)
+    target = (platform.machine(), processor, device.platform, device.device_kind, device.id)
+    return digest(versions, target, options(device), os.environ.get("XLA_FLAGS"), rules)

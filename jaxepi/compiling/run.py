@@ -1,0 +1,162 @@
+"""A batch of replicates under way. It advances in segments, between which it can grow, change or be resampled."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi import messages
+from jaxepi.compiling.program import INIT, STEP, Capacities, Program
+from jaxepi.compiling.segments import Batching, Segment
+
+# A run that outgrows its buffers again asks for more to spare, so that it compiles only a few times.
+_LEAST_GROWTH = (1.25, 2.5, 4.0)
+# A trend is followed ahead for at most this many times as long as it has been seen.
+_HORIZON = 8
+
+
+class Run:
+    """A program's world, at the end of step `time`.
+
+    Args:
+        program: the functions to run.
+        world, inputs: their arguments. Each array has a leading axis, of the batch's width or of 1 if it is shared.
+            Those that are not on the host must be on the batch's device.
+        batching: where and how to run.
+        last: the last step that is planned, for which buffers are sized when they grow.
+    """
+
+    def __init__(self, program: Program, world: Any, inputs: Any, batching: Batching, last: int) -> None:
+        self.time, self.capacities = 0, program.capacities
+        self._program, self._batching, self._last = program, batching, last
+        self._first_needs: dict[str, tuple[int, int]] = {}
+        self._grown, self._given, self._inputs = 0, list[Any](), list[jax.Array]()
+        self._world, self._world_tree = self._placed(world)
+        self.give(inputs)
+
+    @property
+    def world(self) -> Any:
+        """The world, as host arrays."""
+        return jax.tree.unflatten(self._world_tree, map(np.asarray, self._world))
+
+    def give(self, inputs: Any) -> None:
+        """Use other inputs from the next step on. Arrays that were given before are not copied again."""
+        given, self._input_tree = jax.tree.flatten(inputs)
+        placed = {id(array): on_device for array, on_device in zip(self._given, self._inputs, strict=True)}
+        new = [array for array in given if id(array) not in placed]
+        placed |= zip(map(id, new), self._placed(new)[0], strict=True)
+        self._given, self._inputs = given, [placed[id(array)] for array in given]
+
+    def begin(self) -> Any:
+        """Make step 1, and return what it saw, as a segment of one step."""
+        seen = self.apply(INIT)
+        self.time = 1
+        return seen
+
+    def resume(self, world: Any, time: int, capacities: Capacities) -> None:
+        """Take the place of `begin` with a saved world, which has a row for each replicate."""
+        # What a fresh run shares is shared here too where it can be, so that the two use the same compiled code.
+        first = self._program.traced(INIT, self.capacities, self._arguments)
+        varies = first.varying(self._varies())
+        self.time, self.capacities = time, capacities
+        arrays = zip(jax.tree.leaves(world), jax.tree.leaves(first.results[0]), strict=True)
+        self._world = self._placed([x if varies[place] or (x != x[:1]).any() else x[:1] for x, place in arrays])[0]
+
+    def apply(self, key: Hashable) -> Any:
+        """Run one of the program's functions once, without counting a step, and return what it saw."""
+        while not (segment := self._segment(key, 1)).steps:
+            continue
+        return segment.seen
+
+    def advance(self, until: int) -> Iterator[tuple[range, Any]]:
+        """Run to the end of step `until`. Gives the times of each segment, and what its steps saw."""
+        while (first := self.time + 1) <= until:
+            segment = self._segment(STEP, until - self.time)
+            if segment.steps:
+                yield range(first, self.time + 1), segment.seen
+
+    def resample(self, rows: Any) -> None:
+        """Give each replicate the world of another. It keeps its own inputs, and so its own random numbers."""
+        self._world = _taken(self._world, jax.device_put(np.asarray(rows, np.int32), self._batching.device))
+
+    def _segment(self, key: Hashable, steps: int) -> Segment:
+        keys = (key, STEP) if key != STEP and self._last > 1 else (key,)
+        stepping = self._program.compiled(keys, self.capacities, self._arguments, self._varies(), self._batching)
+        world, width = self._world, self._batching.width
+        for place, varies in enumerate(stepping.varies):
+            if varies and len(world[place]) < width:
+                world[place] = self._placed(np.repeat(np.asarray(world[place]), width, 0))[0][0]
+        segment = stepping.run(world, self._inputs, steps)
+        self._read(segment)
+        self._world = segment.world
+        self.time += segment.steps * (key == STEP)
+        if segment.needs:
+            self._grow(segment.needs)
+        return segment
+
+    def _read(self, segment: Segment) -> None:
+        """Raise the first error of a segment, and note what its buffers needed at first."""
+        errors = []
+        for order, signals in enumerate(segment.signals or ()):
+            for place, name in enumerate(signals.buffers):
+                if name not in self._first_needs:
+                    self._first_needs[name] = (self.time + 1, int(signals.values[0][:, place].max()))
+            if signals.errors and (flags := np.asarray(signals.values)[..., len(signals.buffers) :]).any():
+                step, place = np.argwhere(flags.any(1))[0]
+                errors.append((step, order, signals.errors[place]))
+        if errors:
+            step, _, message = min(errors)
+            raise ValueError(f"{message} (At step {self.time + 1 + step:,}.)")
+
+    def _grow(self, needs: Capacities) -> None:
+        now, wanted = self.time + 1, {}
+        for name, need in needs.items():
+            then, first = self._first_needs.get(name, (now, need))
+            trend = (need - first) * min((self._last - now) / max(now - then, 1), _HORIZON)
+            wanted[name] = round(np.clip(need + trend, need * _LEAST_GROWTH[self._grown], need * _LEAST_GROWTH[-1]))
+        larger, is_new = self._program.holding(self.capacities, needs, wanted)
+        self._world = self._placed(self._program.resized(self.world, larger))[0]
+        if is_new:
+            name = max(needs, key=lambda name: needs[name] / self.capacities[name])
+            layer = name.rpartition("/")[0]
+            what = f"the ties of layer {layer!r}" if layer else f"the {name}"
+            messages.say(
+                f"at step {now:,} of {self._program.name}, {what} outgrew their buffers. "
+                "The run goes on from there with larger ones, once those are compiled."
+            )
+        self.capacities, self._grown = larger, min(self._grown + 1, len(_LEAST_GROWTH) - 1)
+
+    def _arguments(self) -> tuple[Any, Any]:
+        return jax.tree.unflatten(self._world_tree, self._world), jax.tree.unflatten(self._input_tree, self._inputs)
+
+    def _varies(self) -> list[bool]:
+        return [array.shape[0] > 1 for array in (*self._world, *self._inputs)]
+
+    def _placed(self, tree: Any) -> tuple[list[jax.Array], Any]:
+        arrays, structure = jax.tree.flatten(tree)
+        on_host = [array for array in arrays if not isinstance(array, jax.Array)]
+        placed = iter(jax.device_put(on_host, self._batching.device))
+        return [array if isinstance(array, jax.Array) else next(placed) for array in arrays], structure
+
+
+def shared(tree: Any) -> Any:
+    """Numbers and arrays on the host, as 32-bit arrays that a whole batch shares."""
+
+    def one(value: Any) -> np.ndarray:
+        array = np.asarray(value)
+        return array.astype({"<f8": np.float32, "<i8": np.int32}.get(array.dtype.str, array.dtype), copy=False)[None]
+
+    return jax.tree.map(one, tree)
+
+
+def stacked_steps(rows: Any, width: int) -> np.ndarray:
+    """One array of a segment, with shape (width, steps, ...)."""
+    array = np.asarray(rows).swapaxes(0, 1)
+    return np.broadcast_to(array, (width, *array.shape[1:]))
+
+
+@jax.jit
+def _taken(arrays: list[jax.Array], rows: jax.Array) -> list[jax.Array]:
+    return [jnp.take(array, rows, 0) if len(array) > 1 else array for array in arrays]

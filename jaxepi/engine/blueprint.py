@@ -1,0 +1,142 @@
+"""A model as it was when it was built, with a digest of all that can change its results."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxepi import checks
+from jaxepi.compiling.digests import digest
+from jaxepi.engine import mistakes, parameters, survey
+from jaxepi.engine.definition import Definition, define, mapping
+from jaxepi.engine.parameters import Parameter
+from jaxepi.freezing import frozen
+from jaxepi.network.layer import Dynamics, Setting
+from jaxepi.population import Population
+
+_DATA = ("states", "parameters", "variables", "scenarios")
+
+
+class Blueprint:
+    """What lies behind a `Model`. Nothing in it changes once it is made.
+
+    Attributes:
+        definition: what the model is made of. Take its functions from `as_built`.
+        survey: what they do.
+        defaults, ranges: each parameter's value, and the least and greatest that it may take.
+    """
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        given = {key: frozen(value) if key in _DATA else _own(value) for key, value in given.items()}
+        self.name = str(given["name"])
+        self.steps = None if given["steps"] is None else checks.whole_number("steps", given["steps"], low=1)
+        self.definition = define(given)
+        declared = {
+            key: value if isinstance(value, Parameter) else Parameter(value)
+            for key, value in mapping("parameters", given["parameters"]).items()
+        }
+        self.defaults = {key: parameters.as_array(key, each.default) for key, each in declared.items()}
+        self._params = {key: parameters.on_device(value, value) for key, value in self.defaults.items()}
+        self.survey = survey.surveyed(self.definition, self._params)
+        self.ranges = {}
+        for key, each in declared.items():
+            low, high, _ = self.survey.usage.ranges.get(key, (-math.inf, math.inf, ""))
+            self.ranges[key] = (max(low, each.low), min(high, each.high))
+            self.checked(key, each.default)
+        self.scenarios = mapping("scenarios", given["scenarios"])
+        for key, spec in self.scenarios.items():
+            parameters.changes(self.checked, spec, f"scenario {key!r}")
+        self._versions = ((given, self.definition), frozen((given, self.definition)))
+
+    def as_built(self) -> tuple[dict[str, Any], Definition]:
+        """The arguments and the definition, with functions that still do what they did when the model was built.
+
+        The user's own come first, since they may have effects outside the model. Their copies serve if a variable that
+        they read has changed.
+        """
+        cause = None
+        for given, definition in self._versions:
+            try:
+                if survey.traced(definition, self._params, self.survey.people)[0].code == self.survey.code:
+                    return dict(given), definition
+            except Exception as error:  # They raised nothing when the model was built.
+                cause = error
+        raise changed(self.name) from cause
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of the code, the people and the layers, which is the same in any process with this version of JAX."""
+        definition = self.definition
+        rules = {name: (rule.resimulated, rule.eligible, rule.terms) for name, rule in definition.rules.items()}
+        return digest(self.survey.code, definition.labels, definition.columns, definition.variables, rules, self.layers)
+
+    @cached_property
+    def layers(self) -> dict[str, str]:
+        """A digest of each layer."""
+        return {name: digest(dynamics) for name, dynamics in self.dynamics.items()}
+
+    @cached_property
+    def dynamics(self) -> dict[str, Dynamics]:
+        """Each layer's behaviour in this model."""
+        definition, usage, planned = self.definition, self.survey.usage, {}
+        for name, rule in definition.rules.items():
+            # Attributes that a run draws for itself are best guessed from the people that the layer was made for.
+            rows = np.arange(size := definition.population.size) * rule.population.size // size
+            guide = rule.population.to_frame().iloc[rows]
+            columns = {x: guide[x] if x in usage.written else definition.decoded(x) for x in rule.attributes}
+            people, memory = Population(columns, size=size), usage.read.get(name, 0)
+            setting = Setting(people, frozenset(usage.written), self.survey.open, usage.departures, memory)
+            with mistakes.explained(f"layer {name}"):
+                planned[name] = rule.dynamics(setting)
+        return planned
+
+    @cached_property
+    def unbuilt(self) -> frozenset[str]:
+        """The layers whose ties transmission need not see.
+
+        Their pairs are independent and last one step, and one transmission follows their draw, with no arrival between.
+        """
+        events, chosen = self.survey.usage.events, set()
+        for name, dynamics in self.dynamics.items():
+            if getattr(dynamics, "independent", None) is not None and events.count(("transmit", name)) == 1:
+                drawn, used = events.index(("resimulate", name)), events.index(("transmit", name))
+                if drawn < used and ("arrive", "") not in events[drawn:used]:
+                    chosen.add(name)
+        return frozenset(chosen)
+
+    @property
+    def structure(self) -> dict[str, Any]:
+        """What a saved state must match, to be continued."""
+        definition = self.definition
+        return {
+            "attributes": {key: list(definition.labels.get(key, ())) or None for key in sorted(definition.columns)},
+            "layers": sorted(definition.layers),
+            "variables": sorted(definition.variables),
+            "size": definition.population.size,
+        }
+
+    def checked(self, name: str, value: Any) -> np.ndarray:
+        """A value for a parameter, if it is valid."""
+        checks.require_known("parameter", name, self.defaults)
+        use = self.survey.usage.ranges.get(name)
+        array = parameters.checked(name, value, self.defaults[name], *self.ranges[name], use[2] if use else None)
+        if name not in self.survey.read and not np.array_equal(array, self.defaults[name]):
+            raise ValueError(f"No process or output reads the parameter {name!r}, so changing it would do nothing.")
+        return array
+
+
+def changed(name: str) -> ValueError:
+    """The error for a model that is no longer what it was."""
+    return ValueError(
+        f"Model {name!r} has changed since it was built: one of its functions reads an object or a module whose "
+        "contents are now different. Build the model again, or make that value a parameter."
+    )
+
+
+def _own(value: Any) -> Any:
+    """A container that its owner can no longer change, with the same functions in it."""
+    if isinstance(value, Mapping):
+        return {key: _own(each) for key, each in value.items()}
+    return list(value) if isinstance(value, list) else value

@@ -1,0 +1,139 @@
+"""A model's `init` and `step` as a program, which every model with the same digest shares."""
+
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from jaxepi import machine
+from jaxepi.arrays import slots
+from jaxepi.arrays.blocks import stacked
+from jaxepi.arrays.random import Stream
+from jaxepi.compiling.digests import digest
+from jaxepi.compiling.program import INIT, Capacities, Program
+from jaxepi.compiling.run import shared
+from jaxepi.engine import overflow
+from jaxepi.engine.blueprint import Blueprint
+from jaxepi.engine.histories import RECORDERS
+from jaxepi.engine.request import Request, Series
+from jaxepi.engine.step import Stepper, blank
+from jaxepi.network import pairsets
+from jaxepi.network.formula.monitor import among
+from jaxepi.network.moves import Mover, faults_of
+from jaxepi.processes import contacts
+from jaxepi.processes.tallies import settle
+from jaxepi.processes.turn import Inputs, Setup, Turn, Usage, World
+
+_MOST_KEPT = 16
+
+_kept: list["Engine"] = []
+_keeping = threading.Lock()
+
+
+@dataclass(frozen=True)
+class TakeOver:
+    """The key of the function that hands a saved world's ties to other layers."""
+
+    layers: tuple[str, ...]
+
+
+def engine_for(blueprint: Blueprint, request: Request, series: Series) -> "Engine":
+    """An engine that computes all that a request keeps. Every one computes the outputs that are not split by group."""
+    histories = tuple(name for name in request.histories if RECORDERS[name].observe)
+    # A saved state may be continued by a model that reads the time in a state.
+    timed = blueprint.survey.usage.time_in_state or request.keep_state
+    recording = digest(
+        series.by, request.monitor, series.monitors, histories, timed, jax.config.values["jax_enable_x64"]
+    )
+    key = (blueprint if blueprint.survey.calls_python else blueprint.digest, recording)
+    groups = {column for column in series.columns if column.attribute is not None}
+    with _keeping:
+        found = next((each for each in _kept if each.key == key and groups <= each.series.columns.keys()), None)
+        engine = found or Engine(blueprint, series, histories, timed, key)
+        # An older model's functions may have changed since.
+        engine.blueprint, engine.program.name = blueprint, repr(blueprint.name)
+        _kept[:] = [engine, *(each for each in _kept if each is not engine)][:_MOST_KEPT]
+        return engine
+
+
+class Engine:
+    """A model, with what is to be recorded of each step.
+
+    Its functions take `(world, inputs)` and give `(world, (outputs, histories), signals)`, for one replicate.
+    """
+
+    def __init__(self, blueprint: Blueprint, series: Series, histories: tuple[str, ...], timed: bool, key: Any) -> None:
+        self.blueprint, self.series, self.timed, self.key = blueprint, series, timed, key
+        self._recorders = {name: RECORDERS[name] for name in histories}
+        every = any(each.needs_ties for each in self._recorders.values())
+        seen, capacities = {*blueprint.survey.usage.read, *series.monitors}, {"people": blueprint.survey.people}
+        for name, dynamics in blueprint.dynamics.items():
+            if every or name in seen or name not in blueprint.unbuilt:
+                capacities |= {f"{name}/{buffer}": length for buffer, length in dynamics.capacities().items()}
+        self.program = Program(repr(blueprint.name), self.function, capacities, self._resized)
+        self._shared: dict[Any, Any] = {}
+
+    def arguments(self, stream: Stream, params: Mapping[str, Any], device: Any) -> tuple[World, Inputs]:
+        """A batch's blank world, and its inputs."""
+        if device not in self._shared:
+            world = blank(self.blueprint.definition, self.program.capacities, self.timed)
+            movers = {name: Mover.of(name, dynamics) for name, dynamics in self.blueprint.dynamics.items()}
+            self._shared[device] = jax.device_put(shared((world, movers)), device)
+        world, movers = self._shared[device]
+        return world, Inputs(stream, params, movers)
+
+    def function(self, key: Any, capacities: Capacities) -> Callable[[World, Inputs], Any]:
+        """The pure function for INIT, STEP or a `TakeOver`. Trace it at once."""
+        definition, usage = self.blueprint.as_built()[1], self.blueprint.survey.usage
+        details = any(each.needs_details for each in self._recorders.values())
+        parts = (definition.labels, definition.newcomers, definition.rules, capacities, self.blueprint.unbuilt)
+        stepper = Stepper(definition, Setup(*parts, self.series.by, usage.infectors or details, details), Usage())
+
+        def step(world: World, inputs: Inputs) -> Any:
+            turn = (stepper.init if key == INIT else stepper.step)(world, inputs)
+            seen = self._outputs(stepper, turn), {name: each.observe(turn) for name, each in self._recorders.items()}
+            return turn.world._replace(time=world.time + 1), seen, turn.faults.signals()
+
+        def take_over(world: World, inputs: Inputs) -> Any:
+            turn = stepper.begun(world, inputs, starting=False)
+            for name in key.layers:
+                turn = contacts.move(turn, name, "take_over")
+            return turn.world, None, turn.faults.signals()
+
+        if isinstance(key, TakeOver):
+            return take_over
+        return overflow.guarded(step) if self.blueprint.survey.multiplies else step
+
+    def bytes_per_run(self, capacities: Capacities) -> int:
+        """Roughly the working memory of one replicate."""
+        people = capacities["people"] * (60 + 12 * len(self.blueprint.definition.columns))
+        return people + sum(
+            size * (250 if key.endswith("new") else 50) for key, size in capacities.items() if "/" in key
+        )
+
+    def _outputs(self, stepper: Stepper, turn: Turn) -> Any:
+        amounts = {**stepper.outputs(turn), **turn.flows}
+        found = settle(
+            {x.name: parts for x, parts in amounts.items() if x.attribute is None or x in self.series.columns}
+        )
+        for name, monitor in self.series.monitors.items():
+            with turn.faults.stage(f"the monitor of {name}"):
+                people = among(turn.people(turn.world.columns), turn.setup.rules[name].eligible)
+                values = monitor(people, *contacts.current(turn, name), faults_of(turn.faults, name))
+            found |= {f"{name}.{each}": values[place] for place, each in enumerate(monitor.names)}
+        return stacked(found)
+
+    def _resized(self, world: World, capacities: Capacities) -> World:
+        width, people = max(map(len, jax.tree.leaves(world))), capacities["people"]
+        what = f"The population or its ties grew so much that a batch of {width:,} replicates"
+        machine.require_memory(
+            width * self.bytes_per_run(capacities), what, "If that is meant, give a smaller batch_size."
+        )
+        return world._replace(
+            active=slots.padded(world.active, people, False),
+            ids=slots.padded(world.ids, people, -1),
+            columns={name: slots.padded(x, people) for name, x in world.columns.items()},
+            ties={name: pairsets.resized(ties, capacities[f"{name}/ties"]) for name, ties in world.ties.items()},
+        )

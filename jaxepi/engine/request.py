@@ -1,0 +1,107 @@
+"""What a run keeps, checked against its model. Host code."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxepi import checks
+from jaxepi.engine.blueprint import Blueprint
+from jaxepi.engine.definition import Definition
+from jaxepi.network.formula.monitor import Monitor
+from jaxepi.network.formula.statistics import monitor_for
+from jaxepi.network.law import Factor
+from jaxepi.population import labels
+from jaxepi.processes.tallies import Column
+
+_MOST_GROUPS = 200
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a run keeps.
+
+    Attributes:
+        first: the first time reported: 1, or the time after the saved state that the run continues from.
+        last: the last time.
+        outputs: the outputs to keep, or None for all.
+        by: attributes by which every count and mean of people is also split, as `<output>_<level>`.
+        monitor: pairs of a layer and a formula, whose statistics are reported as `<layer>.<statistic>`.
+        histories: which histories are recorded.
+        people_at: the times at which the history "people" is taken.
+        summary: reduces one replicate's outputs (name -> array over time) to a mapping of scalars.
+        keep_state: whether the final state comes back, to continue from.
+        new_layers: the layers that are not known to be those of the saved state.
+    """
+
+    first: int
+    last: int
+    outputs: tuple[str, ...] | None = None
+    by: tuple[str, ...] = ()
+    monitor: tuple[tuple[str, str], ...] = ()
+    histories: tuple[str, ...] = ()
+    people_at: tuple[int, ...] = ()
+    summary: Callable[[Mapping[str, Any]], Mapping[str, Any]] | None = None
+    keep_state: bool = False
+    new_layers: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Series:
+    """The series that a request keeps of a model.
+
+    Attributes:
+        columns: the type of each.
+        by: the groups into which outputs are split.
+        monitors: the statistics of each monitored layer.
+    """
+
+    columns: dict[Column, Any]
+    by: tuple[Factor, ...]
+    monitors: dict[str, Monitor]
+
+
+def series_for(blueprint: Blueprint, request: Request) -> Series:
+    """The wanted outputs with their groups, and the monitored statistics."""
+    definition, survey = blueprint.definition, blueprint.survey
+    by = tuple(_factor(definition, name) for name in request.by)
+    monitors = {name: _monitor(definition, name, formula) for name, formula in request.monitor}
+    statistics = [Column(f"{layer}.{name}") for layer, monitor in monitors.items() for name in monitor.names]
+    columns = {Column(name): dtype for name, dtype in survey.outputs.items()}
+    columns |= dict.fromkeys(statistics, np.dtype(np.float32))
+    for name in (name for name in survey.outputs if name in survey.usage.of_people):
+        columns |= {Column(name, x.attributes[0], level): survey.outputs[name] for x in by for level in x.values[0]}
+    names = [column.name for column in columns]
+    if repeated := {name for name in names if names.count(name) > 1}:
+        raise ValueError(f"`by` gives two outputs the name {checks.listing(repeated)}. Rename a level or an output.")
+    if (wanted := request.outputs) is not None:
+        for name in wanted:
+            checks.require_known("output", name, names)
+        columns = {x: dtype for x, dtype in columns.items() if {x.name, x.output} & {*wanted} or x in statistics}
+    return Series(columns, by, monitors)
+
+
+def _factor(definition: Definition, name: str) -> Factor:
+    """The groups of an attribute: its levels, False and True, or the whole numbers that people start with."""
+    checks.require_known("attribute in by:", name, definition.columns)
+    column = definition.columns[name]
+    declared = definition.labels.get(name) or labels(definition.population).get(name)
+    levels = declared or ((False, True) if column.dtype == bool else np.unique(column).tolist())
+    if (column.dtype.kind == "f" and not declared) or len(levels) > _MOST_GROUPS:
+        raise ValueError(
+            f"by={name!r} needs at most {_MOST_GROUPS} groups, named by text, booleans or whole numbers. "
+            "Keep the groups in an attribute of their own."
+        )
+    return Factor((name,), (tuple(levels),))
+
+
+def _monitor(definition: Definition, name: str, formula: str) -> Monitor:
+    checks.require_known("layer in monitor:", name, definition.layers)
+    rule = definition.rules[name]
+    own = rule.population if rule.population.size == definition.population.size else definition.population
+    absent = {each: definition.decoded(each) for each in definition.columns if each not in own.attributes}
+    monitor = monitor_for(formula, own.assign(**absent), rule.terms)
+    for attribute in monitor.attributes:
+        checks.require_known("attribute in monitor:", attribute, definition.columns)
+    return monitor

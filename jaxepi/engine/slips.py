@@ -1,0 +1,155 @@
+"""Code that would run, but cannot mean what it says. It is found by reading a model's jaxpr.
+
+Where people come and go, their arrays have spare slots. So the reading follows which arrays are people's, and what
+value each has in a spare slot, if that is known. A sum over an array that is zero there is right, and others are not.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxepi import arrays
+from jaxepi.compiling.digests import inner_jaxprs
+from jaxepi.engine.mistakes import process_of
+from jaxepi.processes.turn import DRAW, PRESENT, World
+
+_PEOPLE = "an array of people"
+_OWN_FUNCTIONS = str(Path(arrays.__file__).parent)
+_SAME = ("convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "transpose", "copy", "stop_gradient")
+_FOLDED: dict[str, Callable[..., Any]] = {
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    "neg": np.negative,
+    "abs": np.abs,
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "max": np.maximum,
+    "min": np.minimum,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "square": np.square,
+    "sqrt": np.sqrt,
+}
+# For each reduction, whether a value in the spare slots leaves it right.
+_HARMLESS: dict[str, Callable[[float], bool]] = {
+    **dict.fromkeys(("reduce_sum", "reduce_or", "reduce_xor"), lambda x: x == 0),
+    **dict.fromkeys(("reduce_prod", "reduce_and"), lambda x: x == 1),
+    **dict.fromkeys(("reduce_max", "argmax"), lambda x: x <= 0),
+    **dict.fromkeys(("reduce_min", "argmin"), lambda x: x > 0),
+}
+
+
+class _Known(NamedTuple):
+    """Whether an array is people's; its value in a spare slot, or else everywhere; and whether it sums over people."""
+
+    of_people: bool = False
+    value: Any = None
+    is_sum: bool = False
+
+
+def marked(world: World) -> World:
+    """The same world, with its arrays of people marked for `refuse_slips`."""
+    with jax.named_scope(_PEOPLE):
+        ids, columns = jax.lax.optimization_barrier((world.ids, world.columns))
+    with jax.named_scope(PRESENT):
+        return world._replace(active=jax.lax.optimization_barrier(world.active), ids=ids, columns=columns)
+
+
+def refuse_slips(jaxpr: Any, slots: int | None) -> None:
+    """Check a model's code. `slots` is the length of people's arrays, if some of their elements are spare."""
+    _Reading(slots).read(jaxpr, [], "", looping=False)
+
+
+class _Reading:
+    def __init__(self, slots: int | None) -> None:
+        self._slots, self._draws = slots, set[int]()
+
+    def read(self, jaxpr: Any, given: list[_Known], outer: str, *, looping: bool) -> list[_Known]:
+        known, were_masks = dict(zip(jaxpr.invars[::-1], given[::-1], strict=False)), set()
+
+        def of(atom: Any) -> _Known:
+            if isinstance(atom, core.Literal):
+                return _Known(value=None if np.ndim(atom.val) else float(np.asarray(atom.val)))
+            return known.get(atom, _Known())
+
+        for equation in jaxpr.eqns:
+            scopes, operation = [scope.name for scope in equation.source_info.name_stack.stack], equation.primitive.name
+            inside = process_of(equation) or outer
+            operands = [of(atom) for atom in equation.invars]
+            if DRAW in scopes:
+                if looping or "vmap" in scopes or id(equation) in self._draws:
+                    raise ValueError(
+                        f"In {inside!r}: it draws inside a JAX loop, vmap or jit, where every turn would get the same "
+                        "numbers. Use a Python loop, or take sim.key() outside and split it with jax.random."
+                    )
+                self._draws.add(id(equation))
+            if operation == "convert_element_type" and _kinds(equation) == ("b", "i"):
+                were_masks.add(id(equation.outvars[0]))
+            if operation in ("and", "or") and any(id(operand) in were_masks for operand in equation.invars):
+                raise TypeError(
+                    f"In {inside!r}: it joins a mask and numbers with & or |. These bind more tightly than "
+                    'comparisons, so use brackets: mask & (sim["age"] > 5).'
+                )
+            if self._counts_spare_slots(equation, operands):
+                raise ValueError(
+                    f"In {inside!r}: it sums, averages or otherwise reduces a whole array of people. People arrive or "
+                    "leave in this model, so arrays have spare elements: use sim.count(mask), sim.sum(x) or "
+                    "sim.mean(x), or leave the spare ones out with jnp.where(sim.is_in(...), x, 0)."
+                )
+            results = self._results(equation, operands, inside, looping or operation in ("while", "scan"))
+            for variable, result in zip(equation.outvars, results, strict=True):
+                fits = self._slots in getattr(variable.aval, "shape", ())
+                if fits and {PRESENT, DRAW, _PEOPLE} & set(scopes):
+                    result = _Known(True, 0 if PRESENT in scopes else None)
+                known[variable] = result if fits or not result.of_people else _Known(is_sum=operation == "reduce_sum")
+        return [of(atom) for atom in jaxpr.outvars]
+
+    def _results(self, equation: Any, operands: list[_Known], inside: str, looping: bool) -> list[_Known]:
+        operation, values = equation.primitive.name, [each.value for each in operands]
+        of_people = any(each.of_people for each in operands) and not operation.startswith("scatter")
+        bodies = [body for body in inner_jaxprs(equation) if _OWN_FUNCTIONS not in str(body.debug_info.func_src_info)]
+        returned = [self.read(body, operands, inside, looping=looping) for body in bodies]
+        if returned := [each for each in returned if len(each) == len(equation.outvars)]:
+            return [x[0] if len(set(x)) == 1 else _Known(of_people) for x in zip(*returned, strict=True)]
+        if operation == "optimization_barrier" or operation in _SAME:
+            return operands[: len(equation.outvars)]
+        value: Any = None
+        if (operation in ("and", "mul") and 0 in values) or (operation in ("div", "integer_pow") and values[0] == 0):
+            value = 0
+        elif operation == "select_n" and values[0] is not None:
+            value = values[1 + int(values[0])]
+        elif operation in _FOLDED and None not in values:
+            with np.errstate(all="ignore"):
+                value = float(_FOLDED[operation](*values))
+        return [_Known(of_people, value)] * len(equation.outvars)
+
+    def _counts_spare_slots(self, equation: Any, operands: list[_Known]) -> bool:
+        operation, params = equation.primitive.name, equation.params
+        if operation == "div":  # A mean is a sum over the length of the array.
+            return operands[0].is_sum and operands[1].value == self._slots
+        if not any(each.of_people for each in operands):
+            return False
+        shape, value = equation.invars[0].aval.shape, operands[0].value
+        if operation in _HARMLESS:
+            over_people = any(shape[axis] == self._slots for axis in params["axes"])
+            return over_people and (value is None or not _HARMLESS[operation](value))
+        if operation == "dot_general":
+            over_people = any(shape[axis] == self._slots for axis in params["dimension_numbers"][0][0])
+            return over_people and all(each.value != 0 for each in operands)
+        if operation == "scatter-add":
+            return operands[1].of_people and operands[1].value is None and operands[2].value != 0
+        return params.get("name") in ("median", "quantile", "percentile")
+
+
+def _kinds(equation: Any) -> tuple[str, ...]:
+    return tuple(each.aval.dtype.kind for each in (*equation.invars, *equation.outvars))

@@ -1,0 +1,56 @@
+"""Telling the user what a wait is for: progress bars, and notes on standard error."""
+
+import contextlib
+import importlib.util
+import logging
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+_SLOW_SECONDS = 3.0
+_BAR = "{l_bar}{bar}| {n:,.0f}/{total:,} runs [{elapsed}<{remaining}{postfix}]"
+
+
+class _AboveBars(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        if sys.stderr is not None:
+            tqdm.write(f"jaxepi: {record.getMessage()}", file=sys.stderr)
+
+
+_LOGGER = logging.getLogger("jaxepi")
+_LOGGER.addHandler(_AboveBars())
+_LOGGER.setLevel(logging.INFO)
+_LOGGER.propagate = False
+
+
+def say(text: str) -> None:
+    """Write a note, unless the user has raised the level of the logger "jaxepi"."""
+    _LOGGER.info(text)
+
+
+@contextlib.contextmanager
+def if_slow(text: Callable[[], str]) -> Iterator[None]:
+    """Write a note if the block is still running after a few seconds."""
+    timer = threading.Timer(_SLOW_SECONDS, lambda: say(text()))
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
+def progress_bar(total: int, *, show: bool | None = None, done: int = 0) -> Any:
+    """A tqdm bar that counts runs, and parts of runs. By default it appears only in a terminal or a notebook."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    notebook = hasattr(shell, "kernel")
+    if show is None:
+        show = notebook or (sys.stderr is not None and sys.stderr.isatty())
+    # tqdm.auto would warn in every notebook that lacks ipywidgets.
+    home = "tqdm.notebook" if show and notebook and importlib.util.find_spec("ipywidgets") else "tqdm"
+    return importlib.import_module(home).tqdm(
+        total=total, initial=done, bar_format=_BAR, disable=not show, leave=False, dynamic_ncols=True
+    )

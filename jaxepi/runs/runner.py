@@ -1,0 +1,115 @@
+"""Running a batch of jobs from its start to its end, and keeping what a request asks for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi.arrays.blocks import split
+from jaxepi.arrays.random import Stream
+from jaxepi.compiling.program import cache_width, worth_fusing
+from jaxepi.compiling.run import Run, stacked_steps
+from jaxepi.compiling.segments import Batching
+from jaxepi.engine import checkpoints, parameters
+from jaxepi.engine.engine import TakeOver, engine_for
+from jaxepi.engine.histories import RECORDERS
+from jaxepi.engine.model import Model, blueprint_of
+from jaxepi.engine.request import Request, series_for
+from jaxepi.runs import tables
+from jaxepi.runs.jobs import Batch, Jobs, cut, gathered, some
+from jaxepi.runs.summary import Summary
+
+
+class Runner:
+    """A model and a request. Making one checks the request, and compiles nothing.
+
+    Attributes:
+        outputs: the names of the series, or of the summary's values.
+        bytes_per_run: roughly the working memory of one run.
+        cache_width: the quickest width of batch on a CPU core.
+    """
+
+    def __init__(self, model: Model, request: Request) -> None:
+        self.model, self.request, self._blueprint = model, request, blueprint_of(model)
+        self.series, self._times = series_for(self._blueprint, request), range(request.first, request.last + 1)
+        self._types = {column.name: kind for column, kind in self.series.columns.items()}
+        self.summary = Summary(request.summary, self._types, self._times) if request.summary else None
+        self.outputs = self.summary.names if self.summary else tuple(self._types)
+        self.engine = engine_for(self._blueprint, request, self.series)
+        capacities = self.engine.program.capacities
+        self.bytes_per_run = self.engine.bytes_per_run(capacities) + 16 * len(self._times) * len(self._types)
+        self.cache_width = cache_width(capacities)
+
+    def batching(self, width: int, device: Any, runs: int) -> Batching:
+        """How to make about so many runs in all. On a CPU, a fused loop would copy every step's histories."""
+        copies = device.platform == "cpu" and any(RECORDERS[name].observe for name in self.request.histories)
+        return Batching(width, device, worth_fusing(device, runs / width) and not copies)
+
+    def run(self, jobs: Jobs, batching: Batching, progress: Callable[[float], Any] = lambda runs: None) -> Batch:
+        """Run any number of jobs, a batch at a time. After each segment, `progress` is told how many runs it made."""
+        pieces = [(x, self._batch(some(jobs, x), batching, progress)) for x in cut(range(len(jobs)), batching.width)]
+        return pieces[0][1] if len(pieces) == 1 else gathered(pieces)
+
+    def _batch(self, jobs: Jobs, batching: Batching, progress: Callable[[float], Any]) -> Batch:
+        request, definition, width, runs = self.request, self._blueprint.definition, batching.width, len(jobs)
+        # The last job is repeated to fill the batch.
+        rows = np.minimum(np.arange(width), runs - 1)
+        series = {name: np.zeros((width, len(self._times)), kind) for name, kind in self._types.items()}
+        recorders = {name: RECORDERS[name](definition, request, runs) for name in request.histories}
+
+        def each_run(tree: Any) -> Any:
+            return jax.tree.map(lambda array: np.broadcast_to(array, (width, *array.shape[1:]))[:runs], tree)
+
+        def keep(times: range, seen: Any) -> None:
+            outputs, histories = seen
+            for name, values in split(jax.tree.map(lambda steps: stacked_steps(steps, width), outputs)).items():
+                if name in series:
+                    series[name][:, times.start - request.first : times.stop - request.first] = values
+            for name, observed in histories.items():
+                arrays, structure = jax.tree.flatten(observed)
+                for time, *step in zip(times, *arrays, strict=True):
+                    recorders[name].add(time, jax.tree.unflatten(structure, each_run(step)))
+            progress(runs * len(times) / len(self._times))
+
+        stream = Stream.of_replicates(jobs.seed, jobs.replicate[rows])
+        world, inputs = self.engine.arguments(stream, self._params(jobs, rows, request.first, {}), batching.device)
+        run = Run(self.engine.program, world, inputs, batching, request.last)
+        if jobs.start is None:
+            keep(range(1, 2), run.begin())
+        else:
+            self._resume(run, {name: tables.take(table, rows) for name, table in jobs.start.items()})
+        changes = {time - 1 for time in np.unique(jobs.at).tolist() if request.first < time <= request.last}
+        for stop in sorted({request.last, *changes, *(time for each in recorders.values() for time in each.stops)}):
+            for times, seen in run.advance(stop):
+                keep(times, seen)
+            for recorder in (each for each in recorders.values() if stop in each.stops):
+                recorder.add(stop, each_run(run.world))
+            if stop in changes:
+                run.give(inputs := inputs._replace(params=self._params(jobs, rows, stop + 1, inputs.params)))
+        memory = self._blueprint.survey.usage.read
+        return Batch(
+            {name: values[:runs] for name, values in (self.summary(series) if self.summary else series).items()},
+            {name: recorder.table() for name, recorder in recorders.items()},
+            checkpoints.saved(each_run(run.world), definition, request.last, memory) if request.keep_state else {},
+        )
+
+    def _params(self, jobs: Jobs, rows: np.ndarray, time: int, before: Any) -> dict[str, np.ndarray]:
+        """The parameters in force at a time. One that has not changed keeps its array, which is on the device."""
+        period, found = (jobs.at[rows] <= time).sum(1) - 1, {}
+        for name, default in self._blueprint.defaults.items():
+            values = parameters.on_device(jobs.params[name][rows, period], default)
+            found[name] = before[name] if before and np.array_equal(values, before[name]) else values
+        return found
+
+    def _resume(self, run: Run, state: Any) -> None:
+        checkpoints.require_continuable(state, self._blueprint)
+        needs, time, engine = checkpoints.needs(state), self.request.first - 1, self.engine
+        capacities = engine.program.holding(
+            run.capacities, needs, {name: round(1.25 * x) for name, x in needs.items()}
+        )[0]
+        run.resume(
+            checkpoints.restored(state, time, self._blueprint.definition, capacities, engine.timed), time, capacities
+        )
+        if self.request.new_layers:
+            run.apply(TakeOver(self.request.new_layers))

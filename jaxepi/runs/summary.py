@@ -1,0 +1,60 @@
+"""The user's summary of each replicate's series, traced once and computed on the host's processor."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxepi import checks
+from jaxepi.compiling.stages import Stage
+from jaxepi.engine import mistakes
+from jaxepi.engine.definition import RESERVED_OUTPUTS
+
+
+class Summary:
+    """A function of one replicate's series. It is given 64-bit numbers, since a product of counts can overflow 32.
+
+    Attributes:
+        names: those of the numbers that it gives.
+        digest: a hash of what it computes.
+    """
+
+    def __init__(self, function: Callable[..., Any], types: Mapping[str, Any], times: range) -> None:
+        self._types = {name: np.float64 if kind == np.float32 else np.int64 for name, kind in types.items()}
+
+        def summarised(*series: jax.Array) -> list[jax.Array]:
+            with mistakes.explained("summary"):
+                found = function(_Outputs(zip(types, series, strict=True), time=jnp.arange(times.start, times.stop)))
+                if not isinstance(found, Mapping) or not found or any(jnp.ndim(value) for value in found.values()):
+                    raise TypeError(
+                        'it must return a mapping of names to single numbers, as in {"peak": out["i_num"].max()}.'
+                    )
+                self.names = tuple(map(str, found))
+                return [jnp.asarray(value) for value in found.values()]
+
+        with jax.enable_x64(True):
+            traced = jax.make_jaxpr(summarised)(*(np.zeros(len(times), kind) for kind in self._types.values()))
+        if taken := [name for name in self.names if name in RESERVED_OUTPUTS]:
+            raise ValueError(f"The summary's name {taken[0]!r} is taken by a column of the results. Choose another.")
+        traced = core.ClosedJaxpr(traced.jaxpr, [np.array(each) for each in traced.consts])
+        self._stage = Stage("the summary", traced, (0,) * len(types), (0,) * len(self.names))
+        self.digest = self._stage.digest
+        self._compiled: dict[int, Any] = {}
+
+    def __call__(self, series: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """(runs, 1) values, from (runs, times) series."""
+        device, width = jax.local_devices(backend="cpu")[0], len(next(iter(series.values())))
+        with jax.enable_x64(True):
+            if width not in self._compiled:
+                self._compiled[width] = self._stage.compiled([True], width, device).result()
+            arguments = jax.device_put([series[name].astype(kind) for name, kind in self._types.items()], device)
+            values = self._compiled[width](*arguments)
+        return {name: np.asarray(each)[:, None] for name, each in zip(self.names, values, strict=True)}
+
+
+class _Outputs(dict[str, jax.Array]):
+    def __missing__(self, name: str) -> jax.Array:
+        raise ValueError(checks.unknown("output", name, self))

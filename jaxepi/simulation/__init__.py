@@ -1,0 +1,1 @@
+"""`simulate`, which joins the runner to the results."""

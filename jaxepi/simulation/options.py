@@ -1,0 +1,124 @@
+"""Checking `simulate`'s options, and turning them into a request for the engine."""
+
+import functools
+import inspect
+import os
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ParamSpec, TypeVar
+
+from jaxepi import checks, storage
+from jaxepi.engine.blueprint import Blueprint
+from jaxepi.engine.histories import RECORDERS
+from jaxepi.engine.request import Request
+from jaxepi.results.checkpoint import Checkpoint, contents
+from jaxepi.results.results import Results
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+_EPIMODEL_NAMES = {"nsims": "replicates", "nsteps": "steps", "verbose": "progress"}
+
+
+def naming_nearest_option(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Have a function of a model answer a mistyped option with the nearest valid one."""
+    valid = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        for name in options.keys() - set(valid):
+            if name in getattr(args[0] if args else options.get("model"), "parameters", ()):
+                raise TypeError(f"{name} is a parameter of the model: write params={{{name!r}: ...}}.")
+            if name in _EPIMODEL_NAMES:
+                raise TypeError(f"Unknown option {name!r}. Did you mean {_EPIMODEL_NAMES[name]!r}?")
+            raise TypeError(checks.unknown("option", name, valid[1:]))
+        return function(*args, **options)
+
+    return checked
+
+
+def starting_point(model: Blueprint, start: Any) -> Checkpoint | None:
+    """The checkpoint that `start` stands for, if this model can continue from it."""
+    if start is None:
+        return None
+    if isinstance(start, Results):
+        start = start.checkpoint
+    if not isinstance(start, Checkpoint):
+        hint = "load(path)" if isinstance(start, str | os.PathLike) else "simulate(..., checkpoint=True)"
+        raise TypeError(f"start must be a checkpoint or results that have one, from {hint}, not {start!r}.")
+    saved, ours = storage.plain(contents(start)[0].structure), storage.plain(model.structure)
+    for key in ours | saved:
+        if ours.get(key) != saved.get(key):
+            raise ValueError(
+                f"This model cannot continue from the checkpoint: its {key} are {ours.get(key)}, and the checkpoint's "
+                f"are {saved.get(key)}. Give the stopped run everything that its continuations need."
+            )
+    return start
+
+
+def make_request(
+    model: Blueprint,
+    *,
+    start: Checkpoint | None,
+    steps: Any,
+    outputs: Any,
+    by: Any,
+    monitor: Any,
+    histories: Any,
+    people_at: Any,
+    summary: Any,
+    checkpoint: Any,
+) -> Request:
+    """What each run is to keep. The engine checks the names in it against the model."""
+    if steps is None and model.steps is None:
+        raise ValueError("This model has no number of steps of its own. Give steps=.")
+    last = checks.whole_number("steps", model.steps if steps is None else steps, low=1)
+    first = start.time + 1 if start else 1
+    if last < first:
+        raise ValueError(
+            f"The checkpoint is at time {first - 1}, and steps={last} is the time at which to stop. "
+            f"For {last} more steps, give steps={first - 1 + last}."
+        )
+    recorded = _names("histories", histories)
+    for name in recorded:
+        checks.require_known("history", name, RECORDERS)
+    if people_at is None:
+        people_at = [last] if "people" in recorded else []
+    times = people_at if isinstance(people_at, Iterable) else [people_at]
+    times = sorted({checks.whole_number("A time in people_at", time, first, last) for time in times})
+    if summary is not None and not callable(summary):
+        raise TypeError("summary must be a function, such as lambda r: {'peak': r['i_num'].max()}.")
+    if not isinstance(checkpoint, bool):
+        raise TypeError(f"checkpoint is True or False, not {checkpoint!r}. Save it with results.checkpoint.save(path).")
+    if outputs is not None and not (outputs := _names("outputs", outputs)):
+        raise ValueError("outputs is empty. Name at least one, or leave it out to keep them all.")
+    saved = {name: contents(start)[0].layer_digests.get(name) for name in model.layers} if start else {}
+    return Request(
+        first=first,
+        last=last,
+        outputs=outputs,
+        by=_names("by", by),
+        monitor=_monitored(model, monitor),
+        histories=tuple(name for name in RECORDERS if (bool(times) if name == "people" else name in recorded)),
+        people_at=tuple(times),
+        summary=summary,
+        keep_state=checkpoint,
+        new_layers=tuple(name for name, code in saved.items() if code != model.layers[name]),
+    )
+
+
+def _names(option: str, value: Any) -> tuple[str, ...]:
+    if value is not None and (isinstance(value, Mapping) or not isinstance(value, Iterable)):
+        raise TypeError(f"{option} must be a name or a list of names, not {value!r}.")
+    return tuple(dict.fromkeys(checks.names(value)))
+
+
+def _monitored(model: Blueprint, monitor: Any) -> tuple[tuple[str, str], ...]:
+    if monitor is None:
+        return ()
+    if isinstance(monitor, str):
+        monitor = dict.fromkeys(model.definition.layers, monitor)
+    if not (isinstance(monitor, Mapping) and monitor and all(isinstance(it, str) for it in monitor.values())):
+        raise TypeError("monitor must be a formula for all the model's layers, or a mapping from layers to formulas.")
+    for layer in monitor:
+        checks.require_known("layer", layer, model.definition.layers)
+    return tuple(monitor.items())

@@ -1,0 +1,172 @@
+"""Running a model."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxepi import checks, storage
+from jaxepi.compiling.digests import digest
+from jaxepi.engine.model import Model, blueprint_of
+from jaxepi.messages import progress_bar
+from jaxepi.results.checkpoint import Checkpoint, contents
+from jaxepi.results.collecting import Collector, EveryReplicate, RunningStatistics
+from jaxepi.results.design import Design
+from jaxepi.results.frames import Names
+from jaxepi.results.results import Results
+from jaxepi.results.streaming import streaming, tables_digest
+from jaxepi.runs.cluster import require_client
+from jaxepi.runs.dispatch import dispatch
+from jaxepi.runs.plan import Plan, Start
+from jaxepi.runs.planning import JobMaker, make_plan
+from jaxepi.runs.runner import Runner
+from jaxepi.simulation import options
+
+
+@options.naming_nearest_option
+def simulate(
+    model: Model,
+    *,
+    steps: int | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    params: Mapping[str, Any] | None = None,
+    scenarios: Mapping[Any, Mapping[str, Any]] | pd.DataFrame | storage.PathLike | Iterable[str] | None = None,
+    draws: pd.DataFrame | Mapping[str, Any] | None = None,
+    outputs: Names = None,
+    by: Names = None,
+    monitor: str | Mapping[str, str] | None = None,
+    histories: Names = None,
+    people_at: int | Iterable[int] | None = None,
+    summary: Callable[[Mapping[str, Any]], Mapping[str, Any]] | None = None,
+    keep: str = "replicates",
+    start: Checkpoint | Results | None = None,
+    checkpoint: bool = False,
+    out: storage.PathLike | None = None,
+    client: Any = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Results:
+    """Run replicates of a model's scenarios, on every core and device.
+
+    A replicate's random numbers depend on the seed and its own number alone. So scenarios share them, and results do
+    not depend on the batch size, the devices, or what else is run.
+
+    Args:
+        model: the model.
+        steps: the last time; by default the model's own. Time 1 is the initial state.
+        replicates: how many of each scenario. By default 1, or as many as `start` has, or one for each row of `draws`.
+        seed: by default 0, or that of `start`.
+        params: values for every scenario. Here and in a scenario, `{50: 0.1}` is a value from time 50 on.
+        scenarios: `{name: {parameter: value}}`, a DataFrame or CSV file with a row for each scenario and time, or the
+            names of the model's own. By default one is run, with the model's parameters. A scenario's values take
+            precedence over `params` and `draws`.
+        draws: parameters that differ between replicates and are shared by scenarios. Either a DataFrame, whose rows
+            are taken in turn, or resampled if it has a `weight` column; or a mapping to scipy.stats distributions.
+        outputs: the outputs to keep; by default all.
+        by: attributes by which counts and means of people are also split, in columns such as `i_num_infant`.
+        monitor: a formula whose statistics are reported for every layer, or a mapping from layers to formulas.
+        histories: any of "transmissions", "spells" and "people".
+        people_at: the times at which the history "people" is taken; by default the last.
+        summary: a function, in jax.numpy, from one replicate's outputs (arrays by name, with "time") to a mapping of
+            single numbers. Only those numbers are kept.
+        keep: "replicates" keeps each replicate's values; "statistics" keeps only running means and quantiles.
+        start: a checkpoint, or results that have one, to continue from. The parameters in force there carry on.
+        checkpoint: whether to keep the final state, as `Results.checkpoint`.
+        out: a folder to which results are written as they come, and from which they are read when needed. If the run
+            is cut short, the same call resumes it.
+        client: a `dask.distributed.Client` whose workers make the runs.
+        batch_size: the runs that a device makes at once; by default what suits its cache or memory.
+        progress: whether to show a progress bar; by default in a terminal or a notebook.
+
+    Raises:
+        MemoryError: if the results would not fit in memory. The message says how to stream them.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"simulate takes a Model, such as models.rsv() or Model(...), not {type(model).__name__}.")
+    checks.require_known("choice of keep", keep, ("replicates", "statistics"))
+    require_client(client)
+    if batch_size is not None:
+        checks.whole_number("batch_size", batch_size, low=1)
+    if not isinstance(out, str | os.PathLike | None):
+        raise TypeError(f"out must be the path of a folder, not {out!r}.")
+    blueprint = blueprint_of(model)
+    start = options.starting_point(blueprint, start)
+    request = options.make_request(
+        blueprint,
+        start=start,
+        steps=steps,
+        outputs=outputs,
+        by=by,
+        monitor=monitor,
+        histories=histories,
+        people_at=people_at,
+        summary=summary,
+        checkpoint=checkpoint,
+    )
+    if keep == "statistics" and (request.histories or checkpoint):
+        raise ValueError(
+            "Histories and checkpoints belong to single replicates, which keep='statistics' discards. "
+            "Leave keep out, and give out= if they do not fit in memory."
+        )
+    earlier, state = contents(start) if start else (None, {})
+    saved = Start(earlier.plan, state) if earlier else None
+    plan = make_plan(
+        blueprint,
+        request,
+        replicates=replicates,
+        seed=seed,
+        params=params,
+        scenarios=scenarios,
+        draws=draws,
+        start=saved,
+    )
+    runner = Runner(model, request)
+    design = _design(runner, plan, earlier)
+
+    with contextlib.ExitStack() as stack:
+        collector: Collector
+        if out is not None:
+            call = {
+                "model": blueprint.digest,
+                "steps": request.last,
+                "monitor": (request.monitor, digest(runner.series.monitors)),
+                "summary": runner.summary and runner.summary.digest,
+                "start": earlier and (tables_digest(state), request.new_layers),
+            }
+            collector = stack.enter_context(streaming(out, design, keep, call))
+        elif keep == "statistics":
+            collector = RunningStatistics(design)
+        else:
+            collector = EveryReplicate(design, model.population.size)
+        wanted = collector.wanted()
+        bar = stack.enter_context(progress_bar(plan.runs, show=progress, done=plan.runs - sum(map(len, wanted))))
+        jobs = JobMaker(plan, request.last, saved)
+        dispatch(runner, wanted, jobs, collector.receive, client=client, batch_size=batch_size, bar=bar)
+        return Results(design, collector.data())
+
+
+def _design(runner: Runner, plan: Plan, earlier: Design | None) -> Design:
+    blueprint, request = blueprint_of(runner.model), runner.request
+    columns = [] if request.summary else list(runner.series.columns)
+    is_open = blueprint.survey.open or (earlier and earlier.closed_size is None)
+    return Design(
+        model=blueprint.name,
+        plan=plan,
+        first=request.first,
+        last=request.last,
+        summary=bool(request.summary),
+        outputs=runner.outputs,
+        flows=tuple(column.name for column in columns if column.output in blueprint.survey.flows),
+        from_flows=(),
+        groups={column.name: tuple(column) for column in columns if column.attribute is not None},
+        histories=request.histories,
+        people_at=request.people_at,
+        state=("people", "ties", "variables") if request.keep_state else (),
+        closed_size=None if is_open else blueprint.definition.population.size,
+        layers=tuple(blueprint.definition.layers),
+        structure=blueprint.structure,
+        layer_digests=blueprint.layers if request.keep_state else {},
+    )

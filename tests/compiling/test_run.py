@@ -1,0 +1,106 @@
+"""A run in segments: growing, resampling, and the two ways of making its steps."""
+
+import logging
+
+import jax
+import numpy as np
+import pytest
+
+import jaxepi as je
+from jaxepi import messages
+from jaxepi.arrays.random import Stream
+from jaxepi.compiling import program
+from jaxepi.compiling.run import Run
+from jaxepi.compiling.segments import Batching
+from jaxepi.engine.request import Request
+from jaxepi.runs.runner import Runner
+from tests.runs.small_models import assert_same, assert_same_series, coins, epidemic
+
+
+def crowding(*more):
+    """People move one by one into one household, whose ties go from 0 to 7,140."""
+    people = je.Population({"home": np.arange(120)})
+    return je.Model(
+        people,
+        layers={"home": je.household_layer(people, "home")},
+        states=["s"],
+        processes=[lambda sim: sim.set(home=0, where=sim.ids < sim.time), *more],
+        outputs={"ends": lambda sim: sim.sum(sim.degree())},
+        steps=120,
+    )
+
+
+def test_ties_that_grow_many_times_over_say_so_compile_little_and_repeat_no_step(capsys, compilations):
+    made = []
+    model = crowding(lambda sim: jax.debug.callback(lambda time: made.append(int(time)), sim.time) or sim)
+    runs = je.simulate(model, batch_size=1)
+    time = np.arange(1, 121)
+    np.testing.assert_array_equal(runs["ends"][0, 0], time * (time - 1))
+    assert sorted(made) == list(range(2, 121))
+    notes = [line for line in capsys.readouterr().err.splitlines() if "ties of layer 'home' outgrew" in line]
+    assert 1 <= len(notes) <= 3
+    compilations.clear()
+    je.simulate(model, batch_size=1)
+    assert not compilations and not capsys.readouterr().err
+
+
+@pytest.mark.parametrize("build", [epidemic, crowding])
+def test_a_fused_loop_gives_what_stages_do(build, monkeypatch):
+    call = {"replicates": 3, "checkpoint": True}
+    staged = je.simulate(build(), **call)
+    monkeypatch.setattr(program, "_BATCHES_WORTH_FUSING", 0)
+    assert_same_series(je.simulate(build(), **call), staged)
+
+
+def test_histories_on_an_accelerators_path_are_the_same(monkeypatch):
+    call = {"replicates": 2, "steps": 70, "histories": ["transmissions", "spells"]}
+    staged = je.simulate(epidemic(), **call)
+    monkeypatch.setattr(Runner, "batching", lambda _, width, device, runs: Batching(width, device, fused=True))
+    fused = je.simulate(epidemic(), **call)
+    assert_same(fused.transmissions(), staged.transmissions())
+    assert_same(fused.spells(), staged.spells())
+
+
+def test_a_resampled_replicate_has_anothers_world_and_its_own_random_numbers():
+    model, device = epidemic(), jax.devices()[0]
+    engine = Runner(model, Request(1, 20)).engine
+    params = {name: np.full((32, *np.shape(value)), value, np.float32) for name, value in model.parameters.items()}
+
+    def begun(numbers):
+        arguments = engine.arguments(Stream.of_replicates(0, numbers), params, device)
+        run = Run(engine.program, *arguments, Batching(32, device), 20)
+        run.begin()
+        assert [times for times, _ in run.advance(10)] == [range(2, 11)]
+        return run, arguments[1]
+
+    (mixed, inputs), (copies, _) = begun(np.arange(32)), begun(np.full(32, 7))
+    mixed.resample(np.full(32, 7))
+    copies.give(inputs)
+    for run in (mixed, copies):
+        list(run.advance(20))
+    jax.tree.map(np.testing.assert_array_equal, mixed.world, copies.world)
+    assert len(np.unique(mixed.world.columns["status"], axis=0)) == 32
+
+
+def test_a_slow_compilation_says_what_and_why_unless_silenced(capsys, monkeypatch):
+    def run(share):
+        je.simulate(coins().replace(processes=[lambda sim: sim.record(heads=sim.chance(share))]))
+        return capsys.readouterr().err
+
+    monkeypatch.setattr(messages, "_SLOW_SECONDS", 0.0)
+    assert "jaxepi: compiling 'coins'" in (note := run(0.123)) and "because it is new, or has changed" in note
+    assert not run(0.123)
+    logger = logging.getLogger("jaxepi")
+    logger.setLevel(logging.WARNING)
+    try:
+        assert not run(0.456)
+    finally:
+        logger.setLevel(logging.INFO)
+
+
+def test_a_long_task_moves_the_progress_bar_before_it_ends(monkeypatch):
+    moves = []
+    monkeypatch.setattr("jaxepi.runs.dispatch._SECONDS_BETWEEN_REPORTS", 0.001)
+    monkeypatch.setattr("tqdm.tqdm.update", lambda _, runs: moves.append(runs))
+    je.simulate(coins(), replicates=8, steps=20_000, progress=True)
+    assert sum(moves) == 8 and 0 < max(moves) < 8
