@@ -10,7 +10,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, NoReturn
 
-from jaxepi import checks
+from jaxepi import checks, messages
 from jaxepi.reports.folders import output_folder
 from jaxepi.version import __version__
 
@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 0 for success, 2 for bad input and 130 if interrupted."""
     arguments = _parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), messages.only_if_watched():
             warnings.showwarning = _show_warning
             arguments.command(arguments)
             sys.stdout.flush()

@@ -32,6 +32,16 @@ def say(text: str) -> None:
 
 
 @contextlib.contextmanager
+def only_if_watched() -> Iterator[None]:
+    """Write no notes in the block unless standard error is a terminal."""
+    was, _LOGGER.disabled = _LOGGER.disabled, not sys.stderr.isatty()
+    try:
+        yield
+    finally:
+        _LOGGER.disabled = was
+
+
+@contextlib.contextmanager
 def if_slow(text: Callable[[], str]) -> Iterator[None]:
     """Write a note if the block is still running after a few seconds."""
     timer = threading.Timer(_SLOW_SECONDS, lambda: say(text()))

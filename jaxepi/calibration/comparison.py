@@ -45,7 +45,7 @@ class Comparison:
         self._first = self.rows["first"].fillna(opening).to_numpy()
         self._last = self.rows["last"].fillna(steps).to_numpy()
         self._settings = {
-            name: _Setting(self.rows[name].tolist())
+            name: _ByRow(self.rows[name].tolist())
             for name in ("population", "fraction", "sd", "dispersion")
             if name in self.rows
         }
@@ -145,7 +145,7 @@ class Comparison:
         return float(loss)
 
 
-class _Setting:
+class _ByRow:
     """A number for each row of a target, some of which are the values of parameters."""
 
     def __init__(self, entries: list[float | str]) -> None:

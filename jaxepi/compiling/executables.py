@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import jaxlib
 
-from jaxepi import arrays, machine
+from jaxepi import machine
 from jaxepi.compiling import cache
 from jaxepi.compiling.digests import digest
 from jaxepi.version import __version__
@@ -48,15 +48,14 @@ def executable(
     """A function of arrays, compiled for a device. XLA works in other threads, so the caller can go on to the next.
 
     Args:
-        code: a digest of all that the function does; None if there is none, and nothing can be reused.
+        code: a digest of all that the function does and of its shapes, or None if nothing can be reused.
         function: gives a list of arrays. It is traced only if it has to be compiled.
         shapes: the shape and type of each argument.
         device: where it runs.
     """
     if code is None:
         return _compilers().submit(_compile, _lowered(function, shapes, device), device, None)
-    settings = [jax.config.values.get(name) for name in _SETTINGS]
-    key = digest(code, [(each.shape, each.dtype) for each in shapes], settings, _environment(device))
+    key = _key(code, device)
     with _keeping:
         found = _kept.pop((key, device), None)
         if found is None or (found.done() and found.exception()):
@@ -67,6 +66,15 @@ def executable(
         if len(_kept) > _MOST_KEPT:
             del _kept[next(iter(_kept))]
         return found
+
+
+def exists(code: str | None, device: Any) -> bool:
+    """Whether a function has been compiled, by this process or another."""
+    return code is not None and ((_key(code, device), device) in _kept or cache.read(_key(code, device)) is not None)
+
+
+def _key(code: str, device: Any) -> str:
+    return digest(code, [jax.config.values.get(name) for name in _SETTINGS], _environment(device))
 
 
 @functools.cache
@@ -114,8 +122,9 @@ def _environment(device: Any) -> str:
     with contextlib.suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         processor = sorted({line for line in lines if line.startswith(("model name", "flags", "Features"))})
-    # The package's rules for batching are applied after a function is traced.
-    rules = [file.read_text(encoding="utf-8") for file in sorted(Path(arrays.__file__).parent.glob("*.py"))]
+    # The package's rules for batching, and its loop over steps, are applied after a function is traced.
+    files = [file for part in ("arrays", "compiling") for file in (Path(__file__).parents[1] / part).glob("*.py")]
+    rules = [file.read_text(encoding="utf-8") for file in sorted(files)]
     versions = (__version__, jax.__version__, jaxlib.__version__, device.client.platform_version)
     target = (platform.machine(), processor, device.platform, device.device_kind, device.id)
     return digest(versions, target, options(device), os.environ.get("XLA_FLAGS"), rules)

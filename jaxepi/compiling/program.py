@@ -2,32 +2,37 @@
 
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxepi import messages
 from jaxepi.arrays.faults import capacity_for
-from jaxepi.compiling.segments import Batching, Stepping
+from jaxepi.compiling import loop
+from jaxepi.compiling.segments import Stepping
 from jaxepi.compiling.stages import Staged
+from jaxepi.compiling.wiring import Wiring
 
 Capacities = Mapping[str, int]
 """The length of each buffer. A layer's are named `<layer>/<buffer>`; "people" has no such owner."""
 
 INIT, STEP = "init", "step"
 
-# A step's calls from Python take about 0.1 ms. Over this many batches they take as long as compiling the fused loop.
-_BATCHES_WORTH_FUSING = 256
-_MOST_GROWTH = 4
+# Calls from Python add about a millisecond to a step. Over more batches than this, compiling a loop takes less time.
+_MOST_BATCHES_BORROWING = 16
+_MOST_GROWTH = 10
+
+
+class Batching(NamedTuple):
+    """How replicates run together: how many, on which device, and about how many such batches there will be."""
+
+    width: int
+    device: Any
+    batches: float = 1
 
 
 def cache_width(capacities: Capacities) -> int:
     """The quickest width of batch on a CPU core: wide enough to spread overheads, and still in its cache."""
     slots = sum(length for name, length in capacities.items() if name == "people" or name.endswith("/ties"))
     return 2 ** (min(max(200_000 // slots, 1), 32).bit_length() - 1)
-
-
-def worth_fusing(device: Any, batches: float) -> bool:
-    """Whether a job of this many batches should run its steps as one compiled loop."""
-    return device.platform != "cpu" or batches > _BATCHES_WORTH_FUSING
 
 
 class Program:
@@ -39,6 +44,7 @@ class Program:
             `(world, seen, signals)`.
         capacities: those with which every run starts.
         resized: a batch's world on the host, with larger capacities.
+        lends: whether other programs may borrow its stages.
     """
 
     def __init__(
@@ -47,7 +53,10 @@ class Program:
         function: Callable[[Any, Capacities], Callable[..., Any]],
         capacities: Capacities,
         resized: Callable[[Any, Capacities], Any],
+        *,
+        lends: bool = False,
     ) -> None:
+        self._lends = lends
         self.name, self.capacities, self.resized, self._function = name, capacities, resized, function
         self._larger: list[Capacities] = []
         self._traced: dict[Any, Staged] = {}
@@ -69,28 +78,39 @@ class Program:
         batching: Batching,
     ) -> Stepping:
         """The first of some functions that will run in turn. They are all compiled now, side by side."""
-        if found := self._steppings.get((keys[0], *capacities.values(), *varies, batching)):
+        few = batching.batches <= _MOST_BATCHES_BORROWING
+
+        def known(key: Hashable) -> tuple[Any, Stepping | None]:
+            shaped = (key, *capacities.values(), *varies, batching.width, batching.device)
+            found = self._steppings.get(shaped)
+            return shaped, found if found and (found.loop or few or key != STEP) else None
+
+        if found := known(keys[0])[1]:
             return found
         made: dict[Any, Stepping] = {}
+        reason = (
+            "this run needs it for another size of batch or job" if self._steppings else "it is new, or has changed"
+        )
+        reason = reason if capacities is self.capacities else "its buffers have grown"
 
         def note() -> str:
             parts = [label for each in list(made.values()) for label, code in each.compiling if not code.done()]
-            waiting = ", ".join(dict.fromkeys(label or "the processes" for label in parts))
-            reason = "it is new, or has changed" if capacities is self.capacities else "its buffers have grown"
-            if known_before and capacities is self.capacities:
-                reason = "this run has another size of batch, or another start"
-            return f"compiling {self.name}{f' ({waiting})' * bool(waiting)}, because {reason}. Later runs reuse it."
+            waiting = f" ({', '.join(dict.fromkeys(parts))})" if parts else ""
+            return f"compiling {self.name}{waiting}, because {reason}. Later runs reuse it."
 
         with self._lock, messages.if_slow(note):
-            known_before = bool(self._steppings)
             for key in keys:
-                shaped = (key, *capacities.values(), *varies, batching)
-                made[shaped] = stepping = self._steppings.get(shaped) or Stepping(
-                    self.traced(key, capacities, arguments), varies, capacities, batching, repeated=key == STEP
-                )
-                varies = [*stepping.gives, *varies[len(stepping.gives) :]]
+                shaped, stepping = known(key)
+                if stepping is None:
+                    staged = self.traced(key, capacities, arguments)
+                    wiring = Wiring(staged, varies, capacities, batching.width, batching.device, key == STEP)
+                    stepping = Stepping(wiring, looped=key == STEP and not (few and _can_borrow(wiring)))
+                made[shaped], varies = stepping, [*stepping.wiring.gives, *varies[len(stepping.wiring.gives) :]]
             for stepping in made.values():
-                stepping.wait()
+                for _, code in stepping.compiling:
+                    code.result()
+                if stepping.loop and self._lends:
+                    stepping.loop.lend()
             self._steppings |= made
             return next(iter(made.values()))
 
@@ -110,3 +130,10 @@ class Program:
                         larger[other] = max(larger[other], capacity_for(length * growth))
             self._larger.append(larger)
             return larger, True
+
+
+def _can_borrow(wiring: Wiring) -> bool:
+    """Whether most of a step is compiled already, in the loops of other steps, and its own loop is not."""
+    sizes = [len(stage.traced.jaxpr.eqns) for stage in wiring.staged.stages]
+    lent = sum(size for number, size in enumerate(sizes) if loop.borrowed(wiring, number))
+    return 3 * lent > sum(sizes) and not loop.is_compiled(wiring)

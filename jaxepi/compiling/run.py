@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi import messages
-from jaxepi.compiling.program import INIT, STEP, Capacities, Program
-from jaxepi.compiling.segments import Batching, Segment
+from jaxepi.compiling.program import INIT, STEP, Batching, Capacities, Program
+from jaxepi.compiling.segments import Segment
 
 # A run that outgrows its buffers again asks for more to spare, so that it compiles only a few times.
 _LEAST_GROWTH = (1.25, 2.5, 4.0)
@@ -31,7 +31,7 @@ class Run:
     def __init__(self, program: Program, world: Any, inputs: Any, batching: Batching, last: int) -> None:
         self.time, self.capacities = 0, program.capacities
         self._program, self._batching, self._last = program, batching, last
-        self._first_needs: dict[str, tuple[int, int]] = {}
+        self._trends: dict[str, tuple[int, int, int]] = {}
         self._grown, self._given, self._inputs = 0, list[Any](), list[jax.Array]()
         self._world, self._world_tree = self._placed(world)
         self.give(inputs)
@@ -85,7 +85,7 @@ class Run:
         keys = (key, STEP) if key != STEP and self._last > 1 else (key,)
         stepping = self._program.compiled(keys, self.capacities, self._arguments, self._varies(), self._batching)
         world, width = self._world, self._batching.width
-        for place, varies in enumerate(stepping.varies):
+        for place, varies in enumerate(stepping.wiring.varies[: len(world)]):
             if varies and len(world[place]) < width:
                 world[place] = self._placed(np.repeat(np.asarray(world[place]), width, 0))[0][0]
         segment = stepping.run(world, self._inputs, steps)
@@ -97,12 +97,12 @@ class Run:
         return segment
 
     def _read(self, segment: Segment) -> None:
-        """Raise the first error of a segment, and note what its buffers needed at first."""
+        """Raise the first error of a segment, and note what its buffers needed at first and last."""
         errors = []
         for order, signals in enumerate(segment.signals or ()):
             for place, name in enumerate(signals.buffers):
-                if name not in self._first_needs:
-                    self._first_needs[name] = (self.time + 1, int(signals.values[0][:, place].max()))
+                first, latest = (int(signals.values[step][:, place].max()) for step in (0, -1))
+                self._trends[name] = (*self._trends.get(name, (self.time + 1, first))[:2], latest)
             if signals.errors and (flags := np.asarray(signals.values)[..., len(signals.buffers) :]).any():
                 step, place = np.argwhere(flags.any(1))[0]
                 errors.append((step, order, signals.errors[place]))
@@ -113,9 +113,10 @@ class Run:
     def _grow(self, needs: Capacities) -> None:
         now, wanted = self.time + 1, {}
         for name, need in needs.items():
-            then, first = self._first_needs.get(name, (now, need))
-            trend = (need - first) * min((self._last - now) / max(now - then, 1), _HORIZON)
-            wanted[name] = round(np.clip(need + trend, need * _LEAST_GROWTH[self._grown], need * _LEAST_GROWTH[-1]))
+            # The step that overflowed is left out of the trend, since it may be a jump that will not recur.
+            then, first, latest = self._trends.get(name, (now, 0, 0))
+            trend = (latest - first) * min((self._last - now) / max(now - then, 1), _HORIZON)
+            wanted[name] = round(max(need + trend, need * _LEAST_GROWTH[self._grown]))
         larger, is_new = self._program.holding(self.capacities, needs, wanted)
         self._world = self._placed(self._program.resized(self.world, larger))[0]
         if is_new:

@@ -66,7 +66,8 @@ class Stage:
             jax.ShapeDtypeStruct((width if varies[place] else 1, *each.shape), each.dtype)
             for place, each in zip(self.inputs, self.traced.in_avals, strict=True)
         ]
-        return executables.executable(self.digest, self.batched(varies), shapes, device)
+        code = self.digest and digest(self.digest, [shape.shape for shape in shapes])
+        return executables.executable(code, self.batched(varies), shapes, device)
 
 
 class Staged:

@@ -72,7 +72,7 @@ class Engine:
         for name, dynamics in blueprint.dynamics.items():
             if every or name in seen or name not in blueprint.unbuilt:
                 capacities |= {f"{name}/{buffer}": length for buffer, length in dynamics.capacities().items()}
-        self.program = Program(repr(blueprint.name), self.function, capacities, self._resized)
+        self.program = Program(repr(blueprint.name), self.function, capacities, self._resized, lends=True)
         self._shared: dict[Any, Any] = {}
 
     def arguments(self, stream: Stream, params: Mapping[str, Any], device: Any) -> tuple[World, Inputs]:
@@ -127,10 +127,11 @@ class Engine:
 
     def _resized(self, world: World, capacities: Capacities) -> World:
         width, people = max(map(len, jax.tree.leaves(world))), capacities["people"]
-        what = f"The population or its ties grew so much that a batch of {width:,} replicates"
-        machine.require_memory(
-            width * self.bytes_per_run(capacities), what, "If that is meant, give a smaller batch_size."
-        )
+        first = self.program.capacities
+        name = "people" if people > first["people"] else max(first, key=lambda name: capacities[name] / first[name])
+        what = f"The run needs {capacities[name]:,} slots in {name!r}, and a batch of {width:,} would not fit. It"
+        advice = "If that growth is meant, give a smaller batch_size."
+        machine.require_memory(width * self.bytes_per_run(capacities), what, advice)
         return world._replace(
             active=slots.padded(world.active, people, False),
             ids=slots.padded(world.ids, people, -1),

@@ -7,6 +7,7 @@ import weakref
 from typing import Any
 
 from jaxepi import machine
+from jaxepi.compiling.program import Batching
 from jaxepi.engine.model import Model
 from jaxepi.runs.devices import local_layout
 from jaxepi.runs.jobs import Batch, Jobs
@@ -73,4 +74,4 @@ def _width(model: bytes, request: bytes, runs: int, batch_size: int | None) -> i
 
 def _run(model: bytes, request: bytes, jobs: Jobs, width: int, planned: int) -> Batch:
     runner = _runner(model, request)
-    return runner.run(jobs, runner.batching(width, machine.devices()[0], planned))
+    return runner.run(jobs, Batching(width, machine.devices()[0], planned / width))

@@ -10,6 +10,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 from jaxepi import checks
+from jaxepi.compiling.program import Batching
 from jaxepi.runs import tables
 from jaxepi.runs.cluster import Cluster, require_client
 from jaxepi.runs.devices import local_layout
@@ -92,7 +93,7 @@ class _Machine:
         layout = local_layout(runner, runs, batch_size)
         self.width, self.window = layout.width, 3 * layout.threads * len(layout.devices)
         self._pools = [
-            (runner.batching(layout.width, device, planned), ThreadPoolExecutor(layout.threads, "jaxepi"))
+            (Batching(layout.width, device, planned / layout.width), ThreadPoolExecutor(layout.threads, "jaxepi"))
             for device in layout.devices
         ]
         self._runner, self._turns, self._stop = runner, itertools.cycle(self._pools), threading.Event()

@@ -102,7 +102,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Start:
+class Origin:
     """The end of some earlier runs, from which new ones continue: their plan, and their state's tables."""
 
     plan: Plan

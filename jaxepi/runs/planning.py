@@ -18,7 +18,7 @@ from jaxepi.engine.request import Request
 from jaxepi.runs import draws as drawing
 from jaxepi.runs import tables
 from jaxepi.runs.jobs import Jobs
-from jaxepi.runs.plan import Plan, Start
+from jaxepi.runs.plan import Origin, Plan
 from jaxepi.runs.scenarios import read_scenarios
 
 
@@ -31,7 +31,7 @@ def make_plan(
     params: Any,
     scenarios: Any,
     draws: Any,
-    start: Start | None,
+    start: Origin | None,
 ) -> Plan:
     """The plan for `simulate`'s arguments."""
     defaults = dict(model.defaults)
@@ -86,7 +86,7 @@ def origins(saved: Plan, scenarios: Mapping[str, Any]) -> list[str]:
 class JobMaker:
     """Makes the jobs of any runs of a plan, so that those of all runs never have to be in memory."""
 
-    def __init__(self, plan: Plan, last: int, start: Start | None) -> None:
+    def __init__(self, plan: Plan, last: int, start: Origin | None) -> None:
         self._plan, self._start = plan, start
         periods = [plan.periods(scenario, last) for scenario in plan.scenarios]
         most = max(map(len, periods))

@@ -8,9 +8,8 @@ import numpy as np
 
 from jaxepi.arrays.blocks import split
 from jaxepi.arrays.random import Stream
-from jaxepi.compiling.program import cache_width, worth_fusing
+from jaxepi.compiling.program import Batching, cache_width
 from jaxepi.compiling.run import Run, stacked_steps
-from jaxepi.compiling.segments import Batching
 from jaxepi.engine import checkpoints, parameters
 from jaxepi.engine.engine import TakeOver, engine_for
 from jaxepi.engine.histories import RECORDERS
@@ -40,11 +39,6 @@ class Runner:
         capacities = self.engine.program.capacities
         self.bytes_per_run = self.engine.bytes_per_run(capacities) + 16 * len(self._times) * len(self._types)
         self.cache_width = cache_width(capacities)
-
-    def batching(self, width: int, device: Any, runs: int) -> Batching:
-        """How to make about so many runs in all. On a CPU, a fused loop would copy every step's histories."""
-        copies = device.platform == "cpu" and any(RECORDERS[name].observe for name in self.request.histories)
-        return Batching(width, device, worth_fusing(device, runs / width) and not copies)
 
     def run(self, jobs: Jobs, batching: Batching, progress: Callable[[float], Any] = lambda runs: None) -> Batch:
         """Run any number of jobs, a batch at a time. After each segment, `progress` is told how many runs it made."""

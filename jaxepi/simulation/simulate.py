@@ -19,7 +19,7 @@ from jaxepi.results.results import Results
 from jaxepi.results.streaming import streaming, tables_digest
 from jaxepi.runs.cluster import require_client
 from jaxepi.runs.dispatch import dispatch
-from jaxepi.runs.plan import Plan, Start
+from jaxepi.runs.plan import Origin, Plan
 from jaxepi.runs.planning import JobMaker, make_plan
 from jaxepi.runs.runner import Runner
 from jaxepi.simulation import options
@@ -112,7 +112,7 @@ def simulate(
             "Leave keep out, and give out= if they do not fit in memory."
         )
     earlier, state = contents(start) if start else (None, {})
-    saved = Start(earlier.plan, state) if earlier else None
+    saved = Origin(earlier.plan, state) if earlier else None
     plan = make_plan(
         blueprint,
         request,

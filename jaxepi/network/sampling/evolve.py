@@ -1,5 +1,6 @@
 """Running a layer alone, for fitting and diagnostics."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,9 +11,8 @@ import numpy as np
 from jaxepi import machine
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.random import Stream
-from jaxepi.compiling.program import INIT, Capacities, Program, cache_width, worth_fusing
+from jaxepi.compiling.program import INIT, Batching, Capacities, Program, cache_width
 from jaxepi.compiling.run import Run, shared, stacked_steps
-from jaxepi.compiling.segments import Batching
 from jaxepi.network import pairsets
 from jaxepi.network.layer import Dynamics, People, Ties
 from jaxepi.network.moves import Mover, moved
@@ -52,7 +52,7 @@ def evolve(
     # A model with this layer uses the same width, and so the same compiled code. A few long runs cannot afford it.
     if replicates < width * machine.cores() and steps * sum(capacities.values()) > 500_000:
         width = 2 ** ((-(-replicates // machine.cores())).bit_length() - 1)
-    batching = Batching(width, device, worth_fusing(device, replicates / width))
+    batching = Batching(width, device, math.inf)
 
     def batch(first: int) -> Any:
         run = Run(program, blank, (Stream.of_replicates(seed, first + np.arange(width)), common), batching, steps)

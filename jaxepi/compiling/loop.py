@@ -1,0 +1,152 @@
+"""A step's stages, compiled together as one loop over the steps of a segment.
+
+On a CPU each stage is behind a switch, so the loop can also run one stage alone. That lends its compiled code to
+another step that has the same stage, as a model does after one of its processes has been edited.
+"""
+
+import collections
+import functools
+import math
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxepi.compiling import executables
+from jaxepi.compiling.digests import digest
+from jaxepi.compiling.wiring import Wiring
+
+_MOST_STEPS = 64
+_MOST_BYTES = 2**24
+_MOST_LENT = 32
+
+_lent: collections.OrderedDict[Any, tuple["Loop", int]] = collections.OrderedDict()
+_lending = threading.Lock()
+
+
+def borrowed(wiring: Wiring, number: int) -> executables.Executable | None:
+    """A stage as a function of its inputs, if a loop that is compiled already has it."""
+    found = _lent.get(wiring.key(number))
+    return found and functools.partial(found[0].alone, found[1])
+
+
+def most_steps(wiring: Wiring) -> int:
+    """How many steps a segment may have."""
+    row = sum(math.prod(shape.shape) * shape.dtype.itemsize for shape in map(wiring.shape, wiring.rows))
+    return max(1, min(_MOST_STEPS, _MOST_BYTES // max(row, 1)))
+
+
+def is_compiled(wiring: Wiring) -> bool:
+    """Whether a step's own loop is in memory or on disk."""
+    return executables.exists(_key(wiring), wiring.device)
+
+
+def _key(wiring: Wiring) -> str | None:
+    stages = wiring.staged.stages
+    parts = [(stage.digest, bool(stage.label), stage.inputs, stage.outputs) for stage in stages]
+    shapes = [(x.shape, x.dtype) for x in map(wiring.shape, range(wiring.staged.size))]
+    return digest(parts, shapes, wiring.world, wiring.rows, wiring.limits) if all(x.digest for x in stages) else None
+
+
+class Loop:
+    """Making one starts its compilation, which `code` gives."""
+
+    def __init__(self, wiring: Wiring) -> None:
+        self._wiring, stages, device = wiring, wiring.staged.stages, wiring.device
+        self._switched = device.platform == "cpu" and len(stages) > 1
+        self._given = wiring.staged.size - sum(len(stage.outputs) for stage in stages)
+        self._changing = [place for place, x in enumerate(wiring.world) if x != place]
+        costly = [x for stage in stages if stage.label and self._switched for x in stage.outputs]
+        self._exported = [x for x in costly if x not in (*wiring.world, *wiring.rows)]
+        # A stage that is switched off gives these in place of its results.
+        standing = map(wiring.shape, range(self._given, wiring.staged.size) if self._switched else ())
+        self._standing = jax.device_put([np.zeros(x.shape, x.dtype) for x in standing], device)
+        most = most_steps(wiring)
+        self._rows = jax.device_put(
+            [np.zeros((most, *x.shape), x.dtype) for x in map(wiring.shape, wiring.rows)], device
+        )
+        self._off, self._on = jax.device_put([np.int32(0), np.int32(1)], device)
+        given = map(wiring.shape, range(self._given))
+        shapes = [*[self._on] * (1 + len(stages)), *self._rows, *given, *self._standing]
+        self.code = executables.executable(_key(wiring), self._loop, shapes, device)
+
+    def lend(self) -> None:
+        """Offer the costly stages to other steps."""
+        with _lending:
+            for number, stage in enumerate(self._wiring.staged.stages):
+                if self._switched and stage.label and stage.digest:
+                    _lent[self._wiring.key(number)] = (self, number)
+            while len(_lent) > _MOST_LENT:
+                _lent.popitem(last=False)
+
+    def __call__(self, values: list[jax.Array], steps: int) -> tuple[int, list[Any], list[Any], list[np.ndarray]]:
+        """The number of steps tried, the worlds before and after the last of them, and every step's rows."""
+        switches = [jax.device_put(np.int32(steps), self._wiring.device), *[self._on] * len(self._wiring.staged.stages)]
+        tried, before, after, rows, _ = self._parts(
+            self.code.result()(*switches, *self._rows, *values, *self._standing)
+        )
+        world = values[: len(self._wiring.world)]
+        return int(tried), self._whole(world, before), self._whole(world, after), list(map(np.asarray, rows))
+
+    def alone(self, number: int, *inputs: jax.Array) -> list[Any]:
+        """One stage's results."""
+        wiring, stages = self._wiring, self._wiring.staged.stages
+        values = list(self._blank)
+        for place, array in zip(stages[number].inputs, inputs, strict=True):
+            values[place] = array
+        switches = [self._on if each == number else self._off for each in range(len(stages))]
+        _, _, after, rows, exported = self._parts(self.code.result()(self._on, *switches, *self._rows, *values))
+        made = dict(zip([*self._exported, *(wiring.world[x] for x in self._changing)], exported + after, strict=True))
+        for x in stages[number].outputs:
+            if x not in made or len(made[x]) != wiring.shape(x).shape[0]:
+                part = np.asarray(made[x])[:1] if x in made else np.asarray(rows[wiring.rows.index(x)])[0]
+                made[x] = jax.device_put(part.copy(), wiring.device)
+        return [made[x] for x in stages[number].outputs]
+
+    @functools.cached_property
+    def _blank(self) -> list[jax.Array]:
+        given = [np.zeros(x.shape, x.dtype) for x in map(self._wiring.shape, range(self._given))]
+        return [*jax.device_put(given, self._wiring.device), *self._standing]
+
+    def _parts(self, results: Sequence[Any]) -> Any:
+        ends = np.cumsum([1, len(self._changing), len(self._changing), len(self._rows), len(self._exported)]).tolist()
+        return results[0], *(list(results[first:last]) for first, last in zip(ends, ends[1:], strict=False))
+
+    def _whole(self, world: Sequence[Any], changed: Sequence[Any]) -> list[Any]:
+        new = dict(zip(self._changing, changed, strict=True))
+        return [new.get(place, old) for place, old in enumerate(world)]
+
+    def _loop(self, steps: jax.Array, *arguments: jax.Array) -> list[jax.Array]:
+        wiring, stages, rest = self._wiring, self._wiring.staged.stages, iter(arguments)
+        switches, rows = [next(rest) for _ in stages], [next(rest) for _ in self._rows]
+        given = list(rest)
+
+        def step(carry: Any) -> Any:
+            tried, _, _, now, rows, _ = carry
+            values, short = self._whole(given[: self._given], now), jnp.bool_(False)
+            for stage, switch in zip(stages, switches, strict=True):
+                function, inputs = stage.batched(wiring.varies), [values[x] for x in stage.inputs]
+                if self._switched:
+                    # A stage with effects must not have them in a step that will be made again.
+                    switch = jnp.where(short, 0, switch) if stage.traced.effects else switch
+                    standing = [given[x] for x in stage.outputs]
+                    values += lax.switch(switch, [lambda *_, standing=standing: standing, function], *inputs)
+                else:
+                    values += function(*inputs)
+                for x in wiring.limits.keys() & stage.outputs:
+                    buffers, most = wiring.limits[x]
+                    short |= (values[x][:, : len(buffers)] > most[None]).any()
+            rows = [
+                lax.dynamic_update_index_in_dim(a, values[x], tried, 0) for a, x in zip(rows, wiring.rows, strict=True)
+            ]
+            after = wiring.next(values)
+            return tried + 1, short, now, [after[x] for x in self._changing], rows, [values[x] for x in self._exported]
+
+        first = [given[place] for place in self._changing]
+        start = (jnp.int32(0), jnp.bool_(False), first, first, rows, [given[x] for x in self._exported])
+        tried, _, *results = lax.while_loop(lambda carry: (carry[0] < steps) & ~carry[1], step, start)
+        return [tried, *jax.tree.leaves(results)]

@@ -1,0 +1,69 @@
+"""How a step's values flow, for one set of capacities and one shape of batch."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.compiling.stages import Staged
+
+
+class Wiring:
+    """A `Staged` function from `(world, inputs)` to `(world, seen, signals)`, in a batch. Values go by their numbers.
+
+    Attributes:
+        varies: whether each value varies between replicates.
+        gives: whether each array of the next world does. For a step that is repeated, that is as it goes in.
+        world, rows: the values of the next world, and those that the host reads of each step.
+        limits: for the signals of each stage with buffers, their names and capacities.
+    """
+
+    def __init__(
+        self,
+        staged: Staged,
+        varies: Sequence[bool],
+        capacities: Mapping[str, int],
+        width: int,
+        device: Any,
+        repeated: bool,
+    ) -> None:
+        world, seen, signals = staged.results
+        self.staged, self.width, self.device = staged, width, device
+        self.world, (self.rows, self.row_tree) = jax.tree.leaves(world), jax.tree.flatten((seen, signals))
+        self.varies, count = staged.varying(varies), len(self.world)
+        while repeated and any(self.varies[x] > self.varies[place] for place, x in enumerate(self.world)):
+            spread = [self.varies[place] or self.varies[x] for place, x in enumerate(self.world)]
+            self.varies = staged.varying([*spread, *varies[count:]])
+        self.gives = self.varies[:count] if repeated else [self.varies[x] for x in self.world]
+        self.limits = {
+            each.values: (each.buffers, np.array([capacities[name] for name in each.buffers], np.int32))
+            for each in signals
+            if each.buffers
+        }
+
+    def shape(self, place: int) -> jax.ShapeDtypeStruct:
+        """The shape and type of a value."""
+        one = self.staged.shapes[place]
+        return jax.ShapeDtypeStruct((self.width if self.varies[place] else 1, *one.shape), one.dtype)
+
+    def key(self, number: int) -> Any:
+        """All that a stage's compiled code depends on."""
+        stage = self.staged.stages[number]
+        return stage.digest, self.device, *(self.shape(x).shape for x in stage.inputs)
+
+    def next(self, values: Sequence[jax.Array]) -> list[jax.Array]:
+        """The next world."""
+        return [
+            jnp.broadcast_to(values[x], (self.width, *values[x].shape[1:])) if gives > self.varies[x] else values[x]
+            for x, gives in zip(self.world, self.gives, strict=True)
+        ]
+
+    def needs(self, signals: Mapping[int, Any]) -> dict[str, int]:
+        """The needs of the first stage that found a buffer too short. Later stages worked on what it had cut off."""
+        for x, values in signals.items():
+            buffers, most = self.limits[x]
+            if (values[:, : len(buffers)] > most).any():
+                return dict(zip(buffers, values.max(0).tolist(), strict=False))
+        return {}
