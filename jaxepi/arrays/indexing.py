@@ -5,7 +5,7 @@ costs as much as the gather and keeps it from fusing with its neighbours.
 """
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,14 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+T = TypeVar("T")
+
 _GATHER = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
-_SCATTER = lax.ScatterDimensionNumbers((), (0,), (0,))
+_SCATTER = lax.ScatterDimensionNumbers((1,), (), (0,))
 
 _LANDMARKS = 32
 _MOST_COMPARED = 6
+_MOST_PAIRS_COMPARED = 2**12
 
 NOWHERE = 2**31 - 1
 """An index past the end of any array."""
@@ -29,13 +32,15 @@ def take(values: Any, index: jax.Array) -> jax.Array:
 
 
 def put(
-    target: jax.Array,
+    target: T,
     index: jax.Array,
     values: Any,
     where: Any = True,
     how: Literal["set", "add", "max", "min"] = "set",
-) -> jax.Array:
+) -> T:
     """Write `values` at `index` where `where` holds and the index is in range.
+
+    The target may be a tuple or a mapping of vectors of one length, with values to match.
 
     The result must not depend on the order of the writes, which a GPU does not fix: "set" is for indices that differ
     or values that agree, and "add" for integers.
@@ -60,7 +65,7 @@ def whole(values: jax.Array) -> jax.Array:
 def search(ascending: jax.Array, value: jax.Array) -> jax.Array:
     """For each value, the last position whose element is at most that value; 0 if there is none."""
     # Comparing with 32 landmarks at once is as quick as two steps of bisection.
-    span = -(-len(ascending) // _LANDMARKS)
+    span = 1 if len(ascending) * value.size <= _MOST_PAIRS_COMPARED else -(-len(ascending) // _LANDMARKS)
     value, landmarks = lax.optimization_barrier(value), ascending[span::span].reshape(-1, *[1] * value.ndim)
     landmarks = lax.optimization_barrier(landmarks) if span > 1 else landmarks
     found = span * (landmarks <= value[None]).sum(0, dtype=jnp.int32)
@@ -103,25 +108,33 @@ def _take(values: jax.Array, index: jax.Array) -> jax.Array:
     return found
 
 
-def _putter(operation: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    @custom_vmap
-    def scatter(target: jax.Array, index: jax.Array, values: jax.Array) -> jax.Array:
-        index = lax.optimization_barrier(index)
-        return operation(target, index[..., None], values, _SCATTER, mode=lax.GatherScatterMode.FILL_OR_DROP)
+def _putter(operation: Callable[..., jax.Array]) -> Callable[..., Any]:
+    def written(targets: list[jax.Array], index: jax.Array, values: list[jax.Array]) -> list[jax.Array]:
+        # The barrier keeps the work on the indices out of the scatter, where it would not vectorise.
+        index = lax.optimization_barrier(index[..., None]).reshape(-1, 1)
+        values = [lax.optimization_barrier(new[..., None]).reshape(-1, 1) for new in values]
+        return [
+            operation(x.ravel(), index, new, _SCATTER, mode=lax.GatherScatterMode.FILL_OR_DROP).reshape(x.shape)
+            for x, new in zip(targets, values, strict=True)
+        ]
+
+    scatter = custom_vmap(written)
 
     @scatter.def_vmap
-    def scatter_batch(rows: int, batched: Any, target: Any, index: Any, values: Any) -> tuple[jax.Array, bool]:
-        length = target.shape[-1]
+    def scatter_batch(rows: int, batched: Any, targets: Any, index: Any, values: Any) -> Any:
+        length = targets[0].shape[-1]
         index, first = _in_batch(rows, length, index, batched[1])
         index = jnp.where((index >= 0) & (index < length), index + first, NOWHERE)
-        target, values = jnp.broadcast_to(target, (rows, length)), jnp.broadcast_to(values, index.shape)
-        index = lax.optimization_barrier(index)
-        return scatter(target.ravel(), index.ravel(), values.ravel()).reshape(rows, length), True
+        targets = [jnp.broadcast_to(each, (rows, length)).ravel() for each in targets]
+        results = scatter(targets, index, [jnp.broadcast_to(each, index.shape) for each in values])
+        return [each.reshape(rows, length) for each in results], [True] * len(results)
 
     @jax.jit
-    def put(target: jax.Array, index: jax.Array, values: Any, where: Any) -> jax.Array:
-        values = jnp.broadcast_to(jnp.asarray(values).astype(target.dtype), index.shape)
-        return scatter(target, jnp.where(where, index, NOWHERE), values)
+    def put(target: Any, index: jax.Array, values: Any, where: Any) -> Any:
+        targets, structure = jax.tree.flatten(target)
+        pairs = zip(targets, jax.tree.leaves(values), strict=True)
+        values = [jnp.broadcast_to(jnp.asarray(new).astype(old.dtype), index.shape) for old, new in pairs]
+        return jax.tree.unflatten(structure, scatter(targets, jnp.where(where, index, NOWHERE), values))
 
     return put
 

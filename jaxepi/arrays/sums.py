@@ -57,9 +57,17 @@ def total(values: jax.Array) -> jax.Array:
 @jax.jit
 def running(values: jax.Array) -> jax.Array:
     """Inclusive cumulative sums of an integer vector, by a triangular sum within rows of 32."""
-    width = min(len(values), 32)
-    rows = lax.optimization_barrier(jnp.pad(values, (0, -len(values) % width))).reshape(-1, width, 1)
-    within = jnp.where(np.triu(np.ones((1, width, width), bool)), rows, 0).sum(1, dtype=values.dtype)
-    if len(within) > 1:
-        within += (running(within[:, -1]) - within[:, -1])[:, None]
-    return lax.optimization_barrier(within).ravel()[: len(values)]
+    if len(values) <= 32:
+        return lax.optimization_barrier(_triangular(lax.optimization_barrier(values), 0))
+    rows = lax.optimization_barrier(jnp.pad(values, (0, -len(values) % 32))).reshape(-1, 32)
+    within = _triangular(rows, 0)
+    earlier = _triangular(within[:, -1], 1) if len(rows) <= 32 else running(within[:, -1]) - within[:, -1]
+    return lax.optimization_barrier(within + earlier[:, None]).ravel()[: len(values)]
+
+
+def _triangular(values: jax.Array, lag: int) -> jax.Array:
+    """Along the last axis, the sum of the elements up to `lag` places before each."""
+    upper = np.triu(np.ones((values.shape[-1],) * 2, bool), lag)
+    return jnp.where(upper.reshape(*[1] * (values.ndim - 1), *upper.shape), values[..., None], 0).sum(
+        -2, dtype=values.dtype
+    )

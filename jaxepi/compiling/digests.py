@@ -34,16 +34,17 @@ def inner_jaxprs(equation: Any) -> list[Any]:
 
 def calls_python(jaxpr: Any) -> bool:
     """Whether traced code calls back to Python. No digest tells two such callbacks apart."""
-    return bool(jaxpr.effects) or any("callback" in equation.primitive.name for equation in _equations(jaxpr, set()))
+    return bool(jaxpr.effects) or any("callback" in equation.primitive.name for equation in equations(jaxpr))
 
 
-def _equations(jaxpr: Any, seen: set[int]) -> Iterator[Any]:
-    if id(jaxpr) not in seen:
-        seen.add(id(jaxpr))
-        for equation in jaxpr.eqns:
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """The equations of a jaxpr, and of each that it calls."""
+    waiting, seen = [jaxpr], {id(jaxpr)}
+    while waiting:
+        for equation in waiting.pop().eqns:
             yield equation
-            for inner in inner_jaxprs(equation):
-                yield from _equations(inner, seen)
+            waiting += (inner := [each for each in inner_jaxprs(equation) if id(each) not in seen])
+            seen.update(map(id, inner))
 
 
 def _hashed(data: Any) -> str:

@@ -16,7 +16,7 @@ import jaxlib
 
 from jaxepi import machine
 from jaxepi.compiling import cache
-from jaxepi.compiling.digests import digest
+from jaxepi.compiling.digests import digest, equations
 from jaxepi.version import __version__
 
 Executable = Callable[..., Sequence[jax.Array]]
@@ -25,10 +25,14 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # Cores are used by running batches side by side, which beats splitting each small operation between threads.
     "xla_cpu_multi_thread_eigen": False,
-    # The first pass removes optimisation barriers before fusion, which then repeats each random draw for all its
-    # readers. The second cannot cope with barriers.
-    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
 }
+_CPU_PASSES_OFF = (
+    "cse_barrier_expander",  # It removes optimisation barriers, and each reader of a draw then repeats it.
+    "small-while-loop-hoisting",  # It cannot cope with barriers.
+    "while-loop-invariant-code-motion",  # It makes a kernel of each trifle that it moves.
+)
+# This pass splits a reduction into several kernels. Only a long sum of floats needs it, to stay accurate.
+_TREE_SUMS, _LONG_SUM = "tree_reduction_rewriter", 256
 # These settings change how a jaxpr is lowered.
 _SETTINGS = ("jax_enable_x64", "jax_threefry_partitionable", "jax_default_matmul_precision")
 _MOST_KEPT = 256
@@ -37,9 +41,13 @@ _kept: dict[tuple[str, Any], Future[Executable]] = {}
 _keeping = threading.Lock()
 
 
-def options(device: Any) -> dict[str, Any]:
-    """Compiler options for a device."""
-    return dict(_CPU_OPTIONS) if device.platform == "cpu" else {}
+def options(device: Any, jaxpr: Any = None) -> dict[str, Any]:
+    """Compiler options for a device, and for some code if that is known."""
+    sums = [x for x in equations(jaxpr) if x.primitive.name == "reduce_sum"] if jaxpr else None
+    ends = [(x.invars[0].aval, x.outvars[0].aval) for x in sums or ()]
+    long = sums is None or any(a.dtype.kind == "f" and a.size > _LONG_SUM * b.size for a, b in ends)
+    passes = ",".join(_CPU_PASSES_OFF if long else (*_CPU_PASSES_OFF, _TREE_SUMS))
+    return _CPU_OPTIONS | {"xla_disable_hlo_passes": passes} if device.platform == "cpu" else {}
 
 
 def executable(
@@ -54,13 +62,13 @@ def executable(
         device: where it runs.
     """
     if code is None:
-        return _compilers().submit(_compile, _lowered(function, shapes, device), device, None)
+        return _compilers().submit(_compile, *_lowered(function, shapes, device), device, None)
     key = _key(code, device)
     with _keeping:
         found = _kept.pop((key, device), None)
         if found is None or (found.done() and found.exception()):
             found = _loaded(key, device) or _compilers().submit(
-                _compile, _lowered(function, shapes, device), device, key
+                _compile, *_lowered(function, shapes, device), device, key
             )
         _kept[key, device] = found
         if len(_kept) > _MOST_KEPT:
@@ -90,11 +98,12 @@ def _lowered(function: Callable[..., Sequence[Any]], shapes: Sequence[Any], devi
     named.__name__ = f"jaxepi_{uuid.uuid4().hex[:12]}"
     sharding = jax.sharding.SingleDeviceSharding(device)
     placed = [jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=sharding) for each in shapes]
-    return jax.jit(named, keep_unused=True, out_shardings=sharding).lower(*placed)
+    traced = jax.jit(named, keep_unused=True, out_shardings=sharding).trace(*placed)
+    return traced.lower(), options(device, traced.jaxpr.jaxpr)
 
 
-def _compile(lowered: Any, device: Any, key: str | None) -> Executable:
-    compiled = lowered.compile(options(device))
+def _compile(lowered: Any, chosen: dict[str, Any], device: Any, key: str | None) -> Executable:
+    compiled = lowered.compile(chosen)
     if key is not None and cache.folder():
         with contextlib.suppress(Exception):  # Not every backend can save an executable.
             cache.write(key, device.client.serialize_executable(compiled.runtime_executable()))
@@ -127,4 +136,4 @@ def _environment(device: Any) -> str:
     rules = [file.read_text(encoding="utf-8") for file in sorted(files)]
     versions = (__version__, jax.__version__, jaxlib.__version__, device.client.platform_version)
     target = (platform.machine(), processor, device.platform, device.device_kind, device.id)
-    return digest(versions, target, options(device), os.environ.get("XLA_FLAGS"), rules)
+    return digest(versions, target, os.environ.get("XLA_FLAGS"), rules)

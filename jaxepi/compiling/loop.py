@@ -18,10 +18,12 @@ from jax import lax
 
 from jaxepi.compiling import executables
 from jaxepi.compiling.digests import digest
+from jaxepi.compiling.stages import Stage
 from jaxepi.compiling.wiring import Wiring
 
-_MOST_STEPS = 64
-_MOST_BYTES = 2**24
+# A segment is long enough to repay its call, and short enough to show progress and to keep its rows in memory.
+_LEAST_STEPS, _MOST_STEPS = 16, 256
+_WORLD_BYTES, _ROW_BYTES = 2**29, 2**24
 _MOST_LENT = 32
 
 _lent: collections.OrderedDict[Any, tuple["Loop", int]] = collections.OrderedDict()
@@ -36,8 +38,11 @@ def borrowed(wiring: Wiring, number: int) -> executables.Executable | None:
 
 def most_steps(wiring: Wiring) -> int:
     """How many steps a segment may have."""
-    row = sum(math.prod(shape.shape) * shape.dtype.itemsize for shape in map(wiring.shape, wiring.rows))
-    return max(1, min(_MOST_STEPS, _MOST_BYTES // max(row, 1)))
+    world, row = (
+        1 + sum(math.prod(shape.shape) * shape.dtype.itemsize for shape in map(wiring.shape, places))
+        for places in (wiring.world, wiring.rows)
+    )
+    return max(1, min(_MOST_STEPS, max(_LEAST_STEPS, _WORLD_BYTES // world), _ROW_BYTES // row))
 
 
 def is_compiled(wiring: Wiring) -> bool:
@@ -52,6 +57,11 @@ def _key(wiring: Wiring) -> str | None:
     return digest(parts, shapes, wiring.world, wiring.rows, wiring.limits) if all(x.digest for x in stages) else None
 
 
+@functools.cache
+def _number(value: int, device: Any) -> jax.Array:
+    return jax.device_put(np.int32(value), device)
+
+
 class Loop:
     """Making one starts its compilation, which `code` gives."""
 
@@ -62,14 +72,21 @@ class Loop:
         self._changing = [place for place, x in enumerate(wiring.world) if x != place]
         costly = [x for stage in stages if stage.label and self._switched for x in stage.outputs]
         self._exported = [x for x in costly if x not in (*wiring.world, *wiring.rows)]
-        # A stage that is switched off gives these in place of its results.
+        # A stage that is switched off leaves the arrays that it updates as they were, so that XLA can update them in
+        # place. For its other results, it gives what stands in their place among the arguments.
+        self._updated = {
+            x: place
+            for stage in stages
+            for place, x in enumerate(wiring.world)
+            if x in stage.outputs and place in stage.inputs and wiring.varies[x] == wiring.varies[place]
+        }
         standing = map(wiring.shape, range(self._given, wiring.staged.size) if self._switched else ())
         self._standing = jax.device_put([np.zeros(x.shape, x.dtype) for x in standing], device)
         most = most_steps(wiring)
         self._rows = jax.device_put(
             [np.zeros((most, *x.shape), x.dtype) for x in map(wiring.shape, wiring.rows)], device
         )
-        self._off, self._on = jax.device_put([np.int32(0), np.int32(1)], device)
+        self._off, self._on = _number(0, device), _number(1, device)
         given = map(wiring.shape, range(self._given))
         shapes = [*[self._on] * (1 + len(stages)), *self._rows, *given, *self._standing]
         self.code = executables.executable(_key(wiring), self._loop, shapes, device)
@@ -78,14 +95,15 @@ class Loop:
         """Offer the costly stages to other steps."""
         with _lending:
             for number, stage in enumerate(self._wiring.staged.stages):
-                if self._switched and stage.label and stage.digest:
+                apart = len({self._updated.get(x, x) for x in stage.inputs}) == len(stage.inputs)
+                if self._switched and stage.label and stage.digest and apart:
                     _lent[self._wiring.key(number)] = (self, number)
             while len(_lent) > _MOST_LENT:
                 _lent.popitem(last=False)
 
     def __call__(self, values: list[jax.Array], steps: int) -> tuple[int, list[Any], list[Any], list[np.ndarray]]:
         """The number of steps tried, the worlds before and after the last of them, and every step's rows."""
-        switches = [jax.device_put(np.int32(steps), self._wiring.device), *[self._on] * len(self._wiring.staged.stages)]
+        switches = [_number(steps, self._wiring.device), *[self._on] * len(self._wiring.staged.stages)]
         tried, before, after, rows, _ = self._parts(
             self.code.result()(*switches, *self._rows, *values, *self._standing)
         )
@@ -97,7 +115,7 @@ class Loop:
         wiring, stages = self._wiring, self._wiring.staged.stages
         values = list(self._blank)
         for place, array in zip(stages[number].inputs, inputs, strict=True):
-            values[place] = array
+            values[self._updated.get(place, place)] = array
         switches = [self._on if each == number else self._off for each in range(len(stages))]
         _, _, after, rows, exported = self._parts(self.code.result()(self._on, *switches, *self._rows, *values))
         made = dict(zip([*self._exported, *(wiring.world[x] for x in self._changing)], exported + after, strict=True))
@@ -120,6 +138,10 @@ class Loop:
         new = dict(zip(self._changing, changed, strict=True))
         return [new.get(place, old) for place, old in enumerate(world)]
 
+    def _switched_off(self, stage: Stage, given: list[jax.Array], *inputs: jax.Array) -> list[jax.Array]:
+        taken = dict(zip(stage.inputs, inputs, strict=True))
+        return [taken[self._updated[x]] if x in self._updated else given[x] for x in stage.outputs]
+
     def _loop(self, steps: jax.Array, *arguments: jax.Array) -> list[jax.Array]:
         wiring, stages, rest = self._wiring, self._wiring.staged.stages, iter(arguments)
         switches, rows = [next(rest) for _ in stages], [next(rest) for _ in self._rows]
@@ -127,14 +149,16 @@ class Loop:
 
         def step(carry: Any) -> Any:
             tried, _, _, now, rows, _ = carry
+            # XLA would copy the world twice to keep the old one. It cannot see through this copy, and makes no other.
+            before, now = lax.optimization_barrier(([jnp.where(steps > 0, x, jnp.zeros_like(x)) for x in now], now))
             values, short = self._whole(given[: self._given], now), jnp.bool_(False)
             for stage, switch in zip(stages, switches, strict=True):
                 function, inputs = stage.batched(wiring.varies), [values[x] for x in stage.inputs]
                 if self._switched:
                     # A stage with effects must not have them in a step that will be made again.
                     switch = jnp.where(short, 0, switch) if stage.traced.effects else switch
-                    standing = [given[x] for x in stage.outputs]
-                    values += lax.switch(switch, [lambda *_, standing=standing: standing, function], *inputs)
+                    off = functools.partial(self._switched_off, stage, given)
+                    values += lax.switch(switch, [off, function], *inputs)
                 else:
                     values += function(*inputs)
                 for x in wiring.limits.keys() & stage.outputs:
@@ -144,7 +168,14 @@ class Loop:
                 lax.dynamic_update_index_in_dim(a, values[x], tried, 0) for a, x in zip(rows, wiring.rows, strict=True)
             ]
             after = wiring.next(values)
-            return tried + 1, short, now, [after[x] for x in self._changing], rows, [values[x] for x in self._exported]
+            return (
+                tried + 1,
+                short,
+                before,
+                [after[x] for x in self._changing],
+                rows,
+                [values[x] for x in self._exported],
+            )
 
         first = [given[place] for place in self._changing]
         start = (jnp.int32(0), jnp.bool_(False), first, first, rows, [given[x] for x in self._exported])

@@ -32,7 +32,7 @@ class Run:
         self.time, self.capacities = 0, program.capacities
         self._program, self._batching, self._last = program, batching, last
         self._trends: dict[str, tuple[int, int, int]] = {}
-        self._grown, self._given, self._inputs = 0, list[Any](), list[jax.Array]()
+        self._grown = 0
         self._world, self._world_tree = self._placed(world)
         self.give(inputs)
 
@@ -42,12 +42,8 @@ class Run:
         return jax.tree.unflatten(self._world_tree, map(np.asarray, self._world))
 
     def give(self, inputs: Any) -> None:
-        """Use other inputs from the next step on. Arrays that were given before are not copied again."""
-        given, self._input_tree = jax.tree.flatten(inputs)
-        placed = {id(array): on_device for array, on_device in zip(self._given, self._inputs, strict=True)}
-        new = [array for array in given if id(array) not in placed]
-        placed |= zip(map(id, new), self._placed(new)[0], strict=True)
-        self._given, self._inputs = given, [placed[id(array)] for array in given]
+        """Use other inputs from the next step on."""
+        self._inputs, self._input_tree = self._placed(inputs)
 
     def begin(self) -> Any:
         """Make step 1, and return what it saw, as a segment of one step."""
@@ -138,7 +134,7 @@ class Run:
     def _placed(self, tree: Any) -> tuple[list[jax.Array], Any]:
         arrays, structure = jax.tree.flatten(tree)
         on_host = [array for array in arrays if not isinstance(array, jax.Array)]
-        placed = iter(jax.device_put(on_host, self._batching.device))
+        placed = iter(jax.device_put(on_host, self._batching.device) if on_host else ())
         return [array if isinstance(array, jax.Array) else next(placed) for array in arrays], structure
 
 

@@ -9,7 +9,6 @@ import jax
 
 from jaxepi import machine
 from jaxepi.arrays import slots
-from jaxepi.arrays.blocks import stacked
 from jaxepi.arrays.random import Stream
 from jaxepi.compiling.digests import digest
 from jaxepi.compiling.program import INIT, Capacities, Program
@@ -23,7 +22,7 @@ from jaxepi.network import pairsets
 from jaxepi.network.formula.monitor import among
 from jaxepi.network.moves import Mover, faults_of
 from jaxepi.processes import contacts
-from jaxepi.processes.tallies import settle
+from jaxepi.processes.tallies import Block, settle
 from jaxepi.processes.turn import Inputs, Setup, Turn, Usage, World
 
 _MOST_KEPT = 16
@@ -115,15 +114,15 @@ class Engine:
 
     def _outputs(self, stepper: Stepper, turn: Turn) -> Any:
         amounts = {**stepper.outputs(turn), **turn.flows}
-        found = settle(
-            {x.name: parts for x, parts in amounts.items() if x.attribute is None or x in self.series.columns}
-        )
+        found = settle({x: parts for x, parts in amounts.items() if x.attribute is None or x in self.series.columns})
         for name, monitor in self.series.monitors.items():
             with turn.faults.stage(f"the monitor of {name}"):
                 people = among(turn.people(turn.world.columns), turn.setup.rules[name].eligible)
                 values = monitor(people, *contacts.current(turn, name), faults_of(turn.faults, name))
-            found |= {f"{name}.{each}": values[place] for place, each in enumerate(monitor.names)}
-        return stacked(found)
+            # A statistic that a formula has twice is reported once.
+            names = [f"{name}.{x}" if x not in monitor.names[:place] else "" for place, x in enumerate(monitor.names)]
+            found.append(Block(tuple(names), values))
+        return found
 
     def _resized(self, world: World, capacities: Capacities) -> World:
         width, people = max(map(len, jax.tree.leaves(world))), capacities["people"]

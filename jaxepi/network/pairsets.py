@@ -1,16 +1,20 @@
 """Sets of pairs in fixed-length buffers: degrees, repeats, and moving them into a layer's slots."""
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxepi.arrays import slots
 from jaxepi.arrays.indexing import NOWHERE, iota, put, take
 from jaxepi.arrays.loops import while_any
 from jaxepi.network.layer import NEVER, Ties
 
+_MOST_COMPARED = 128
 _SEVERAL = np.uint8(255)
 
 
@@ -66,16 +70,22 @@ def degrees(pairs: Pairs, people: int) -> jax.Array:
     return put(degree, pairs.b, 1, pairs.valid, "add")
 
 
-def unrepeated(pairs: Pairs) -> Pairs:
+def unrepeated(pairs: Pairs, people: int) -> Pairs:
     """Keep only the first copy of each pair."""
     place, buckets = iota(len(pairs.a)), 2 ** (4 * len(pairs.a) - 1).bit_length()
+    keys = [pairs.a, pairs.b] if people > 2**15 else [pairs.a << 16 | pairs.b]
+    keys = lax.optimization_barrier([jnp.where(pairs.valid, key, -1) for key in keys])
+    if len(place) <= _MOST_COMPARED:
+        same = functools.reduce(operator.and_, [key[:, None] == key[None] for key in keys])
+        first = jnp.where(same, place[:, None], NOWHERE).min(0)
+        return pairs._replace(valid=lax.optimization_barrier(pairs.valid & (first == place)))
 
     # The first pair in each bucket settles itself and its copies. Those that only collided try another hash.
     def turn(carry: Any) -> Any:
         salt, unsettled, valid = carry
         bucket = _hash(pairs, salt, buckets)
         first = take(put(jnp.full(buckets, NOWHERE, jnp.int32), bucket, place, unsettled, "min"), bucket)
-        settled = unsettled & (take(pairs.a, first) == pairs.a) & (take(pairs.b, first) == pairs.b)
+        settled = functools.reduce(operator.and_, [take(key, first) == key for key in keys], unsettled)
         return salt + 1, unsettled & ~settled, valid & ~(settled & (first != place))
 
     start = (jnp.uint32(1), pairs.valid, pairs.valid)
@@ -92,7 +102,7 @@ def not_among(pairs: Pairs, held: Pairs, people: int, capacity: int) -> tuple[Pa
     tags = put(tags, pairs.a, _SEVERAL, pairs.valid & (take(tags, pairs.a) != _tag(pairs)))
     tag = take(tags, held.a)
     suspects, found = compact(held._replace(valid=held.valid & ((tag == _tag(held)) | (tag == _SEVERAL))), capacity)
-    return pairs._replace(valid=unrepeated(join(suspects, pairs)).valid[capacity:]), found
+    return pairs._replace(valid=unrepeated(join(suspects, pairs), people).valid[capacity:]), found
 
 
 def _tag(pairs: Pairs) -> jax.Array:
@@ -104,7 +114,7 @@ def insert(ties: Ties, free: jax.Array, pairs: Pairs, end: jax.Array) -> tuple[T
     vacant, place = slots.select(free), iota(len(pairs.a))
     slot = jnp.where(pairs.valid & (place < vacant.size), vacant.nth(place), NOWHERE)
     needed = len(free) - vacant.size + jnp.where(pairs.valid, place + 1, 0).max()
-    return Ties(put(ties.a, slot, pairs.a), put(ties.b, slot, pairs.b), put(ties.end, slot, end)), needed
+    return put(ties, slot, Ties(pairs.a, pairs.b, end)), needed
 
 
 def _hash(pairs: Pairs, salt: Any, buckets: int) -> jax.Array:

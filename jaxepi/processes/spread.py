@@ -71,9 +71,7 @@ class Spread:
             best = put(hits.rank, infected, rank, hit, "max")
             leads = hit & (take(best, infected) == rank)
             details |= {"infector": infector, "layer": list(turn.setup.rules).index(name)}
-            return _Hits(
-                best, {key: put(old, infected, details[key], leads) for key, old in hits.details.items()}, wrong
-            )
+            return _Hits(best, put(hits.details, infected, {key: details[key] for key in hits.details}, leads), wrong)
 
         if name in turn.drawn_among:
             self._from_stream(name, risk, attempt)
@@ -82,7 +80,7 @@ class Spread:
 
     def _from_ties(self, name: str, stream: Stream, risk: Risk, attempt: Any) -> None:
         """A tie transmits if its own draw is below its probability."""
-        ties = contacts.current(self._turn, name)
+        ties = self._turn.world.ties[name]
 
         def tried(hits: _Hits, a: jax.Array, b: jax.Array, valid: jax.Array) -> _Hits:
             return attempt(hits, a, b, valid, lambda probability: random.chance(stream.bits(a, b), probability))
@@ -91,7 +89,7 @@ class Spread:
             return tried(hits, take(ties.a, slot), take(ties.b, slot), valid)
 
         def drawn() -> jax.Array:
-            return ties.valid & random.chance(stream.bits(ties.a, ties.b), risk.most)
+            return contacts.current(self._turn, name).valid & random.chance(stream.bits(ties.a, ties.b), risk.most)
 
         if len(ties.a) <= _FEW_TIES:
             self._hits = tried(self._hits, ties.a, ties.b, drawn())

@@ -1,7 +1,7 @@
 """Outputs: flows that processes record, and counts and means at the end of a step, each also by group."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,15 @@ from jaxepi.processes.values import Mask, mask
 
 Amount = tuple[jax.Array, ...]
 """The sum of some numbers, and of the counts of some masks."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Block:
+    """Parts of outputs, along the last axis of one array. Each array that a step returns costs a kernel."""
+
+    names: tuple[str, ...] = field(metadata={"static": True})
+    values: Any
 
 
 class Column(NamedTuple):
@@ -86,13 +95,16 @@ def measure(sim: Any, turn: Turn, name: str, output: Measure | Callable[[Any], A
     }
 
 
-def settle(amounts: Mapping[str, Amount]) -> dict[str, jax.Array]:
-    """Each amount as a number. Counting all their masks in one go is quicker, to run and to compile."""
-    masks = [part for parts in amounts.values() for part in parts if part.ndim]
-    counts = iter(sums.counts(masks) if masks else ())
-    return {
-        name: jnp.asarray(sum(next(counts) if part.ndim else part for part in parts)) for name, parts in amounts.items()
-    }
+def settle(amounts: Mapping[Column, Amount]) -> list[Block]:
+    """The parts of some amounts, for the host to add up. Counting all masks in one go is quicker to run and compile."""
+    kinds: dict[Any, list[tuple[str, jax.Array]]] = {}
+    for column, parts in amounts.items():
+        for part in parts:
+            kinds.setdefault("mask" if part.ndim else part.dtype, []).append((column.name, part))
+    return [
+        Block(tuple(name for name, _ in alike), (sums.counts if kind == "mask" else jnp.stack)([x for _, x in alike]))
+        for kind, alike in kinds.items()
+    ]
 
 
 def _amounts(turn: Turn, name: str, value: Any) -> dict[Column, Amount]:

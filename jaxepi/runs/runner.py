@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi.arrays.blocks import split
 from jaxepi.arrays.random import Stream
 from jaxepi.compiling.program import Batching, cache_width
 from jaxepi.compiling.run import Run, stacked_steps
@@ -39,6 +38,7 @@ class Runner:
         capacities = self.engine.program.capacities
         self.bytes_per_run = self.engine.bytes_per_run(capacities) + 16 * len(self._times) * len(self._types)
         self.cache_width = cache_width(capacities)
+        self._placed: dict[tuple[str, Any], tuple[np.ndarray, jax.Array]] = {}
 
     def run(self, jobs: Jobs, batching: Batching, progress: Callable[[float], Any] = lambda runs: None) -> Batch:
         """Run any number of jobs, a batch at a time. After each segment, `progress` is told how many runs it made."""
@@ -57,17 +57,20 @@ class Runner:
 
         def keep(times: range, seen: Any) -> None:
             outputs, histories = seen
-            for name, values in split(jax.tree.map(lambda steps: stacked_steps(steps, width), outputs)).items():
-                if name in series:
-                    series[name][:, times.start - request.first : times.stop - request.first] = values
+            for block in outputs:
+                for name, part in zip(block.names, np.moveaxis(stacked_steps(block.values, width), -1, 0), strict=True):
+                    if name in series:
+                        series[name][:, times.start - request.first : times.stop - request.first] += part
             for name, observed in histories.items():
                 arrays, structure = jax.tree.flatten(observed)
                 for time, *step in zip(times, *arrays, strict=True):
                     recorders[name].add(time, jax.tree.unflatten(structure, each_run(step)))
             progress(runs * len(times) / len(self._times))
 
-        stream = Stream.of_replicates(jobs.seed, jobs.replicate[rows])
-        world, inputs = self.engine.arguments(stream, self._params(jobs, rows, request.first, {}), batching.device)
+        stream = jax.device_put(Stream.of_replicates(jobs.seed, jobs.replicate[rows]), batching.device)
+        world, inputs = self.engine.arguments(
+            stream, self._params(jobs, rows, request.first, batching.device), batching.device
+        )
         run = Run(self.engine.program, world, inputs, batching, request.last)
         if jobs.start is None:
             keep(range(1, 2), run.begin())
@@ -80,7 +83,7 @@ class Runner:
             for recorder in (each for each in recorders.values() if stop in each.stops):
                 recorder.add(stop, each_run(run.world))
             if stop in changes:
-                run.give(inputs := inputs._replace(params=self._params(jobs, rows, stop + 1, inputs.params)))
+                run.give(inputs._replace(params=self._params(jobs, rows, stop + 1, batching.device)))
         memory = self._blueprint.survey.usage.read
         return Batch(
             {name: values[:runs] for name, values in (self.summary(series) if self.summary else series).items()},
@@ -88,12 +91,15 @@ class Runner:
             checkpoints.saved(each_run(run.world), definition, request.last, memory) if request.keep_state else {},
         )
 
-    def _params(self, jobs: Jobs, rows: np.ndarray, time: int, before: Any) -> dict[str, np.ndarray]:
-        """The parameters in force at a time. One that has not changed keeps its array, which is on the device."""
+    def _params(self, jobs: Jobs, rows: np.ndarray, time: int, device: Any) -> dict[str, jax.Array]:
+        """The parameters in force at a time. Most are as they last were, and so are on the device already."""
         period, found = (jobs.at[rows] <= time).sum(1) - 1, {}
         for name, default in self._blueprint.defaults.items():
             values = parameters.on_device(jobs.params[name][rows, period], default)
-            found[name] = before[name] if before and np.array_equal(values, before[name]) else values
+            last = self._placed.get((name, device))
+            if last is None or not np.array_equal(values, last[0]):
+                last = self._placed[name, device] = (values, jax.device_put(values, device))
+            found[name] = last[1]
         return found
 
     def _resume(self, run: Run, state: Any) -> None:

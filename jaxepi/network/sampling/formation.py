@@ -96,7 +96,7 @@ def draw(
     drawing = _Drawing(sampler, people, held, capacities, faults)
     new, needs, outside = drawing.independent(stream)
     if held is None:
-        new = pairsets.unrepeated(new)
+        new = pairsets.unrepeated(new, len(people.active))
     if sampler.weights is not None:
         new = drawing.thinned(stream.named("thinning"), new)
     if sampler.weights is not None and sampler.weights.sweeps is not None:
@@ -139,7 +139,7 @@ class _Drawing:
             a, b, size = carry
             kept = found.valid & (found.mark < odds.hazard(found.log_odds))
             through = size + sums.running(kept.astype(jnp.int32))
-            return put(a, through - 1, found.a, kept), put(b, through - 1, found.b, kept), through[-1]
+            return *put((a, b), through - 1, (found.a, found.b), kept), through[-1]
 
         zeros = jnp.zeros(self._capacities["new"], jnp.int32)
         block = self.source.proposal.block(1 / 2)
