@@ -25,6 +25,8 @@ from jaxepi.compiling.wiring import Wiring
 _LEAST_STEPS, _MOST_STEPS = 16, 256
 _WORLD_BYTES, _ROW_BYTES = 2**29, 2**24
 _MOST_LENT = 32
+# An accelerator would wait for the host at every switch.
+_SWITCHED_ON = ("cpu",)
 
 _lent: collections.OrderedDict[Any, tuple["Loop", int]] = collections.OrderedDict()
 _lending = threading.Lock()
@@ -67,7 +69,7 @@ class Loop:
 
     def __init__(self, wiring: Wiring) -> None:
         self._wiring, stages, device = wiring, wiring.staged.stages, wiring.device
-        self._switched = device.platform == "cpu" and len(stages) > 1
+        self._switched = device.platform in _SWITCHED_ON and len(stages) > 1
         self._given = wiring.staged.size - sum(len(stage.outputs) for stage in stages)
         self._changing = [place for place, x in enumerate(wiring.world) if x != place]
         costly = [x for stage in stages if stage.label and self._switched for x in stage.outputs]

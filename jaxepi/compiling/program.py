@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxepi import messages
 from jaxepi.arrays.faults import capacity_for
-from jaxepi.compiling import loop
+from jaxepi.compiling import executables, loop
 from jaxepi.compiling.segments import Stepping
 from jaxepi.compiling.stages import Staged
 from jaxepi.compiling.wiring import Wiring
@@ -133,7 +133,12 @@ class Program:
 
 
 def _can_borrow(wiring: Wiring) -> bool:
-    """Whether most of a step is compiled already, in the loops of other steps, and its own loop is not."""
-    sizes = [len(stage.traced.jaxpr.eqns) for stage in wiring.staged.stages]
-    lent = sum(size for number, size in enumerate(sizes) if loop.borrowed(wiring, number))
-    return 3 * lent > sum(sizes) and not loop.is_compiled(wiring)
+    """Whether much of a step is compiled already, for other steps, and its own loop is not."""
+    stages, lent, missing = wiring.staged.stages, 0, False
+    for number, stage in enumerate(stages):
+        if loop.borrowed(wiring, number):
+            lent += len(stage.traced.jaxpr.eqns)
+        elif stage.label:
+            missing |= not executables.exists(stage.code(wiring.varies, wiring.width), wiring.device)
+    has_all = any(stage.label for stage in stages) and not missing
+    return (has_all or 3 * lent > sum(len(x.traced.jaxpr.eqns) for x in stages)) and not loop.is_compiled(wiring)

@@ -66,8 +66,11 @@ class Stage:
             jax.ShapeDtypeStruct((width if varies[place] else 1, *each.shape), each.dtype)
             for place, each in zip(self.inputs, self.traced.in_avals, strict=True)
         ]
-        code = self.digest and digest(self.digest, [shape.shape for shape in shapes])
-        return executables.executable(code, self.batched(varies), shapes, device)
+        return executables.executable(self.code(varies, width), self.batched(varies), shapes, device)
+
+    def code(self, varies: Sequence[bool], width: int) -> str | None:
+        """A digest of the stage in a batch."""
+        return self.digest and digest(self.digest, [width if varies[place] else 1 for place in self.inputs])
 
 
 class Staged:

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks
-from jaxepi.arrays import sums
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import search, take
 from jaxepi.network.law import Factor, Number
@@ -32,7 +31,7 @@ def levels(factor: Factor, people: People, faults: Faults) -> jax.Array:
         else:
             position, listed = _positions(column, people.labels.get(name), values)
         if listed is not None:
-            faults.refuse(_unlisted(name, values, banded), sums.count(people.active & ~listed) > 0)
+            faults.refuse(_unlisted(name, values, banded), (people.active & ~listed).any())
         level = level * len(values) + position
     return level
 

@@ -77,8 +77,10 @@ class Dynamics(Protocol):
     def capacities(self) -> dict[str, int]:
         """Lengths that are likely to be enough, by buffer. The ties' own is "ties"."""
 
-    def start(self, stream: Stream, people: People, capacities: Mapping[str, int], faults: Faults) -> Ties:
-        """The ties at time 1."""
+    def start(
+        self, stream: Stream, people: People, ties: Ties, time: jax.Array, capacities: Mapping[str, int], faults: Faults
+    ) -> Ties:
+        """The ties at `time`, whatever came before."""
 
     def advance(
         self, stream: Stream, people: People, ties: Ties, time: jax.Array, capacities: Mapping[str, int], faults: Faults

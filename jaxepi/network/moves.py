@@ -62,6 +62,5 @@ def _moved(
     move: Move, capacities: Any, labels: Any, mover: Mover, replicate: Stream, arrays: Any, ties: Ties, time: jax.Array
 ) -> Any:
     people, faults = People(labels=dict(labels), **arrays), Faults()
-    given = () if move == "start" else (ties, time)
-    ties = getattr(mover.dynamics, move)(mover.stream(replicate, time), people, *given, dict(capacities), faults)
+    ties = getattr(mover.dynamics, move)(mover.stream(replicate, time), people, ties, time, dict(capacities), faults)
     return ties, faults.needs, faults.errors

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.arrays import sums
 from jaxepi.processes.turn import Turn
 
 Value = float | str | Callable[..., Any] | Any
@@ -94,7 +93,7 @@ def within(turn: Turn, value: Any, low: float, high: float, what: str, where: An
             raise ValueError(f"{what[0].upper()}{what[1:]} must be {span}, not {value}.")
     else:
         wrong = ~((value >= low) & (value <= high * (1 + _ROUNDING)))
-        happened = sums.count(turn.among(where) & wrong) > 0 if wrong.shape == turn.world.ids.shape else wrong.any()
+        happened = (turn.among(where) & wrong).any() if wrong.shape == turn.world.ids.shape else wrong.any()
         turn.refuse(f"{what} must be {span}, but was outside that range or NaN.", happened)
     return value
 

@@ -72,7 +72,7 @@ class Study(contextlib.ExitStack):
         return f"{counted(self.replicates, 'replicate')} of {self.model.population.size:,} people"
 
     def diagnose(self, layer: str, **options: Any) -> "Future[Diagnostics]":
-        """Start a layer's diagnostics. They run beside `simulate`, whose compiling leaves the other cores idle."""
+        """Start a layer's diagnostics. They run beside whatever the report does next."""
         replicates = int(np.clip(_PEOPLE_DIAGNOSED // self.model.population.size, 10, 100))
         options = {"replicates": replicates, "steps": self.model.steps, "seed": self.seed} | options
         return self._beside.submit(je.diagnose, self.model.layers[layer], **options)

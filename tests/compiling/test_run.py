@@ -4,14 +4,14 @@ import logging
 
 import jax
 import numpy as np
-import pytest
 
 import jaxepi as je
 from jaxepi import messages
 from jaxepi.arrays.random import Stream
-from jaxepi.compiling import program
+from jaxepi.compiling import loop, program
+from jaxepi.compiling.program import Batching
 from jaxepi.compiling.run import Run
-from jaxepi.compiling.segments import Batching
+from jaxepi.engine import engine
 from jaxepi.engine.request import Request
 from jaxepi.runs.runner import Runner
 from tests.runs.small_models import assert_same, assert_same_series, coins, epidemic
@@ -44,31 +44,41 @@ def test_ties_that_grow_many_times_over_say_so_compile_little_and_repeat_no_step
     assert not compilations and not capsys.readouterr().err
 
 
-@pytest.mark.parametrize("build", [epidemic, crowding])
-def test_a_fused_loop_gives_what_stages_do(build, monkeypatch):
-    call = {"replicates": 3, "checkpoint": True}
-    staged = je.simulate(build(), **call)
-    monkeypatch.setattr(program, "_BATCHES_WORTH_FUSING", 0)
-    assert_same_series(je.simulate(build(), **call), staged)
+def idle(sim):
+    return sim.record(more=sim.time)
 
 
-def test_histories_on_an_accelerators_path_are_the_same(monkeypatch):
-    call = {"replicates": 2, "steps": 70, "histories": ["transmissions", "spells"]}
-    staged = je.simulate(epidemic(), **call)
-    monkeypatch.setattr(Runner, "batching", lambda _, width, device, runs: Batching(width, device, fused=True))
-    fused = je.simulate(epidemic(), **call)
-    assert_same(fused.transmissions(), staged.transmissions())
-    assert_same(fused.spells(), staged.spells())
+def test_stages_that_are_borrowed_give_what_their_own_loop_does(compilations):
+    call = {"steps": 70, "histories": ["transmissions", "spells"], "monitor": "edges"}
+    je.simulate(epidemic(), **call)
+    edited = epidemic().replace(processes=[*epidemic().processes, idle])
+    compilations.clear()
+    few = je.simulate(edited, replicates=2, **call)
+    assert len(compilations) == 1
+    many = je.simulate(edited, replicates=600, **call)
+    assert len(compilations) > 1
+    for table in ("to_frame", "transmissions", "spells"):
+        assert_same(getattr(few, table)(), getattr(many, table)().query("sim <= 2"))
+
+
+def test_a_loop_without_switches_as_on_an_accelerator_gives_the_same(monkeypatch):
+    """The processor stands in for an accelerator."""
+    usual = je.simulate(epidemic(), replicates=3)
+    monkeypatch.setattr(loop, "_SWITCHED_ON", ())
+    monkeypatch.setattr(loop, "_key", lambda wiring: None)
+    monkeypatch.setattr(program, "_can_borrow", lambda wiring: False)
+    monkeypatch.setattr(engine, "_kept", [])
+    assert_same_series(je.simulate(epidemic(), replicates=3), usual)
 
 
 def test_a_resampled_replicate_has_anothers_world_and_its_own_random_numbers():
     model, device = epidemic(), jax.devices()[0]
-    engine = Runner(model, Request(1, 20)).engine
+    made = Runner(model, Request(1, 20)).engine
     params = {name: np.full((32, *np.shape(value)), value, np.float32) for name, value in model.parameters.items()}
 
     def begun(numbers):
-        arguments = engine.arguments(Stream.of_replicates(0, numbers), params, device)
-        run = Run(engine.program, *arguments, Batching(32, device), 20)
+        arguments = made.arguments(Stream.of_replicates(0, numbers), params, device)
+        run = Run(made.program, *arguments, Batching(32, device), 20)
         run.begin()
         assert [times for times, _ in run.advance(10)] == [range(2, 11)]
         return run, arguments[1]

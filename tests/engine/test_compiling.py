@@ -69,7 +69,7 @@ def test_an_edited_process_compiles_its_own_stage_alone(model, compilations):
 
 def test_diagnostics_use_the_models_code_for_its_layer(model, compilations):
     je.diagnose(model.layers["contacts"], replicates=32, steps=5)
-    assert len(compilations) == 2  # the statistics, at the first step and at later ones
+    assert len(compilations) == 1  # the statistics
 
 
 def test_continuing_compiles_nothing(model, compilations):

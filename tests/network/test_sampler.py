@@ -78,7 +78,7 @@ def sample(dynamics, advance):
         if advance:
             ties, time = dynamics.advance(stream, people, last, jnp.int32(2), room, faults), 2
         else:
-            ties, time = dynamics.start(stream, people, room, faults), 1
+            ties, time = dynamics.start(stream, people, last, jnp.int32(1), room, faults), 1
         code = jnp.asarray(pair)[ties.a, ties.b]
         return (code * (ties.end > time)).sum(), (code * (ties.end > time + 1)).sum(), faults.needs
 

@@ -27,12 +27,14 @@ class _Lasting(abc.ABC):
     memory: int
 
     @abc.abstractmethod
-    def start(self, stream: Stream, people: People, capacities: Mapping[str, int], faults: Faults) -> Ties: ...
+    def start(
+        self, stream: Stream, people: People, ties: Ties, time: jax.Array, capacities: Mapping[str, int], faults: Faults
+    ) -> Ties: ...
 
     def take_over(
         self, stream: Stream, people: People, ties: Ties, time: jax.Array, capacities: Mapping[str, int], faults: Faults
     ) -> Ties:
-        own, ties = self.start(stream, people, capacities, faults), pairsets.ended(ties, time)
+        own, ties = self.start(stream, people, ties, time, capacities, faults), pairsets.ended(ties, time)
         ties, needed = pairsets.insert(ties, ties.end <= time - self.memory, pairsets.present(own, time), own.end)
         faults.need("ties", needed)
         return ties
@@ -49,7 +51,9 @@ class FixedDynamics(_Lasting):
     def capacities(self) -> dict[str, int]:
         return {"ties": len(self.pairs) // slots.WORD * slots.WORD + slots.WORD}
 
-    def start(self, stream: Stream, people: People, capacities: Mapping[str, int], faults: Faults) -> Ties:
+    def start(
+        self, stream: Stream, people: People, ties: Ties, time: jax.Array, capacities: Mapping[str, int], faults: Faults
+    ) -> Ties:
         a, b = jnp.pad(self.pairs, ((0, capacities["ties"] - len(self.pairs)), (0, 0))).T
         there = _original(people)
         return pairsets.as_ties(Pairs(a, b, (a < b) & take(there, a) & take(there, b)), FOREVER)
@@ -74,8 +78,10 @@ class RecordedDynamics:
     def capacities(self) -> dict[str, int]:
         return {"ties": capacity_for(self.widest * (1 + self.memory))}
 
-    def start(self, stream: Stream, people: People, capacities: Mapping[str, int], faults: Faults) -> Ties:
-        return self.advance(stream, people, pairsets.no_ties(capacities["ties"]), jnp.int32(1), capacities, faults)
+    def start(
+        self, stream: Stream, people: People, ties: Ties, time: jax.Array, capacities: Mapping[str, int], faults: Faults
+    ) -> Ties:
+        return self.advance(stream, people, pairsets.no_ties(capacities["ties"]), time, capacities, faults)
 
     def advance(
         self, stream: Stream, people: People, ties: Ties, time: jax.Array, capacities: Mapping[str, int], faults: Faults
@@ -120,7 +126,9 @@ class CliqueDynamics(_Lasting):
             "pairs": capacity_for(members * size / 2),
         }
 
-    def start(self, stream: Stream, people: People, capacities: Mapping[str, int], faults: Faults) -> Ties:
+    def start(
+        self, stream: Stream, people: People, ties: Ties, time: jax.Array, capacities: Mapping[str, int], faults: Faults
+    ) -> Ties:
         household = self._household(people)
         pairs, needed = _cliques(iota(len(household)), household, capacities["ties"])
         faults.need("ties", needed)

@@ -41,18 +41,22 @@ class ErgmDynamics:
     def capacities(self) -> dict[str, int]:
         return dict(self.lengths)
 
-    def start(self, stream: Stream, people: People, capacities: Mapping[str, int], faults: Faults) -> Ties:
+    def start(
+        self, stream: Stream, people: People, ties: Ties, time: jax.Array, capacities: Mapping[str, int], faults: Faults
+    ) -> Ties:
         new = self._afresh(stream, people, capacities, faults)
         if (spare := capacities["ties"] - len(new.a)) >= 0:
             new = Pairs(*(jnp.pad(each, (0, spare)) for each in new))
         else:
             new, size = pairsets.compact(new, capacities["ties"])
             faults.need("ties", size)
-        return pairsets.as_ties(new, 2 + self._steps_left(stream, people, new, faults))
+        return pairsets.as_ties(new, time + 1 + self._steps_left(stream, people, new, faults))
 
     def advance(
         self, stream: Stream, people: People, ties: Ties, time: jax.Array, capacities: Mapping[str, int], faults: Faults
     ) -> Ties:
+        if self.formation is None and not self.memory:
+            return self.start(stream, people, ties, time, capacities, faults)
         if self.formation is None:
             new = self._afresh(stream, people, capacities, faults)
         else:

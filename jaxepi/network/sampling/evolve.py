@@ -1,6 +1,5 @@
 """Running a layer alone, for fitting and diagnostics."""
 
-import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -21,6 +20,7 @@ from jaxepi.population import Population, encode, labels
 Observer = Callable[[People, Ties, jax.Array, Ties], Any]
 
 _NAME = "network"
+_SLOT_STEPS_A_SECOND = 10**8
 
 
 def evolve(
@@ -47,12 +47,13 @@ def evolve(
         return pairsets.resized(world[0], capacities[f"{_NAME}/ties"]), world[1]
 
     program = Program("a layer by itself", function, capacities, resized)
-    blank = shared((pairsets.no_ties(capacities[f"{_NAME}/ties"]), 1))
     device, width = machine.devices()[0], cache_width(capacities)
     # A model with this layer uses the same width, and so the same compiled code. A few long runs cannot afford it.
-    if replicates < width * machine.cores() and steps * sum(capacities.values()) > 500_000:
-        width = 2 ** ((-(-replicates // machine.cores())).bit_length() - 1)
-    batching = Batching(width, device, math.inf)
+    if replicates < width * machine.cores() and width * steps * sum(capacities.values()) > _SLOT_STEPS_A_SECOND:
+        width = 2 ** (-(-replicates // machine.cores()) - 1).bit_length()
+    batching = Batching(width, device, replicates / width * steps / 100)
+    # With a row for each replicate from the start, the first step is observed by the same code as the others.
+    blank = pairsets.no_ties(width, capacities[f"{_NAME}/ties"]), shared(1)
 
     def batch(first: int) -> Any:
         run = Run(program, blank, (Stream.of_replicates(seed, first + np.arange(width)), common), batching, steps)

@@ -260,14 +260,15 @@ def _joined(xp: Any, groups: list[slots.Grouping]) -> slots.Grouping:
 
 def _cells(xp: Any, groups: slots.Grouping, classes: int, rate: Any) -> Allocation:
     """Share the stream among cells. Pairs are proposed in both orders, each at half the rate."""
-    tools: Any = (np.sum, np.cumsum, np.int32) if xp is np else (sums.total, sums.running, whole)
-    total, running, floor = tools
-    size = groups.size.astype(rate.dtype)
+    on_host = (np.sum, np.cumsum, np.int32, np.asarray)
+    tools: Any = on_host if xp is np else (sums.total, sums.running, whole, lax.optimization_barrier)
+    total, running, floor, settled = tools
+    size, rate = settled(groups.size.astype(rate.dtype)), settled(rate)
     mass = (xp.outer(size[:classes], size[:classes]) * rate[: classes**2].reshape(classes, classes) / 2).ravel()
     if len(size) > classes:
         mass = xp.concatenate([mass, size[classes:] ** 2 * rate[classes**2 :] / 2])
+    mass = settled(mass)
     expected = total(mass)
-    weight = floor(mass * (_RESOLUTION / xp.maximum(expected, 1e-20)) + 0.5)
-    weight = weight if xp is np else lax.optimization_barrier(weight)
+    weight = settled(floor(mass * (_RESOLUTION / xp.maximum(expected, 1e-20)) + 0.5))
     through = running(weight).astype(np.int32)
     return Allocation(groups, rate.astype(np.float32), through - weight, through[-1], expected.astype(np.float32))
