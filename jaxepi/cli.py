@@ -1,6 +1,8 @@
 """The command line. Reports are imported only once the arguments have been read, to keep help and mistakes quick."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 import traceback
@@ -45,6 +47,7 @@ def _prepare() -> None:
     import matplotlib
 
     matplotlib.use("Agg")
+    atexit.register(gc.freeze)  # Collecting garbage on the way out would take half a second.
 
 
 def _run(arguments: argparse.Namespace) -> None:

@@ -115,7 +115,7 @@ class Spread:
         mover: Any = turn.inputs.movers[name]
         source = Source(mover.dynamics.independent, turn.drawn_among[name], faults_of(turn.faults, name))
         stream = dynamics.independent_stream(mover.stream(turn.inputs.stream, turn.world.time))
-        self._hits, outside = source.scan(stream, risk.most, source.proposal.block(1 / 32), block, self._hits)
+        self._hits, outside = source.scan(stream, risk.most, block_for(source.proposal.scale / 64), block, self._hits)
         source.report(outside)
 
     def _status(self, codes: jax.Array) -> Levels:

@@ -1,6 +1,7 @@
 """One `jaxepi run`: a model, the user's settings, and the runs and diagnostics that its report asks for."""
 
 import contextlib
+import importlib
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -64,6 +65,7 @@ class Study(contextlib.ExitStack):
         self._out = out
         self._beside = ThreadPoolExecutor(1)
         self.callback(self._beside.shutdown, wait=False, cancel_futures=True)
+        self._beside.submit(importlib.import_module, "matplotlib.pyplot")  # while the model is traced and compiled
         self.report.say(*self._heading())
 
     @property

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxepi import checks
 from jaxepi.results.design import Plan
@@ -61,12 +62,10 @@ def _compare(
 
 def _confidence(top: np.ndarray, bottom: np.ndarray, ratio: float, level: float) -> tuple[float, float]:
     """The delta method's interval for a ratio of means, which is the paired t interval if `bottom` is constant."""
-    from scipy import stats
-
     if len(top) < 2 or np.isnan(ratio):
         return np.nan, np.nan
     error = (top - ratio * bottom).std(ddof=1) / np.sqrt(len(top)) / abs(bottom.mean())
-    half = stats.t.ppf((1 + level) / 2, len(top) - 1) * error
+    half = special.stdtrit(len(top) - 1, (1 + level) / 2) * error
     return ratio - half, ratio + half
 
 

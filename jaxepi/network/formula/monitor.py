@@ -52,7 +52,7 @@ def among(people: People, eligible: str | None) -> People:
 def tally(label: jax.Array, valid: jax.Array, labels: int) -> jax.Array:
     """(labels,) how many valid elements have each label from 0; a label of -1 is none."""
     if labels <= _FEW:
-        return jnp.stack([sums.count(valid & (label == each)) for each in range(labels)])
+        return sums.counts([valid & (label == each) for each in range(labels)])
     return put(jnp.zeros(labels, jnp.int32), label, 1, valid & (label >= 0), "add")
 
 

@@ -142,7 +142,7 @@ class _Drawing:
             return *put((a, b), through - 1, (found.a, found.b), kept), through[-1]
 
         zeros = jnp.zeros(self._capacities["new"], jnp.int32)
-        block = self.source.proposal.block(1 / 2)
+        block = self.source.proposal.block
         (a, b, size), outside = self.source.scan(stream, 1.0, block, keep, (zeros, zeros, jnp.int32(0)))
         new, needs = Pairs(a, b, iota(len(a)) < size), {"new": size}
         if self._held is not None:

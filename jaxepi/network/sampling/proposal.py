@@ -5,6 +5,7 @@ candidates whose mark is below their pair's hazard therefore draws all pairs exa
 about the number of ties.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
@@ -85,9 +86,10 @@ class Proposal:
         """Whether the classes tell all that the log-odds read, so that each cell's bound is its pairs' log-odds."""
         return self.cluster is None and all(getattr(feature, "size", None) == count for feature, count in self.binned)
 
-    def block(self, share: float) -> int:
-        """How many candidates to take at a time, for a draw of about that share of the stream."""
-        return block_for(self.scale * share)
+    @property
+    def block(self) -> int:
+        """How many candidates to take at a time, for a whole draw. A short one takes a single turn."""
+        return self.scale if self.scale <= 256 else max(128, block_for(self.scale / 4))
 
 
 def propose(
@@ -120,7 +122,7 @@ def propose(
         plan.cluster,
         eligible,
         size,
-        max(2 ** int(plan.candidates).bit_length() // 2, 64),
+        _scale(plan.candidates),
     )
 
 
@@ -234,6 +236,12 @@ class Source:
                 growth = jnp.maximum((span + more) ** part.power - span**part.power, more**part.power)
                 excess += jnp.maximum(part.coefficient, 0) * growth
         return excess
+
+
+def _scale(candidates: float) -> int:
+    """About the most candidates that a replicate of a batch has, rounded so that similar layers share compiled code."""
+    most = candidates + 2.5 * math.sqrt(candidates)
+    return 32 * (int(most) // 32 + 1) if most < 256 else 2 ** int(most).bit_length()
 
 
 def _limits(feature: Factor | Number, bins: partition.Bins) -> np.ndarray:
