@@ -37,6 +37,7 @@ def test_links_lead_to_files_and_headings(page):
             assert heading in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", sorted(ROOT.glob("experiments/*.ipynb")), ids=lambda path: path.name)
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXEPI_SMALL", "1")

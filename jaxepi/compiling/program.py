@@ -1,7 +1,9 @@
 """The pure functions of a replicate, with their compiled code and the capacities that runs have needed."""
 
+import contextlib
+import gc
 import threading
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxepi import messages
@@ -85,7 +87,8 @@ class Program:
             found = self._steppings.get(shaped)
             return shaped, found if found and (found.loop or few or key != STEP) else None
 
-        if found := known(keys[0])[1]:
+        first, found = known(keys[0])
+        if found:
             return found
         made: dict[Any, Stepping] = {}
         reason = (
@@ -98,21 +101,25 @@ class Program:
             waiting = f" ({', '.join(dict.fromkeys(parts))})" if parts else ""
             return f"compiling {self.name}{waiting}, because {reason}. Later runs reuse it."
 
-        with self._lock, messages.if_slow(note):
+        with self._lock, messages.if_slow(note), _without_collecting():
+            wirings = {}
             for key in keys:
-                shaped, stepping = known(key)
-                if stepping is None:
+                shaped, found = known(key)
+                if found is None:
                     staged = self.traced(key, capacities, arguments)
-                    wiring = Wiring(staged, varies, capacities, batching.width, batching.device, key == STEP)
-                    stepping = Stepping(wiring, looped=key == STEP and not (few and _can_borrow(wiring)))
-                made[shaped], varies = stepping, [*stepping.wiring.gives, *varies[len(stepping.wiring.gives) :]]
+                    wirings[shaped] = Wiring(staged, varies, capacities, batching.width, batching.device, key == STEP)
+                gives = (found.wiring if found else wirings[shaped]).gives
+                varies = [*gives, *varies[len(gives) :]]
+            # The loop takes longest to compile, so it goes first.
+            for shaped, wiring in reversed(wirings.items()):
+                made[shaped] = Stepping(wiring, looped=shaped[0] == STEP and not (few and _can_borrow(wiring)))
             for stepping in made.values():
                 for _, code in stepping.compiling:
                     code.result()
                 if stepping.loop and self._lends:
                     stepping.loop.lend()
             self._steppings |= made
-            return next(iter(made.values()))
+            return self._steppings[first]
 
     def holding(self, capacities: Capacities, needs: Capacities, wanted: Capacities) -> tuple[Capacities, bool]:
         """Capacities that meet some needs, and whether they are new. New ones are sized for `wanted`."""
@@ -130,6 +137,18 @@ class Program:
                         larger[other] = max(larger[other], capacity_for(length * growth))
             self._larger.append(larger)
             return larger, True
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many objects that last, and looking for garbage among them would take a fifth of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _can_borrow(wiring: Wiring) -> bool:

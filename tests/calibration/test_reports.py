@@ -38,6 +38,7 @@ def test_a_season_without_one_of_the_groups_is_refused(export, tmp_path):
         calibration_rsv.run(data=export, season="2030-31", out=tmp_path / "fit", seed=1)
 
 
+@pytest.mark.long
 def test_the_rsv_fit_writes_its_tables_and_comes_near_the_season(export, tmp_path, capsys):
     """Of 24 infants in a run, the number infected varies by 20%. The risk is fitted to 25 runs and judged on 71, so a
     total is out by 20% * sqrt(1 / 25 + 1 / 71) = 4.7%, and the tolerance is three times that."""

@@ -46,6 +46,7 @@ def test_rsv(jaxepi, tmp_path):
     assert "illustrative" in text and "blocking infection, although their trials measured severe disease" in text
 
 
+@pytest.mark.long
 def test_si_vital(jaxepi, tmp_path):
     command = "run si_vital --size 100 --steps 30 --replicates 1 --no-refine"
     text, tables, means = report(jaxepi, tmp_path, command, "mortality diagnostics epidemic demography")
@@ -59,6 +60,7 @@ def test_si_vital(jaxepi, tmp_path):
     assert "mean prevalence" in text and "published" not in text  # the published figures are for other settings
 
 
+@pytest.mark.long
 def test_covid(jaxepi, tmp_path):
     command = "run covid --steps 20 --replicates 1 --set act_rate=2"
     _, tables, means = report(jaxepi, tmp_path, command, "diagnostics network compartments incidence demography tree")

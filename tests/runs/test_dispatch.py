@@ -99,6 +99,7 @@ def test_a_network_model_reaches_a_worker_unchanged():
     assert blueprint_of(cloudpickle.loads(cloudpickle.dumps(epidemic()))).digest == blueprint_of(epidemic()).digest
 
 
+@pytest.mark.long
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(monkeypatch):
     distributed = pytest.importorskip("distributed")
     call = {"replicates": 1000, "seed": 7, "batch_size": 16, "params": {"p": {5: 0.1}}}
