@@ -13,7 +13,6 @@ import os
 import resource
 import statistics
 import sys
-import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
@@ -99,26 +98,6 @@ def speed():
         print(f"{name:9}{size:8,} people: {1000 * taken:8.2f} ms, {ratio:6.2f} times rsv{note}")
 
 
-def _compiling(cache):
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
-    import jaxepi as je
-    from jaxepi.cli import use_compilation_cache
-
-    use_compilation_cache()
-    model = je.models.rsv()
-    first, second = (seconds(lambda: je.simulate(model, progress=False)) for _ in range(2))
-    return first - second
-
-
-def compiling():
-    """Tracing and compiling rsv, without and then with the command line's compilation cache."""
-    with tempfile.TemporaryDirectory() as cache:
-        for label in ("first run", "second run"):
-            taken, _ = alone(_compiling, cache)
-            starsim = interleaved([("starsim", 2000, 1)], 3)["starsim", 2000, 1][0]
-            print(f"{label}: {taken:.1f} s, the time of {taken / starsim:.1f} Starsim replicates")
-
-
 def cores():
     """rsv on two cores against one."""
     one, two = (taken for taken, _, _ in interleaved([("rsv", 2000, 1), ("rsv", 2000, 2)], 20).values())
@@ -152,6 +131,7 @@ def _plot(curves, path):
 
 
 def _one_large(name, size):
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     from examples import hiv
 
     import jaxepi as je
@@ -185,7 +165,7 @@ def replicates():
         print(f"{count:9,} replicates: {memory:.2f} GB, {taken:.0f} s")
 
 
-PARTS = {part.__name__: part for part in (speed, compiling, cores, scaling, people, replicates)}
+PARTS = {part.__name__: part for part in (speed, cores, scaling, people, replicates)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,1 +1,1 @@
-"""Models, and the compiled programs that run them."""
+"""A frozen model, its pure `init` and `step`, and what can be recorded of them."""

@@ -1,1 +1,1 @@
-"""Running many replicates: batches, devices, clusters and streaming."""
+"""Running many replicates: their parameters, batches, devices and clusters."""

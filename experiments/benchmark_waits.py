@@ -1,0 +1,166 @@
+"""How long a user waits, beside the first release: python experiments/benchmark_waits.py [PART ...]
+
+Run it in a git clone, from which it takes the release's code. Each measurement has a new process, which may use every
+core, and the two versions take turns. A cold run starts with an empty cache. Times are wall-clock, and each figure is
+the median over the rounds of a ratio within a round.
+"""
+
+import argparse
+import io
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+RELEASE = "b1b92c8"
+
+
+def notebook_cell(rate=0.1, more=(), **options):
+    """The seconds that it takes to fit and build the README's model, and to run ten replicates."""
+    import jaxepi as je
+
+    start = time.perf_counter()
+    people = je.Population({"age": ["child"] * 300 + ["adult"] * 700})
+    contacts = je.fit_network(people, 'edges + nodematch("age")', targets=[1500, 1200], duration=10)
+    processes = [
+        je.resimulate(),
+        je.transmission("s", "i", infectious="i", inf_prob="inf_prob"),
+        je.progression(je.Transition("i", "r", rate=rate)),
+        *more,
+    ]
+    arguments = {
+        "states": ["s", "i", "r"],
+        "parameters": {"inf_prob": 0.12},
+        "initial": [je.first_cases("i", count=10)],
+    }
+    model = je.Model(people, layers={"contacts": contacts}, processes=processes, **arguments)
+    je.simulate(model, **{"steps": 100, "replicates": 10} | options)
+    return time.perf_counter() - start
+
+
+def waning(sim):
+    return sim.set(status="s", where=sim.chance(0.01, where=sim.is_in("r")))
+
+
+def one_cell():
+    return notebook_cell()
+
+
+def many_cells():
+    return {
+        "cold": notebook_cell(),
+        "the same model built again": notebook_cell(),
+        "and one more step": notebook_cell(steps=101),
+        "and a timed change": notebook_cell(params={"inf_prob": {20: 0.05}}),
+        "and fewer outputs": notebook_cell(outputs="i_num"),
+        "one rate edited": notebook_cell(rate=0.11),
+        "one process added": notebook_cell(more=[waning]),
+    }
+
+
+def serve():
+    """For each model named on standard input, the seconds that 256 replicates take."""
+    import jaxepi as je
+
+    models = {}
+    for name in map(str.strip, sys.stdin):
+        if name not in models:
+            models[name] = getattr(je.models, name)()
+        start = time.perf_counter()
+        je.simulate(models[name], replicates=256)
+        print(time.perf_counter() - start, flush=True)
+
+
+def started(tree, cache, *arguments, **options):
+    settings = {"PYTHONPATH": str(tree), "JAX_COMPILATION_CACHE_DIR": str(cache)}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+    return subprocess.Popen([sys.executable, *arguments], env=os.environ | settings, cwd=tree, **pipes, **options)
+
+
+def measured(tree, cache, function):
+    return json.loads(started(tree, cache, __file__, "--child", function.__name__).communicate()[0])
+
+
+def show(label, ratios):
+    print(f"{label:38}{statistics.median(ratios):6.2f}   ({min(ratios):.2f} to {max(ratios):.2f})")
+
+
+def waits(release, rounds):
+    """The README's model, with ten replicates and imports apart. The cold run is a share of the release's."""
+    shares, colds = {}, []
+    for _ in range(rounds):
+        with tempfile.TemporaryDirectory() as cache:
+            old, found = measured(release, Path(cache, "old"), one_cell), measured(ROOT, cache, many_cells)
+            found["the same script in a new process"] = measured(ROOT, cache, one_cell)
+        colds.append((found["cold"], old))
+        for label, seconds in found.items():
+            shares.setdefault(label, []).append(seconds / (old if label == "cold" else found["cold"]))
+    for label, ratios in shares.items():
+        show(label, ratios)
+    print("cold runs: {:.1f} s, and {:.1f} s for the release".format(*map(statistics.median, zip(*colds, strict=True))))
+
+
+def command(release, rounds):
+    """A cold `jaxepi run rsv`, from start to exit, as a share of the release's."""
+
+    def seconds(tree):
+        with tempfile.TemporaryDirectory() as folder:
+            start = time.perf_counter()
+            child = started(tree, Path(folder, "cache"), "-m", "jaxepi", "run", "rsv", "--out", Path(folder, "out"))
+            child.communicate()
+            assert child.returncode == 0
+            return time.perf_counter() - start
+
+    times = [(seconds(ROOT), seconds(release)) for _ in range(rounds)]
+    show("cold", [new / old for new, old in times])
+    print("{:.1f} s, and {:.1f} s for the release".format(*map(statistics.median, zip(*times, strict=True))))
+
+
+def warm(release, rounds):
+    """A replicate of each reference model once it is compiled, as a share of the release's."""
+    with tempfile.TemporaryDirectory() as cache:
+        children = [
+            started(tree, cache, __file__, "--child", "serve", stdin=subprocess.PIPE) for tree in (ROOT, release)
+        ]
+
+        def seconds(child, name):
+            print(name, file=child.stdin, flush=True)
+            return float(child.stdout.readline())
+
+        for name in ("rsv", "si_vital", "covid"):
+            times = [[seconds(child, name) for child in children] for _ in range(1 + 3 * rounds)]
+            show(name, [new / old for new, old in times[1:]])
+        for child in children:
+            child.communicate()
+
+
+PARTS = {part.__name__: part for part in (waits, command, warm)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.child:
+        print(json.dumps(globals()[options.child]()))
+        sys.exit()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    sys.stdout.reconfigure(line_buffering=True)
+    with tempfile.TemporaryDirectory() as release:
+        archive = subprocess.run(
+            ["git", "archive", RELEASE, "jaxepi"], cwd=ROOT, capture_output=True, check=True
+        ).stdout
+        tarfile.open(fileobj=io.BytesIO(archive)).extractall(release, filter="data")
+        # An installed package has its bytecode already.
+        subprocess.run([sys.executable, "-m", "compileall", "-q", release, ROOT / "jaxepi"], check=True)
+        for name in options.parts or PARTS:
+            print(f"\n{name}: {PARTS[name].__doc__}")
+            PARTS[name](release, options.rounds)
