@@ -158,7 +158,8 @@ if __name__ == "__main__":
         archive = subprocess.run(
             ["git", "archive", RELEASE, "jaxepi"], cwd=ROOT, capture_output=True, check=True
         ).stdout
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(release, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(release, filter="data")
         # An installed package has its bytecode already.
         subprocess.run([sys.executable, "-m", "compileall", "-q", release, ROOT / "jaxepi"], check=True)
         for name in options.parts or PARTS:

@@ -4,10 +4,9 @@ On a CPU each stage is behind a switch, so the loop can also run one stage alone
 another step that has the same stage, as a model does after one of its processes has been edited.
 """
 
-import collections
 import functools
 import math
-import threading
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,18 +23,16 @@ from jaxepi.compiling.wiring import Wiring
 # A segment is long enough to repay its call, and short enough to show progress and to keep its rows in memory.
 _LEAST_STEPS, _MOST_STEPS = 16, 256
 _WORLD_BYTES, _ROW_BYTES = 2**29, 2**24
-_MOST_LENT = 32
 # An accelerator would wait for the host at every switch.
 _SWITCHED_ON = ("cpu",)
 
-_lent: collections.OrderedDict[Any, tuple["Loop", int]] = collections.OrderedDict()
-_lending = threading.Lock()
+_lent: "weakref.WeakValueDictionary[Any, Loop]" = weakref.WeakValueDictionary()
 
 
 def borrowed(wiring: Wiring, number: int) -> executables.Executable | None:
     """A stage as a function of its inputs, if a loop that is compiled already has it."""
-    found = _lent.get(wiring.key(number))
-    return found and functools.partial(found[0].alone, found[1])
+    lender = _lent.get(key := wiring.key(number))
+    return lender and functools.partial(lender.alone, lender.offered[key])
 
 
 def most_steps(wiring: Wiring) -> int:
@@ -70,6 +67,7 @@ class Loop:
     def __init__(self, wiring: Wiring) -> None:
         self._wiring, stages, device = wiring, wiring.staged.stages, wiring.device
         self._switched = device.platform in _SWITCHED_ON and len(stages) > 1
+        self.offered: dict[Any, int] = {}
         self._given = wiring.staged.size - sum(len(stage.outputs) for stage in stages)
         self._changing = [place for place, x in enumerate(wiring.world) if x != place]
         costly = [x for stage in stages if stage.label and self._switched for x in stage.outputs]
@@ -95,13 +93,11 @@ class Loop:
 
     def lend(self) -> None:
         """Offer the costly stages to other steps."""
-        with _lending:
-            for number, stage in enumerate(self._wiring.staged.stages):
-                apart = len({self._updated.get(x, x) for x in stage.inputs}) == len(stage.inputs)
-                if self._switched and stage.label and stage.digest and apart:
-                    _lent[self._wiring.key(number)] = (self, number)
-            while len(_lent) > _MOST_LENT:
-                _lent.popitem(last=False)
+        for number, stage in enumerate(self._wiring.staged.stages):
+            apart = len({self._updated.get(x, x) for x in stage.inputs}) == len(stage.inputs)
+            if self._switched and stage.label and stage.digest and apart:
+                self.offered[self._wiring.key(number)] = number
+        _lent.update(dict.fromkeys(self.offered, self))
 
     def __call__(self, values: list[jax.Array], steps: int) -> tuple[int, list[Any], list[Any], list[np.ndarray]]:
         """The number of steps tried, the worlds before and after the last of them, and every step's rows."""

@@ -25,7 +25,7 @@ from jaxepi.processes import contacts
 from jaxepi.processes.tallies import Block, settle
 from jaxepi.processes.turn import Inputs, Setup, Turn, Usage, World
 
-_MOST_KEPT = 16
+_MOST_KEPT, _MOST_BYTES_KEPT = 16, 2**30
 
 _kept: list["Engine"] = []
 _keeping = threading.Lock()
@@ -54,6 +54,8 @@ def engine_for(blueprint: Blueprint, request: Request, series: Series) -> "Engin
         # An older model's functions may have changed since.
         engine.blueprint, engine.program.name = blueprint, repr(blueprint.name)
         _kept[:] = [engine, *(each for each in _kept if each is not engine)][:_MOST_KEPT]
+        while len(_kept) > 2 and sum(x.bytes_per_run(x.program.capacities) for x in _kept) > _MOST_BYTES_KEPT:
+            _kept.pop()
         return engine
 
 

@@ -165,6 +165,7 @@ def test_calibrations_get_their_options(jaxepi, tmp_path, monkeypatch):
     ]
 
 
+@pytest.mark.long
 def test_a_second_run_finds_its_program_in_the_cache(tmp_path):
     listen = "import jax\njax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: print(event))\n"
     (tmp_path / "decay.py").write_text(DECAY + listen)

@@ -20,6 +20,7 @@ def report(jaxepi, folder, command, figures):
     return done.text, tables, tables["summary"].set_index(["output", "measure", "scenario"])["mean"].sort_index()
 
 
+@pytest.mark.long
 def test_rsv(jaxepi, tmp_path):
     command = "run rsv --size 500 --steps 60 --replicates 20 --scenario both --scenario none --scenario npi"
     figures = "attack_rates hospitalisations averted degree diagnostics_family diagnostics_community"

@@ -50,6 +50,7 @@ def cache_is_whole(file):
     return stored[:32] == cache._checksum(file.stem, stored[32:])
 
 
+@pytest.mark.long
 def test_a_cache_that_is_unwritable_or_turned_off_is_harmless(tmp_path):
     (tmp_path / "file").touch()
     assert script(tmp_path / "file") == script(tmp_path, JAX_ENABLE_COMPILATION_CACHE="false")

@@ -18,8 +18,8 @@ from tests.runs.small_models import assert_same, assert_same_series, coins, epid
 
 
 def crowding(*more):
-    """People move one by one into one household, whose ties go from 0 to 7,140."""
-    people = je.Population({"home": np.arange(120)})
+    """People move one by one from households of ten into one, so that 540 ties become 7,140."""
+    people = je.Population({"home": np.arange(120) // 10})
     return je.Model(
         people,
         layers={"home": je.household_layer(people, "home")},
@@ -34,8 +34,8 @@ def test_ties_that_grow_many_times_over_say_so_compile_little_and_repeat_no_step
     made = []
     model = crowding(lambda sim: jax.debug.callback(lambda time: made.append(int(time)), sim.time) or sim)
     runs = je.simulate(model, batch_size=1)
-    time = np.arange(1, 121)
-    np.testing.assert_array_equal(runs["ends"][0, 0], time * (time - 1))
+    sizes = [np.bincount(np.arange(120) // 10 * (np.arange(120) >= time)) for time in range(1, 121)]
+    np.testing.assert_array_equal(runs["ends"][0, 0], [size @ (size - 1) for size in sizes])
     assert sorted(made) == list(range(2, 121))
     notes = [line for line in capsys.readouterr().err.splitlines() if "ties of layer 'home' outgrew" in line]
     assert 1 <= len(notes) <= 3
