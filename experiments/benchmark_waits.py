@@ -78,7 +78,10 @@ def serve():
 
 
 def started(tree, cache, *arguments, **options):
-    settings = {"PYTHONPATH": str(tree), "JAX_COMPILATION_CACHE_DIR": str(cache)}
+    import matplotlib
+
+    settings = {"PYTHONPATH": str(tree), "MPLCONFIGDIR": matplotlib.get_cachedir()}
+    settings |= dict.fromkeys(["HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"], str(cache))
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
     return subprocess.Popen([sys.executable, *arguments], env=os.environ | settings, cwd=tree, **pipes, **options)
 

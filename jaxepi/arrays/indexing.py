@@ -31,6 +31,11 @@ def take(values: Any, index: jax.Array) -> jax.Array:
     return _take(jnp.asarray(values), index)
 
 
+def looked_up(values: Any, index: jax.Array) -> jax.Array:
+    """`take`, in a kernel of its own if it is a gather, which would keep its readers from vectorising."""
+    return take(values, index) if len(values) <= _MOST_COMPARED else lax.optimization_barrier(take(values, index))
+
+
 def put(
     target: T,
     index: jax.Array,

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import os
 import platform
 import threading
@@ -13,6 +14,7 @@ from typing import Any
 
 import jax
 import jaxlib
+from jax._src import config as jax_settings
 
 from jaxepi import machine
 from jaxepi.compiling import cache
@@ -103,7 +105,10 @@ def _lowered(function: Callable[..., Sequence[Any]], shapes: Sequence[Any], devi
 
 
 def _compile(lowered: Any, chosen: dict[str, Any], device: Any, key: str | None) -> Executable:
-    compiled = lowered.compile(chosen)
+    # JAX's own cache, if the user has one, would keep a second copy that nothing reads. This holds for one thread.
+    least_seconds = getattr(jax_settings, "persistent_cache_min_compile_time_secs", contextlib.nullcontext)
+    with least_seconds(math.inf):
+        compiled = lowered.compile(chosen)
     if key is not None and cache.folder():
         with contextlib.suppress(Exception):  # Not every backend can save an executable.
             cache.write(key, device.client.serialize_executable(compiled.runtime_executable()))

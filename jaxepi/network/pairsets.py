@@ -15,6 +15,7 @@ from jaxepi.arrays.loops import while_any
 from jaxepi.network.layer import NEVER, Ties
 
 _MOST_COMPARED = 128
+_UNSETTLED = np.int8(2)  # A pair that is settled is 1 if it is kept, and otherwise 0.
 _SEVERAL = np.uint8(255)
 
 
@@ -82,14 +83,14 @@ def unrepeated(pairs: Pairs, people: int) -> Pairs:
 
     # The first pair in each bucket settles itself and its copies. Those that only collided try another hash.
     def turn(carry: Any) -> Any:
-        salt, unsettled, valid = carry
-        bucket = _hash(pairs, salt, buckets)
+        salt, state = carry
+        bucket, unsettled = _hash(pairs, salt, buckets), state == _UNSETTLED
         first = take(put(jnp.full(buckets, NOWHERE, jnp.int32), bucket, place, unsettled, "min"), bucket)
         settled = functools.reduce(operator.and_, [take(key, first) == key for key in keys], unsettled)
-        return salt + 1, unsettled & ~settled, valid & ~(settled & (first != place))
+        return salt + 1, jnp.where(settled, (first == place).astype(jnp.int8), state)
 
-    start = (jnp.uint32(1), pairs.valid, pairs.valid)
-    return pairs._replace(valid=while_any(lambda carry: carry[1].any(), turn, start)[2])
+    start = (jnp.uint32(1), pairs.valid * _UNSETTLED)
+    return pairs._replace(valid=while_any(lambda carry: carry[1].max() == _UNSETTLED, turn, start)[1] == 1)
 
 
 def not_among(pairs: Pairs, held: Pairs, people: int, capacity: int) -> tuple[Pairs, jax.Array]:

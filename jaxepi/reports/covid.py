@@ -27,8 +27,8 @@ _OUTCOMES = {
 
 def write(study: Study) -> None:
     """The outcomes, the network with and without the epidemic, its course, and who infected whom in one replicate."""
-    network = study.diagnose("network", monitor="meandeg + degree(0:6)")
-    # Recording every replicate's transmissions costs less than compiling a second program for one.
+    network = study.diagnose("network", "day", monitor="meandeg + degree(0:6)")
+    # Recording every replicate's transmissions costs less than compiling the model again for one.
     runs = study.simulate(monitor=_MONITOR, histories="transmissions")
     rows = parts.summary(study, runs).set_index(["output", "measure"]).loc[list(_OUTCOMES)]
     table = pd.DataFrame({"outcome": _OUTCOMES.values(), "value": with_interval(rows, "mean", "lower", "upper")})

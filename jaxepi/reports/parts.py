@@ -8,13 +8,10 @@ import pandas as pd
 
 import jaxepi as je
 from jaxepi import plotting
-from jaxepi.network.diagnostics.diagnose import statistics_of
-from jaxepi.reports.report import counted
 from jaxepi.reports.study import Study
 from jaxepi.results.results import steps_of
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -78,31 +75,10 @@ def panels(
 
 def diagnostics(study: Study, found: je.Diagnostics, layer: str, time: str) -> None:
     """A layer's formation, duration and dissolution against their targets."""
-    report, suffix = study.report, "" if len(study.model.layers) == 1 else f"_{layer}"
-    replicates, steps = statistics_of(found).shape[:2]
-    scale = f"{counted(replicates, 'replicate')} of {counted(steps, time)}"
-    name = "network" if layer == "network" else f"{layer} layer"
+    report, (file, name, scale) = study.report, study.words_for(found, layer, time)
     tables = {kind: getattr(found, kind) for kind in ("formation", "duration", "dissolution")}
     table = pd.concat(tables, names=["table", "statistic"]).reset_index()
-    report.save(f"diagnostics{suffix}", table)
+    report.save(file, table)
     shown = table[["table", "statistic", "target", "mean", "se"]]
     differences = {"pct_diff": table["pct_diff"].map("{:.2f}".format), "z": table["z"].map("{:.1f}".format)}
     report.show(f"Diagnostics: the {name} alone, in {scale}", shown.assign(**differences).replace("nan", "-"))
-
-    figure = found.plot()
-    for ax in figure.axes:
-        ax.set_xlabel(time)
-    # The figure's own legend is where the title goes.
-    figure.legends.clear()
-    note = f"Means of {scale}, with no epidemic; bands hold 90% of networks; dashed lines are targets."
-    report.figure(f"diagnostics{suffix}", figure, f"The {name} against its targets", note)
-
-
-def intervals(ax: "Axes", averted: pd.DataFrame, column: str) -> None:
-    """Draw a column of `Results.averted` as a bar for each scenario, with its interval."""
-    rows = np.arange(len(averted))
-    ax.barh(rows, averted[column].fillna(0), color=plotting.COLOURS[5], height=0.6)
-    ax.hlines(rows, averted[f"{column}_lower"], averted[f"{column}_upper"], color="black")
-    ax.axvline(0, color="black", linewidth=0.8)
-    ax.set_yticks(rows, averted["scenario"].astype(str))
-    ax.set_ylim(len(rows) - 0.5, -0.5)

@@ -32,13 +32,13 @@ _DASHES: tuple[Any, ...] = ("-", (0, (5, 2)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5
 def write(study: Study) -> None:
     """Attack rates, hospitalisations and those averted, and the two layers' diagnostics."""
     # The community's ties are all new each day, so a few days say enough.
-    community = study.diagnose("community", by="age", steps=20)
+    community = study.diagnose("community", "day", by="age", steps=20)
+    # The family comes second, by when it can borrow the compiled code of the model.
+    layers = {"family": study.diagnose("family", "day", by="age"), "community": community}
     people = pd.Series(study.model.population["age"]).value_counts()
     attack = {f"attack_pct_{age}": _weighted({age: 100 / people[age]}) for age in AGES}
     attack["attack_pct"] = _weighted(dict.fromkeys(AGES, 100 / people.sum()))
     runs = study.simulate().assign(**attack, hospitalisations=_weighted(HOSP_RATES))
-    # These come after the runs, whose compiled code they borrow.
-    layers = {"family": study.diagnose("family", by="age"), "community": community}
     summary = parts.summary(study, runs, *((name, "final") for name in (*attack, "hospitalisations")))
     final = (
         summary[summary["measure"] == "final"]

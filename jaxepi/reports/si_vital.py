@@ -25,7 +25,7 @@ _OUTCOMES: dict[tuple[str, str], tuple[str, dict[str, float]]] = {
 def write(study: Study) -> None:
     """The outcomes beside the published ones, mortality, the network's diagnostics, and the course of the epidemic."""
     report = study.report
-    network = study.diagnose("network", monitor="isolates + degree(0:5)")
+    network = study.diagnose("network", "week", monitor="isolates + degree(0:5)")
     runs = study.simulate().assign(prevalence=lambda r: r["i_num"] / np.where(r["num"] > 0, r["num"], np.nan))
     _outcomes(study, parts.summary(study, runs, ("prevalence", "mean"), ("prevalence", "final"), ("num", "mean")))
     _mortality(study, runs)

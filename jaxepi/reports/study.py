@@ -1,24 +1,21 @@
 """One `jaxepi run`: a model, the user's settings, and the runs and diagnostics that its report asks for."""
 
 import contextlib
-import importlib
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 import jaxepi as je
 from jaxepi import checks, machine
 from jaxepi.engine.model import blueprint_of
+from jaxepi.network.diagnostics.diagnose import Diagnostics, statistics_of
 from jaxepi.reports.report import Report, counted
 from jaxepi.version import __version__
-
-if TYPE_CHECKING:
-    from jaxepi.network.diagnostics.diagnose import Diagnostics
 
 _MOST_BYTES_HELD = 2**28
 _DERIVED_OUTPUTS = 16
@@ -65,7 +62,6 @@ class Study(contextlib.ExitStack):
         self._out = out
         self._beside = ThreadPoolExecutor(1)
         self.callback(self._beside.shutdown, wait=False, cancel_futures=True)
-        self._beside.submit(importlib.import_module, "matplotlib.pyplot")  # while the model is traced and compiled
         self.report.say(*self._heading())
 
     @property
@@ -73,11 +69,33 @@ class Study(contextlib.ExitStack):
         """How much was run, for the foot of a figure."""
         return f"{counted(self.replicates, 'replicate')} of {self.model.population.size:,} people"
 
-    def diagnose(self, layer: str, **options: Any) -> "Future[Diagnostics]":
-        """Start a layer's diagnostics. They run beside whatever the report does next."""
+    def diagnose(self, layer: str, time: str, **options: Any) -> Future[Diagnostics]:
+        """Start a layer's diagnostics and their figure, which are made beside `simulate`. `time` is what a step is."""
         replicates = int(np.clip(_PEOPLE_DIAGNOSED // self.model.population.size, 10, 100))
         options = {"replicates": replicates, "steps": self.model.steps, "seed": self.seed} | options
-        return self._beside.submit(je.diagnose, self.model.layers[layer], **options)
+
+        def diagnosed() -> Diagnostics:
+            found = je.diagnose(self.model.layers[layer], **options)
+            file, name, scale = self.words_for(found, layer, time)
+            figure = found.plot()
+            for ax in figure.axes:
+                ax.set_xlabel(time)
+            # The figure's own legend is where the title goes.
+            figure.legends.clear()
+            note = f"Means of {scale}, with no epidemic; bands hold 90% of networks; dashed lines are targets."
+            self.report.figure(file, figure, f"The {name} against its targets", note)
+            return found
+
+        return self._beside.submit(diagnosed)
+
+    def words_for(self, found: Diagnostics, layer: str, time: str) -> tuple[str, str, str]:
+        """The name of the files of a layer's diagnostics, what to call the layer, and how much was run."""
+        replicates, steps = statistics_of(found).shape[:2]
+        return (
+            "diagnostics" if len(self.model.layers) == 1 else f"diagnostics_{layer}",
+            "network" if layer == "network" else f"{layer} layer",
+            f"{counted(replicates, 'replicate')} of {counted(steps, time)}",
+        )
 
     def simulate(self, **options: Any) -> je.Results:
         """Run the scenarios. Results too large to hold go to a scratch folder, and are read back a piece at a time."""
@@ -88,7 +106,7 @@ class Study(contextlib.ExitStack):
             # Beside the report, because the system's temporary folder is often held in memory.
             options["out"] = Path(self.enter_context(tempfile.TemporaryDirectory(dir=self._out, prefix=".runs-")), "r")
         announce(f"Compiling {self.model.name}, and making {counted(runs, 'run')}...")
-        return je.simulate(
+        results = je.simulate(
             self.model,
             steps=self.steps,
             replicates=self.replicates,
@@ -97,6 +115,9 @@ class Study(contextlib.ExitStack):
             scenarios={name: self._own[name] for name in self.scenarios},
             **options,
         )
+        # Only one thread at a time may draw.
+        self._beside.submit(lambda: None).result()
+        return results
 
     def _heading(self) -> list[str]:
         lines = [

@@ -54,9 +54,10 @@ def test_stages_that_are_borrowed_give_what_their_own_loop_does(compilations):
     edited = epidemic().replace(processes=[*epidemic().processes, idle])
     compilations.clear()
     few = je.simulate(edited, replicates=2, **call)
-    assert len(compilations) == 1
+    assert len(compilations) <= 3  # the stretches of code before, between and after the borrowed stages
+    compilations.clear()
     many = je.simulate(edited, replicates=600, **call)
-    assert len(compilations) > 1
+    assert compilations
     for table in ("to_frame", "transmissions", "spells"):
         assert_same(getattr(few, table)(), getattr(many, table)().query("sim <= 2"))
 

@@ -138,8 +138,9 @@ class _Drawing:
         def keep(carry: Any, found: Candidates) -> Any:
             a, b, size = carry
             kept = found.valid & (found.mark < odds.hazard(found.log_odds))
-            through = size + sums.running(kept.astype(jnp.int32))
-            return *put((a, b), through - 1, (found.a, found.b), kept), through[-1]
+            kept = lax.optimization_barrier(kept.astype(jnp.int32))
+            through = size + sums.running(kept)
+            return *put((a, b), through - 1, (found.a, found.b), kept > 0), through[-1]
 
         zeros = jnp.zeros(self._capacities["new"], jnp.int32)
         block = self.source.proposal.block

@@ -17,7 +17,7 @@ from jax import lax
 
 from jaxepi.arrays import random, sampling, slots, sums
 from jaxepi.arrays.faults import Faults
-from jaxepi.arrays.indexing import iota, search, take, whole
+from jaxepi.arrays.indexing import iota, looked_up, search, take, whole
 from jaxepi.arrays.loops import block_for, while_any
 from jaxepi.arrays.random import Stream
 from jaxepi.network import features
@@ -157,8 +157,8 @@ class Source:
             a, b, valid, cell = self._pairs(*choices)
             valid &= position < limit
             outside |= odds.outside_bounds(self.proposal.odds, self._values, a, b, valid)
-            rate = lax.optimization_barrier(take(self._cells.rate, cell))
-            log_odds = lax.optimization_barrier(take(bounds, cell)) if self.proposal.exact else self.log_odds(a, b)
+            rate = looked_up(self._cells.rate, cell)
+            log_odds = looked_up(bounds, cell) if self.proposal.exact else self.log_odds(a, b)
             found = Candidates(a, b, valid, position / expected * rate, log_odds)
             return done + block, position[-1], outside, body(state, found)
 
