@@ -89,7 +89,8 @@ def _key(code: str, device: Any) -> str:
 
 @functools.cache
 def _compilers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(machine.cores(), "jaxepi-compiler")
+    # With threads to spare, a long compilation does not queue behind short ones.
+    return ThreadPoolExecutor(machine.cores() + 2, "jaxepi-compiler")
 
 
 def _lowered(function: Callable[..., Sequence[Any]], shapes: Sequence[Any], device: Any) -> Any:

@@ -102,17 +102,13 @@ class Program:
             return f"compiling {self.name}{waiting}, because {reason}. Later runs reuse it."
 
         with self._lock, messages.if_slow(note), _without_collecting():
-            wirings = {}
             for key in keys:
-                shaped, found = known(key)
-                if found is None:
+                shaped, stepping = known(key)
+                if stepping is None:
                     staged = self.traced(key, capacities, arguments)
-                    wirings[shaped] = Wiring(staged, varies, capacities, batching.width, batching.device, key == STEP)
-                gives = (found.wiring if found else wirings[shaped]).gives
-                varies = [*gives, *varies[len(gives) :]]
-            # The loop takes longest to compile, so it goes first.
-            for shaped, wiring in reversed(wirings.items()):
-                made[shaped] = Stepping(wiring, looped=shaped[0] == STEP and not (few and _can_borrow(wiring)))
+                    wiring = Wiring(staged, varies, capacities, batching.width, batching.device, key == STEP)
+                    stepping = Stepping(wiring, looped=key == STEP and not (few and _can_borrow(wiring)))
+                made[shaped], varies = stepping, [*stepping.wiring.gives, *varies[len(stepping.wiring.gives) :]]
             for stepping in made.values():
                 for _, code in stepping.compiling:
                     code.result()

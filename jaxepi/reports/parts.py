@@ -12,6 +12,7 @@ from jaxepi.reports.study import Study
 from jaxepi.results.results import steps_of
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -82,3 +83,13 @@ def diagnostics(study: Study, found: je.Diagnostics, layer: str, time: str) -> N
     shown = table[["table", "statistic", "target", "mean", "se"]]
     differences = {"pct_diff": table["pct_diff"].map("{:.2f}".format), "z": table["z"].map("{:.1f}".format)}
     report.show(f"Diagnostics: the {name} alone, in {scale}", shown.assign(**differences).replace("nan", "-"))
+
+
+def intervals(ax: "Axes", averted: pd.DataFrame, column: str) -> None:
+    """Draw a column of `Results.averted` as a bar for each scenario, with its interval."""
+    rows = np.arange(len(averted))
+    ax.barh(rows, averted[column].fillna(0), color=plotting.COLOURS[5], height=0.6)
+    ax.hlines(rows, averted[f"{column}_lower"], averted[f"{column}_upper"], color="black")
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set_yticks(rows, averted["scenario"].astype(str))
+    ax.set_ylim(len(rows) - 0.5, -0.5)
