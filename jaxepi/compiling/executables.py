@@ -64,13 +64,13 @@ def executable(
         device: where it runs.
     """
     if code is None:
-        return _compilers().submit(_compile, *_lowered(function, shapes, device), device, None)
+        return _compilers().submit(_compile, _lowered(function, shapes, device), device, None)
     key = _key(code, device)
     with _keeping:
         found = _kept.pop((key, device), None)
         if found is None or (found.done() and found.exception()):
             found = _loaded(key, device) or _compilers().submit(
-                _compile, *_lowered(function, shapes, device), device, key
+                _compile, _lowered(function, shapes, device), device, key
             )
         _kept[key, device] = found
         if len(_kept) > _MOST_KEPT:
@@ -105,7 +105,8 @@ def _lowered(function: Callable[..., Sequence[Any]], shapes: Sequence[Any], devi
     return traced.lower(), options(device, traced.jaxpr.jaxpr)
 
 
-def _compile(lowered: Any, chosen: dict[str, Any], device: Any, key: str | None) -> Executable:
+def _compile(prepared: Any, device: Any, key: str | None) -> Executable:
+    lowered, chosen = prepared
     # JAX's own cache, if the user has one, would keep a second copy that nothing reads. This holds for one thread.
     least_seconds = getattr(jax_settings, "persistent_cache_min_compile_time_secs", contextlib.nullcontext)
     with least_seconds(math.inf):

@@ -32,7 +32,7 @@ _lent: "weakref.WeakValueDictionary[Any, Loop]" = weakref.WeakValueDictionary()
 def borrowed(wiring: Wiring, number: int) -> executables.Executable | None:
     """A stage as a function of its inputs, if a loop that is compiled already has it."""
     lender = _lent.get(key := wiring.key(number))
-    return lender and functools.partial(lender.alone, lender.offered[key])
+    return None if lender is None else functools.partial(lender.alone, lender.offered[key])
 
 
 def most_steps(wiring: Wiring) -> int:
