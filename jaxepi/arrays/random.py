@@ -46,7 +46,7 @@ class Stream(NamedTuple):
     @staticmethod
     def of_replicates(seed: int, replicates: Any) -> "Stream":
         """The streams of some numbered replicates, made on the host by SplitMix64 (Steele et al., 2014)."""
-        state = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+        state: Any = np.random.SeedSequence(seed).generate_state(1, np.uint64)
         state = state + np.asarray(replicates, np.uint64) * np.uint64(0x9E3779B97F4A7C15)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
             state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)

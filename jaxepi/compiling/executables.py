@@ -99,7 +99,7 @@ def _lowered(function: Callable[..., Sequence[Any]], shapes: Sequence[Any], devi
 
     # An executable that came from JAX's own cache is saved without its machine code. A new name keeps that cache out.
     named.__name__ = f"jaxepi_{uuid.uuid4().hex[:12]}"
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    sharding = jax.device_put(0, device).sharding
     placed = [jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=sharding) for each in shapes]
     traced = jax.jit(named, keep_unused=True, out_shardings=sharding).trace(*placed)
     return traced.lower(), options(device, traced.jaxpr.jaxpr)

@@ -56,6 +56,11 @@ def _key(wiring: Wiring) -> str | None:
     return digest(parts, shapes, wiring.world, wiring.rows, wiring.limits) if all(x.digest for x in stages) else None
 
 
+def _zeros(like: jax.ShapeDtypeStruct) -> Any:
+    """NumPy's zeros need no compiling, but it has no type for a random key."""
+    return (np if isinstance(like.dtype, np.dtype) else jnp).zeros(like.shape, like.dtype)
+
+
 @functools.cache
 def _number(value: int, device: Any) -> jax.Array:
     return jax.device_put(np.int32(value), device)
@@ -81,7 +86,7 @@ class Loop:
             if x in stage.outputs and place in stage.inputs and wiring.varies[x] == wiring.varies[place]
         }
         standing = map(wiring.shape, range(self._given, wiring.staged.size) if self._switched else ())
-        self._standing = jax.device_put([np.zeros(x.shape, x.dtype) for x in standing], device)
+        self._standing = jax.device_put(list(map(_zeros, standing)), device)
         most = most_steps(wiring)
         self._rows = jax.device_put(
             [np.zeros((most, *x.shape), x.dtype) for x in map(wiring.shape, wiring.rows)], device

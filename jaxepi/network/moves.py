@@ -12,6 +12,9 @@ from jaxepi.network.layer import Dynamics, People, Ties
 
 Move = Literal["start", "advance", "take_over"]
 
+# A move's equations must join those of its stage, to show which results vary. Newer JAX has a name for that.
+_INLINE: Any = getattr(getattr(jax, "Inline", None), "JAX_EARLY", True)
+
 
 class Mover(NamedTuple):
     """A layer's dynamics, and the key of its name. Compiled code takes both as arguments, so a new fit reuses it."""
@@ -57,7 +60,7 @@ def moved(
     return ties
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2), inline=True)
+@functools.partial(jax.jit, static_argnums=(0, 1, 2), inline=_INLINE)
 def _moved(
     move: Move, capacities: Any, labels: Any, mover: Mover, replicate: Stream, arrays: Any, ties: Ties, time: jax.Array
 ) -> Any:

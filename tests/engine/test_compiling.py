@@ -68,6 +68,8 @@ def test_an_edited_process_compiles_its_own_stage_alone(model, compilations):
 
 
 def test_diagnostics_use_the_models_code_for_its_layer(model, compilations):
+    je.simulate(model)
+    compilations.clear()
     je.diagnose(model.layers["contacts"], replicates=32, steps=5)
     assert len(compilations) == 1  # the statistics
 
