@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 import os
 import platform
 import threading
@@ -14,7 +13,6 @@ from typing import Any
 
 import jax
 import jaxlib
-from jax._src import config as jax_settings
 
 from jaxepi import machine
 from jaxepi.compiling import cache
@@ -107,10 +105,7 @@ def _lowered(function: Callable[..., Sequence[Any]], shapes: Sequence[Any], devi
 
 def _compile(prepared: Any, device: Any, key: str | None) -> Executable:
     lowered, chosen = prepared
-    # JAX's own cache, if the user has one, would keep a second copy that nothing reads. This holds for one thread.
-    least_seconds = getattr(jax_settings, "persistent_cache_min_compile_time_secs", contextlib.nullcontext)
-    with least_seconds(math.inf):
-        compiled = lowered.compile(chosen)
+    compiled = lowered.compile(chosen)
     if key is not None and cache.folder():
         with contextlib.suppress(Exception):  # Not every backend can save an executable.
             cache.write(key, device.client.serialize_executable(compiled.runtime_executable()))
