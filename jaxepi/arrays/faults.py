@@ -57,7 +57,7 @@ class Faults:
 
     @contextlib.contextmanager
     def stage(self, label: str) -> Iterator[None]:
-        """Mark code that is costly to compile, so that it is compiled apart and reused when other code changes."""
+        """Mark code that is costly to compile, so that it can be reused when other code changes."""
         self.signals()
         self._stages.append(label)
         with jax.named_scope(f"{STAGE}{len(self._stages)} {label.replace('/', '|')}"):

@@ -78,7 +78,10 @@ def executable(
 
 def exists(code: str | None, device: Any) -> bool:
     """Whether a function has been compiled, by this process or another."""
-    return code is not None and ((_key(code, device), device) in _kept or cache.read(_key(code, device)) is not None)
+    if code is None:
+        return False
+    key = _key(code, device)
+    return (key, device) in _kept or cache.read(key) is not None
 
 
 def _key(code: str, device: Any) -> str:

@@ -1,7 +1,7 @@
-"""A function of one replicate, traced once and cut into stages that are compiled apart.
+"""A function of one replicate, traced once and cut into stages, each with a digest of its own.
 
-Code inside `Faults.stage` is a stage, and so is each stretch of code between. Editing a process then compiles only the
-stage that holds it.
+Code inside `Faults.stage` is a stage, and so is each stretch of code between. An edited model can then reuse the
+stages that did not change.
 
 In a batch, every array has a leading axis. Its length is the batch's width if the array *varies* between replicates,
 and 1 if they share it.

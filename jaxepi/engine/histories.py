@@ -16,7 +16,7 @@ from jaxepi.processes.turn import Turn, World
 
 
 class Recorder(abc.ABC):
-    """Gathers one history of a batch's first `runs` replicates, as a table whose column `run` numbers them from 0.
+    """Gathers one history of a batch, as a table whose column `run` numbers its runs from 0.
 
     Attributes:
         observe: if the history needs every step, a pure function of a step's last turn, which is compiled with it.
@@ -28,8 +28,8 @@ class Recorder(abc.ABC):
     needs_ties = needs_details = False
     stops: tuple[int, ...] = ()
 
-    def __init__(self, definition: Definition, request: Request, runs: int) -> None:
-        self.definition, self.request, self.runs = definition, request, runs
+    def __init__(self, definition: Definition, request: Request) -> None:
+        self.definition, self.request = definition, request
         self.rows: list[dict[str, Any]] = []
 
     @abc.abstractmethod
@@ -103,10 +103,8 @@ class Spells(Recorder):
 
     def table(self) -> pd.DataFrame:
         """Pair each tie's starts with its ends. An end and a start in one step are a tie that carried on."""
-        events, pair = (
-            self.kept(**dict.fromkeys(("layer", "a", "b", "time", "on"), np.int32)),
-            ["run", "layer", "a", "b"],
-        )
+        pair = ["run", "layer", "a", "b"]
+        events = self.kept(**dict.fromkeys(("layer", "a", "b", "time", "on"), np.int32))
         events = events.drop_duplicates([*pair, "time"], keep=False).sort_values([*pair, "time"], ignore_index=True)
         ended = events["on"].shift(-1, fill_value=1) == 0
         end = events["time"].shift(-1, fill_value=0).where(ended, self.request.last + 1).astype(np.int32)
@@ -117,8 +115,8 @@ class Spells(Recorder):
 class Census(Recorder):
     """One row for each person at each of some times."""
 
-    def __init__(self, definition: Definition, request: Request, runs: int) -> None:
-        super().__init__(definition, request, runs)
+    def __init__(self, definition: Definition, request: Request) -> None:
+        super().__init__(definition, request)
         self.stops, self._tables = request.people_at, list[pd.DataFrame]()
 
     def add(self, time: int, seen: World) -> None:

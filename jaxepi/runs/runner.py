@@ -50,7 +50,7 @@ class Runner:
         # The last job is repeated to fill the batch.
         rows = np.minimum(np.arange(width), runs - 1)
         series = {name: np.zeros((width, len(self._times)), kind) for name, kind in self._types.items()}
-        recorders = {name: RECORDERS[name](definition, request, runs) for name in request.histories}
+        recorders = {name: RECORDERS[name](definition, request) for name in request.histories}
 
         def each_run(tree: Any) -> Any:
             return jax.tree.map(lambda array: np.broadcast_to(array, (width, *array.shape[1:]))[:runs], tree)
