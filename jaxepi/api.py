@@ -21,8 +21,9 @@ from jaxepi.network.layer import Layer
 from jaxepi.population import Population
 from jaxepi.processes.demography import ageing, arrivals, departures
 from jaxepi.processes.events import event
-from jaxepi.processes.progression import Transition, first_cases, progression
+from jaxepi.processes.progression import Transition, progression
 from jaxepi.processes.resimulation import resimulate
+from jaxepi.processes.seeding import first_cases
 from jaxepi.processes.state import State
 from jaxepi.processes.stays import Stay
 from jaxepi.processes.tallies import count, mean

@@ -1,7 +1,6 @@
-"""Moving between states without contact: the first cases, progression and recovery."""
+"""Moving between states without contact: progression and recovery."""
 
 import itertools
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
@@ -14,8 +13,8 @@ from jaxepi.arrays import random
 from jaxepi.arrays.devices import barrier
 from jaxepi.processes import changes, stays, values
 from jaxepi.processes.state import Process, State, about, turn_of
-from jaxepi.processes.turn import clock_of, stays_of
-from jaxepi.processes.values import Mask, Value
+from jaxepi.processes.turn import stays_of
+from jaxepi.processes.values import Value
 
 
 @dataclass(frozen=True)
@@ -132,61 +131,3 @@ def _stays_ended(sim: State, transition: Transition, sources: tuple[str, ...]) -
     lengths = stays.drawn(sim, transition.stay, new, least=1, reached=elapsed)
     turn = changes.set_hidden(turn, name, sim.time + jnp.maximum(lengths - elapsed, 0), new)
     return State(replace(turn, stays=(*turn.stays, name.rstrip("'")))), inside & (sim.time >= turn.world.columns[name])
-
-
-def first_cases(
-    state: str,
-    *,
-    count: Value | None = None,
-    share: Value | None = None,
-    where: Mask | None = None,
-    disease: str | None = None,
-    backdate: Any = None,
-    flow: str | None = None,
-) -> Process:
-    """The process that puts randomly chosen people into a state. They come from the first state.
-
-    It belongs among the `initial` processes, or in an `event` for cases that are imported later.
-
-    Args:
-        state: the state that they enter.
-        count: how many, rounded to a whole number.
-        share: or else, what share of the people in `where`.
-        where: who may be chosen, as a boolean attribute or a function of the state; everybody by default.
-        disease: whose state it is, in a model with several.
-        backdate: for how many steps they have been in it already, in any form that a `Transition`'s stay takes.
-        flow: an output that counts them.
-
-    Examples:
-        >>> people, seeding = je.Population(size=50), je.first_cases("i", share=0.1)
-        >>> model = je.Model(people, states=["s", "i"], initial=[seeding], processes=[])
-        >>> je.simulate(model, steps=2)["i_num"].ravel().tolist()
-        [5, 5]
-    """
-    if (count is None) == (share is None):
-        raise ValueError("first_cases takes either a count or a share.")
-
-    def seed(sim: State) -> State:
-        sim = about(sim, disease)
-        turn = turn_of(sim)
-        among, own = turn.among(values.mask(sim, where)), turn.disease
-        if share is None:
-            most = len(among) if turn.starting else math.inf
-            number = values.within(turn, values.resolve(sim, count), 0, most, "the number of first cases")
-        else:
-            number = values.probability(turn, values.resolve(sim, share)) * sim.count(among)
-        among &= sim.is_in(sim[own].levels[0])
-        turn.refuse(
-            "there are fewer people to choose from than first cases."
-            + " To take as many as there are, use sim.sample in a process of your own." * (not turn.starting),
-            jnp.round(number) > sim.count(among),
-        )
-        chosen = sim.sample(number, among)
-        sim = sim.set(**{own: state}, where=chosen)
-        if backdate is not None:
-            entered = sim.time - stays.drawn(sim, backdate, chosen, least=0)
-            sim = State(changes.set_hidden(turn_of(sim), clock_of(own), entered, chosen))
-        return sim.record(**{flow: chosen}) if flow else sim
-
-    seed.__name__ = f"first cases {f'{disease}: ' if disease else ''}{state}"
-    return seed
