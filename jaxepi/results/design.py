@@ -38,6 +38,7 @@ class Design:
         structure: what a model must match to continue from the final state.
         layer_digests: a digest of each layer that the final state's ties came from, where that is known.
         ids: the first people's own ids, for the histories to show.
+        not_flows: those of `from_flows` that do not add up over time, such as running totals and ratios.
     """
 
     model: str
@@ -57,6 +58,11 @@ class Design:
     structure: Any
     layer_digests: Mapping[str, str] = dataclasses.field(default_factory=dict)
     ids: pd.Index | None = None
+    not_flows: tuple[str, ...] = ()
+
+    def adds_up(self, output: str) -> bool:
+        """Whether an output is an amount in each step, as a flow or its cost is."""
+        return output in (*self.flows, *self.from_flows) and output not in self.not_flows
 
     @property
     def times(self) -> np.ndarray:
@@ -73,7 +79,7 @@ class Design:
         if (calendar := self.plan.calendar) is None or self.summary:
             return series
         replicates = np.arange(runs.start, runs.stop) % self.plan.replicates
-        return {name: calendar.aligned(x, replicates, flow=name in self.flows) for name, x in series.items()}
+        return {name: calendar.aligned(x, replicates, flow=self.adds_up(name)) for name, x in series.items()}
 
     def own_ids(self, numbers: Any) -> Any:
         """The user's own ids for people's numbers.
@@ -146,5 +152,6 @@ class Design:
         fields |= {key: tuple(manifest[key]) for key in _SEQUENCES}
         fields["groups"] = {column: tuple(group) for column, group in manifest["groups"].items()}
         fields["ids"] = pd.Index(tables["ids"]["id"]) if "ids" in tables else None
+        fields["not_flows"] = tuple(manifest.get("not_flows", ()))
         fields["layer_digests"] = dict(manifest.get("layer_digests", {}))
         return cls(plan=Plan(manifest["seed"], replicates, defaults, base, draws, scenarios, calendar), **fields)

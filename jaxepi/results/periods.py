@@ -1,10 +1,13 @@
 """Series by week or by month."""
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates
 from jaxepi.results.design import Design
+from jaxepi.results.replicates import Columns, Held
 
 
 def whole_periods(design: Design, period: str) -> tuple[np.ndarray, np.ndarray]:
@@ -25,12 +28,43 @@ def whole_periods(design: Design, period: str) -> tuple[np.ndarray, np.ndarray]:
     return first[whole], last[whole]
 
 
-def by_period(design: Design, name: str, values: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """(runs, periods) sums of a flow, or means of any other output. A step in two periods is split between them."""
-    calendar, flow = design.plan.calendar, name in (*design.flows, *design.from_flows)
+def is_flow(
+    design: Design, function: Callable[[Columns], np.ndarray], read: Mapping[str, np.ndarray], values: np.ndarray
+) -> bool:
+    """Whether the `values` that a function made of the outputs `read` add up over time.
+
+    The function is tried on other events. A running total still shows, at the end, one more event in the first step.
+    A ratio of flows does not change when they all double.
+    """
+
+    def tried(change: Callable[[str, np.ndarray], np.ndarray]) -> np.ndarray:
+        series = {
+            name: change(name, x) if name in (*design.flows, *design.from_flows) else x for name, x in read.items()
+        }
+        with np.errstate(all="ignore"):
+            return np.asarray(function(Columns(Held(range(len(values)), series, {}), design)), float)
+
+    try:
+        one_more = tried(lambda name, x: x + (design.times == design.first if design.adds_up(name) else 1))
+        doubled = tried(lambda _, x: 2 * x)
+    except (LookupError, ValueError):  # such as a table that is indexed by a count
+        return True
+    is_ratio = values.dtype.kind == "f" and values.any() and np.allclose(doubled, values, 1e-6, 0, equal_nan=True)
+    return not is_ratio and np.allclose(one_more[:, -1], values[:, -1], 1e-12, 0, equal_nan=True)
+
+
+def by_period(
+    design: Design, name: str, values: np.ndarray, first: np.ndarray, last: np.ndarray, measure: str | None
+) -> np.ndarray:
+    """(runs, periods) totals, means or final values of an output. A step in two periods is split between them."""
+    measure = measure or ("total" if design.adds_up(name) else "mean")
+    checks.require_known("measure", measure, ("total", "mean", "final"))
+    calendar, flow = design.plan.calendar, measure == "total"
     assert calendar is not None
     starts = calendar.starts[np.arange(len(values)) % design.plan.replicates % len(calendar.starts), None]
     begin, end = ((day - starts) / calendar.step_days - (design.first - 1) for day in (first, last + 1))
+    if measure == "final":
+        return np.take_along_axis(values, np.clip(np.ceil(end - 1e-6).astype(int) - 1, 0, None), 1)
 
     def between(series: np.ndarray) -> np.ndarray:
         running, found = np.pad(series.cumsum(1, dtype=float), ((0, 0), (1, 0))), []

@@ -127,8 +127,11 @@ class Results(Histories):
             values, read = pieces[0].computed()
             if isinstance(held := data.pieces[0], Held):
                 pieces = [dataclasses.replace(held, arrays={**held.arrays, name: values})]
-            from_flows = design.from_flows + (name,) * bool(read & {*design.flows, *design.from_flows})
-            design = dataclasses.replace(design, outputs=(*design.outputs, name), from_flows=from_flows)
+            if read & {*design.flows, *design.from_flows}:
+                is_flow = periods.is_flow(design, function, data.pieces[0].series(list(read - {"time"})), values)
+                not_flows = design.not_flows + (name,) * (not is_flow)
+                design = dataclasses.replace(design, from_flows=(*design.from_flows, name), not_flows=not_flows)
+            design = dataclasses.replace(design, outputs=(*design.outputs, name))
             data = Replicates(design, pieces)
         return Results(data.design, data, self._drift)
 
@@ -168,17 +171,22 @@ class Results(Histories):
         axes = {"sim": np.arange(1, self.replicates + 1, dtype=np.int32)}
         return frames.tidy(self._design, outputs, by, self._totals, axes, self._design.flows)
 
-    def weekly(self, outputs: Names = None, *, by: str | None = None, period: str = "mmwr") -> pd.DataFrame:
+    def weekly(
+        self, outputs: Names = None, *, by: str | None = None, period: str = "mmwr", measure: str | None = None
+    ) -> pd.DataFrame:
         """Flows summed, and other outputs averaged, with one row for each scenario, sim and period that has ended.
 
         `period` is "mmwr" (Sunday to Saturday), "week" (Monday to Sunday) or "month", and `date` is its last day.
+        What `assign` derives from a flow is summed too, unless it is a running total or a ratio of flows. `measure`
+        overrules that: it is "total", "mean", or "final" for the value on the last day.
         """
         design = self._design
         first, last = periods.whole_periods(design, period)
 
         def compute(names: Sequence[str]) -> dict[str, np.ndarray]:
             return {
-                name: periods.by_period(design, name, x, first, last) for name, x in self._each().whole(names).items()
+                name: periods.by_period(design, name, x, first, last, measure)
+                for name, x in self._each().whole(names).items()
             }
 
         axes = {"sim": np.arange(1, self.replicates + 1, dtype=np.int32), "date": dates.from_days(last)}

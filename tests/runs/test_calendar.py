@@ -80,3 +80,19 @@ def test_a_target_can_have_a_delay_and_a_background(delay, expected):
     target = je.Target("t_flow", weeks, period="mmwr", delay=delay, background=1.5, fraction=2, sd=5)
     found = je.particle_filter(clock(start_date="2024-01-07"), target, particles=2)
     assert found.fitted["fitted"].tolist() == pytest.approx(2 * np.array(expected) + 1.5)
+
+
+def test_only_what_adds_up_over_time_is_summed_by_week(tmp_path):
+    runs = je.simulate(clock(start_date="2024-01-07"), steps=15, params={"rate": 10}).assign(
+        cost=lambda r: 3 * r["t_flow"] + r["num"],
+        so_far=lambda r: r["t_flow"].cumsum(axis=-1),
+        left=lambda r: 1000 - r["so_far"],
+        again=lambda r: np.diff(r["so_far"], axis=-1, prepend=0),
+        share=lambda r: r["again"] / (4 * r["t_flow"]),
+    )
+    runs.save(tmp_path / "runs")
+    for each in (runs, je.load(tmp_path / "runs")):
+        second_week = each.weekly().iloc[1]
+        assert second_week[["cost", "so_far", "left", "again", "share"]].tolist() == [217, 100, 900, 70, 0.25]
+    assert runs.weekly("so_far", measure="final")["so_far"].tolist() == [60, 130]
+    assert runs.weekly("num", measure="total")["num"].tolist() == [7, 7]
