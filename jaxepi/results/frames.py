@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks
+from jaxepi.network.formula.filters import respelled
 from jaxepi.results.design import Design
 
 Names = str | Iterable[str] | None
@@ -16,11 +17,15 @@ def chosen(design: Design, outputs: Names, default: Sequence[str] | None = None)
     """The named outputs, or for None the default ones, or else all."""
     if outputs is None:
         return list(design.outputs if default is None else default)
-    if not (names := list(dict.fromkeys(checks.names(outputs)))):
+    if not (names := list(dict.fromkeys(output(design, name) for name in checks.names(outputs)))):
         raise ValueError("Name at least one output.")
-    for name in names:
-        checks.require_known("output", name, design.outputs)
     return names
+
+
+def output(design: Design, name: str) -> str:
+    """An output's name as the results spell it. An unknown one is refused."""
+    checks.require_known("output", name := respelled(name, design.outputs), design.outputs)
+    return name
 
 
 def split(design: Design, outputs: Names, by: str, default: Sequence[str] | None = None) -> dict[str, dict[Any, str]]:

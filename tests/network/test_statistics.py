@@ -6,11 +6,14 @@ import pandas as pd
 import pytest
 
 import jaxepi as je
+from jaxepi import storage
 from jaxepi.arrays.faults import Faults
+from jaxepi.network.fitting.fitted import restored_layer
 from jaxepi.network.formula.statistics import monitor_for
 from jaxepi.network.layer import People
 from jaxepi.population import encode, labels
 from tests.network.examples import STATISTICS, graph
+from tests.results.made_up import results_of
 
 PEOPLE, EDGES = graph()
 
@@ -73,7 +76,7 @@ def test_level_rules_agree_with_the_reference_counts(formula, expected):
             'F(!nodematch("sex"))~absdiff.age',
             lambda p: np.ptp(p["age"], 1) * (p["sex"][:, 0] != p["sex"][:, 1]),
         ),
-        ('F(~edges, ~absdiff("age") <= 5)', 'F(absdiff("age") <= 5)~edges', lambda p: np.ptp(p["age"], 1) <= 5),
+        ('F(~edges, ~absdiff("age") <= 5)', 'F(absdiff("age")<=5)~edges', lambda p: np.ptp(p["age"], 1) <= 5),
         ('older("age", "sex")', "older.age.sex", lambda p: np.diff(p["age"]) * np.diff(1 * (p["sex"] == "m"))),
     ],
 )
@@ -81,6 +84,24 @@ def test_expressions_filters_and_terms_of_several_attributes(formula, name, of_t
     older = je.pair_term("older", lambda age1, age2, sex1, sex2: (age1 - age2) * (sex1 - sex2))
     expected = of_ties({each: PEOPLE[each][EDGES] for each in PEOPLE.attributes}).sum()
     assert statistics(f"formation <- ~{formula}", terms=older).to_dict() == {name: pytest.approx(expected)}
+
+
+def test_the_names_that_filters_had_with_spaces_still_work(tmp_path):
+    term, old = 'F(~edges, ~absdiff("age") <= 5)', 'F(absdiff("age") <= 5)~edges'
+    new = old.replace(" ", "")
+    offset = je.fit_network(PEOPLE, f"edges + offset({term})", [20], 1, offsets={old: -1.0})
+    assert offset.coefficients[f"offset({new})"] == -1
+    layer = je.fit_network(PEOPLE, f"edges + {term}", {old: 6, "edges": 20}, 1)
+    assert layer.targets[new] == 6
+    with pytest.raises(ValueError, match="twice"):
+        je.fit_network(PEOPLE, f"edges + {term}", {old: 6, new: 7, "edges": 20}, 1)
+    layer.save(tmp_path)
+    _, manifest, tables = storage.read_folder(tmp_path)
+    tables["coefficients"]["statistic"] = ["edges", old]
+    assert restored_layer(manifest, tables).coefficients.equals(layer.coefficients)
+    for stored, asked in ((old, new), (new, old)):
+        runs = results_of({f"main.{stored}": [[[3.0]]]})
+        assert runs.mean(f"main.{asked}")[f"main.{stored}"].tolist() == [3]
 
 
 def test_within_group_degrees_match_networkx():

@@ -13,6 +13,7 @@ from jaxepi import storage
 from jaxepi.network import features
 from jaxepi.network.fitting.solution import Draw, Profiles, Solution, layer_law
 from jaxepi.network.fitting.specification import Specification, specify
+from jaxepi.network.formula.filters import respelled
 from jaxepi.network.formula.groups import OldOrder
 from jaxepi.network.formula.terms import spans, statistic_names
 from jaxepi.network.law import LayerLaw, TriadPlan
@@ -187,7 +188,7 @@ def restored_layer(manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFram
         columns[name] = pd.Categorical(columns[name], categories)
     kind, ids = Population if manifest.get("collated") else OldOrder, tables["ids"]["id"] if "ids" in tables else None
     specification = specify(kind(columns, size=manifest["size"], ids=ids), (), **manifest["arguments"])
-    if tables["coefficients"]["statistic"].tolist() != specification.names:
+    if [respelled(name, specification.names) for name in tables["coefficients"]["statistic"]] != specification.names:
         raise ValueError("its coefficients are not those of its formula")
     draws = {}
     for name, stored in manifest["draws"].items():

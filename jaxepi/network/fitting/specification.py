@@ -16,6 +16,7 @@ from jaxepi.network.features import host_levels
 from jaxepi.network.fitting.persistence import Durations, read_durations
 from jaxepi.network.formula import constants, groups
 from jaxepi.network.formula.catalogue import OwnTerm, read_terms, refuse_bipartite
+from jaxepi.network.formula.filters import respelled
 from jaxepi.network.formula.others import not_offered
 from jaxepi.network.formula.parser import bind, parse
 from jaxepi.network.formula.terms import Degrees, NodeMix, SharedPartners, Term, spans, statistic_names
@@ -210,7 +211,12 @@ def _by_name(kind: str, given: Any, names: list[str]) -> np.ndarray:
     """One number for each name, from a sequence in order or from a mapping."""
     if isinstance(given, Mapping) or labelled.has_names(given):
         pairs = labelled.as_mapping(given, f"{kind}s").items()
-        named = {f"offset({key})" if f"offset({key})" in names else key: value for key, value in pairs}
+        named = {}
+        for key, value in pairs:
+            spellings = (respelled(each, names) for each in (f"offset({key})", key))
+            if (name := next((each for each in spellings if each in names), key)) in named:
+                raise ValueError(f"{kind}s has {name!r} twice, in two spellings. Keep one.")
+            named[name] = value
         given = labelled.in_order(named, names, "statistic", kind)
     try:
         listed = [] if given is None else [given] if isinstance(given, str | numbers.Real) else given

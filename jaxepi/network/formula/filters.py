@@ -1,7 +1,8 @@
 """`F(terms, filter)`: terms of attributes that count only the ties which another term counts."""
 
 import functools
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,9 +39,10 @@ def filtered(call: Node, population: Population, read: Callable[[Node], list[Ter
     if others or len(condition.names) != 1:
         raise test.error("The filter of F must have one statistic.")
     passes = functools.partial(_passes, condition, comparison, limit)
+    label = "".join(given["filter"].spelled[1:].split())
     made: list[Term] = []
     for term in (term for node in inner.summands for term in of_attributes(node)):
-        names = tuple(f"F({given['filter'].spelled(' ')[1:]})~{name}" for name in term.names)
+        names = tuple(f"F({label})~{name}" for name in term.names)
         pair = Several((_feature(term), _feature(condition)))
         factors: Any = list(dict.fromkeys(features.single(pair)))
         counts = factors and not any(isinstance(each, Summed) for each in (term, condition))
@@ -61,6 +63,20 @@ def filtered(call: Node, population: Population, read: Callable[[Node], list[Ter
             ordered = any(getattr(each, "ordered", False) for each in (term, condition))
             made.append(PairFunction((name,), pair, function, (2 * min(low, 0), 2 * max(high, 0)), ordered))
     return made
+
+
+def respelled(name: str, valid: Iterable[str]) -> str:
+    """The valid name that differs from `name` only by spaces in the filters of `F`, or else `name` itself.
+
+    Like ergm, jaxepi leaves those spaces out. Version 0.2.0 kept them, and so do its programs and its stored results.
+    """
+
+    def bare(text: str) -> str:
+        return re.sub(r"F\(.*?\)~", lambda found: "".join(found[0].split()), str(text))
+
+    if "F(" not in str(name) or name in (valid := list(valid)):
+        return name
+    return next((each for each in valid if bare(each) == bare(name)), name)
 
 
 def _feature(term: Term) -> Any:

@@ -200,7 +200,7 @@ def _bands(node: Node, population: Population) -> Groups:
     if attribute.kind == "text":
         read = name = expressions.numeric(attribute, population, attribute.word)
     else:
-        read, name = expressions.read_expression(attribute, population), attribute.spelled("")
+        read, name = expressions.read_expression(attribute, population), attribute.spelled
     if not bounds.size or not np.isfinite(bounds).all() or (np.diff(bounds) <= 0).any():
         raise given["bounds"].error("bands takes the lower bound of each band, in rising order.")
     if (least := host_numbers(Number(read), population).min()) < bounds[0]:
@@ -209,7 +209,7 @@ def _bands(node: Node, population: Population) -> Groups:
 
 
 def _name(formula: Node) -> str:
-    return formula.spelled("")[1:]
+    return formula.spelled[1:]
 
 
 def _values(column: pd.Series) -> tuple:

@@ -71,18 +71,10 @@ class Node:
         is_sum = (self.kind, self.word, len(self.arguments)) == ("operator", "+", 2)
         return [part for operand in self.operands for part in operand.summands] if is_sum else [self]
 
-    def spelled(self, space: str) -> str:
-        """The text as R writes it back, with double quotes, and with `space` round operators and after commas."""
-        tokens, parts = _tokens(self.text)[:-1], []
-        for before, token in zip([None, *tokens], tokens, strict=False):
-            follows_value = before is not None and (before.kind != "symbol" or before.word == ")")
-            if token.kind != "symbol":
-                parts.append(f'"{token.word}"' if token.kind == "text" else token.word)
-            elif follows_value and token.word not in "():^/":
-                parts.append(f"{space * (token.word != ',')}{token.word}{space}")
-            else:
-                parts.append(token.word)
-        return "".join(parts)
+    @property
+    def spelled(self) -> str:
+        """The text as ergm writes it in a name, with double quotes and no spaces between its tokens."""
+        return "".join(f'"{token.word}"' if token.kind == "text" else token.word for token in _tokens(self.text))
 
 
 def parse(source: str) -> list[Node]:
