@@ -2,18 +2,23 @@
 
 import contextlib
 import ctypes
+import itertools
+import math
 import os
 import re
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from contextvars import ContextVar
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import jax
 import psutil
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# The entries of memory.stat for what cannot be given back, in versions 2 and 1 of control groups.
+_HELD = ("anon", "total_rss")
 # The free bytes assumed of an accelerator that does not report its memory. If it has less, batches are halved.
 _UNKNOWN_MEMORY = 4 * 10**9
 # The package's code relies on JAX's defaults for these, and spare slots may hold NaN.
@@ -25,8 +30,11 @@ _SETTINGS: Any = (
     (jax.debug_infs, False),
     (jax.disable_jit, False),
     (jax.check_tracer_leaks, False),
+    # This one is no default: some GPUs would otherwise multiply matrices in TF32, which keeps three decimal digits.
+    (jax.default_matmul_precision, "highest"),
 )
 _entered = threading.local()
+_memory_limit: ContextVar[float] = ContextVar("memory_limit", default=math.inf)
 
 WORKING_COPIES = 3
 """A run's peak memory, as a rough multiple of the size of its world."""
@@ -82,8 +90,13 @@ def release_memory() -> None:
 
 
 def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many cores this process may use, within the CPU quota of its container or its job."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for group in _cgroups("cpu"):
+        with contextlib.suppress(ValueError):  # There is no quota, or it is "max".
+            quota, period = map(int, _words(group, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"))
+            count = min(count, -(-quota // period)) if quota > 0 else count
+    return count
 
 
 def devices() -> tuple[Any, ...]:
@@ -93,19 +106,32 @@ def devices() -> tuple[Any, ...]:
 
 
 def free_memory(device: Any = None) -> int:
-    """The bytes that are left on an accelerator; or else for this process, within its container's limit."""
+    """The bytes that are left on an accelerator; or else for this process, within every limit that it is under."""
     if device is not None and device.platform != "cpu":
         with contextlib.suppress(Exception):  # Backends that cannot tell return None, or raise.
             stats = device.memory_stats()
             return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
         return _UNKNOWN_MEMORY
-    free = psutil.virtual_memory().available
-    for file in _CONTAINER_LIMITS:
-        try:
-            free = min(free, int(Path(file).read_text()) - psutil.Process().memory_info().rss)
-        except (OSError, ValueError):  # no such limit, or "max"
-            continue
-    return max(free, 0)
+    own = psutil.Process().memory_info().rss
+    free = min(psutil.virtual_memory().available, _memory_limit.get() - own)
+    for group in _cgroups("memory"):
+        with contextlib.suppress(ValueError):  # There is no limit, or it is "max".
+            (limit,) = map(int, _words(group, "memory.max", "memory.limit_in_bytes"))
+            # The group's other processes count too. Its cache of files does not, since that gives way.
+            words = _words(group, "memory.stat")
+            held = [int(x) for name, x in itertools.pairwise(words) if name in _HELD]
+            free = min(free, limit - max(own, sum(held)))
+    return max(int(free), 0)
+
+
+@contextlib.contextmanager
+def memory_limit(size: float) -> Iterator[None]:
+    """Hold `free_memory`, in this thread, to a limit in bytes on the process that the system does not know of."""
+    before = _memory_limit.set(size)
+    try:
+        yield
+    finally:
+        _memory_limit.reset(before)
 
 
 def require_memory(size: float, what: str, advice: str, *, free: int | None = None) -> None:
@@ -113,3 +139,30 @@ def require_memory(size: float, what: str, advice: str, *, free: int | None = No
     free = free_memory() if free is None else free
     if size > free:
         raise MemoryError(f"{what} would take about {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB is free. {advice}")
+
+
+def _cgroups(controller: str) -> list[Path]:
+    """The folders of this process's control groups, of either version, and of all the groups above them.
+
+    Slurm sets a job's limits some levels above its tasks. A container may see its own group as the root.
+    """
+    try:
+        lines = _OWN_CGROUPS.read_text().splitlines()
+    except OSError:
+        return []
+    return [
+        _CGROUPS / (controller if controllers else "") / group
+        for _, controllers, path in (line.split(":", 2) for line in lines)
+        if not controllers or controller in controllers.split(",")
+        for own in [PurePosixPath(path.lstrip("/"))]
+        for group in (own, *own.parents)
+    ]
+
+
+def _words(folder: Path, *files: str) -> list[str]:
+    """What is in those of some files that can be read."""
+    words: list[str] = []
+    for name in files:
+        with contextlib.suppress(OSError):
+            words += (folder / name).read_text().split()
+    return words

@@ -1,10 +1,13 @@
 """Running batches on a Dask cluster."""
 
+import contextlib
 import functools
+import math
 import pickle
 import sys
 import threading
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -21,12 +24,14 @@ from jaxepi.version import __version__
 # An adaptive cluster grows only while tasks are waiting.
 _LEAST_WINDOW = 16
 _SECONDS_BETWEEN_LOOKS = 2
+# By default Dask pauses a worker at this share of its memory limit, and ends it soon after.
+_USABLE_MEMORY = 0.8
 
 # Workers cache models by their pickled bytes. Pickling each model only once keeps those the same, so a worker builds it
 # once.
 _pickled: "weakref.WeakKeyDictionary[Model, bytes]" = weakref.WeakKeyDictionary()
 _unpickled = functools.lru_cache(maxsize=8)(pickle.loads)
-_unpickling = threading.Lock()
+_building = threading.Lock()
 
 
 class Cluster:
@@ -97,21 +102,44 @@ def _versions() -> dict[str, str]:
     }
 
 
+@machine.own_settings()
 def _runner(versions: dict[str, str], model: bytes, request: bytes) -> Runner:
     if differing := [
         f"{name} {x}, not {versions.get(name)}" for name, x in _versions().items() if x != versions.get(name)
     ]:
         raise ValueError(f"A Dask worker has {'; '.join(differing)}. Install the client's versions on every worker.")
-    with _unpickling:
+    with _building:
         return _built(model, request)
 
 
-@machine.own_settings()
+@contextlib.contextmanager
+def _on_worker() -> Iterator[None]:
+    """The package's settings of JAX, and the memory limit of the worker that is running this task."""
+    limit = None
+    with contextlib.suppress(ImportError, ValueError):  # A stand-in for a client has no Dask workers.
+        import distributed
+
+        limit = distributed.get_worker().memory_manager.memory_limit
+    with machine.own_settings(), machine.memory_limit(_USABLE_MEMORY * (limit or math.inf)):
+        yield
+
+
+@functools.lru_cache(maxsize=8)
+def _places(runner: Runner, width: int) -> threading.Semaphore:
+    """A place for each batch that fits in this worker's memory at once, which may be fewer than it has threads."""
+    return threading.Semaphore(local_layout(runner, width, width).threads)
+
+
 def _width(versions: dict[str, str], model: bytes, request: bytes, runs: int, batch_size: int | None) -> int:
-    return local_layout(_runner(versions, model, request), runs, batch_size).width
+    runner = _runner(versions, model, request)
+    with _on_worker():
+        return local_layout(runner, runs, batch_size).width
 
 
-@machine.own_settings()
 def _run(versions: dict[str, str], model: bytes, request: bytes, jobs: Jobs, width: int, planned: int) -> Batch:
     runner = _runner(versions, model, request)
-    return runner.run(jobs, Batching(width, machine.devices()[0], planned / width))
+    with _on_worker():
+        with _building:
+            places = _places(runner, width)
+        with places:
+            return runner.run(jobs, Batching(width, machine.devices()[0], planned / width))

@@ -1,4 +1,4 @@
-"""The user's summary of each replicate's series, traced once and computed on the CPU."""
+"""The user's summary of each replicate's series, traced once and computed on the CPU, if JAX has one."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxepi import checks
+from jaxepi import checks, machine
 from jaxepi.compiling.stages import Stage
 from jaxepi.engine import mistakes
 from jaxepi.engine.definition import RESERVED_OUTPUTS
+from jaxepi.network.formula.filters import respelled
 
 
 class Summary:
@@ -46,7 +47,7 @@ class Summary:
 
     def __call__(self, series: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """(runs, 1) values, from (runs, times) series."""
-        device, width = jax.local_devices(backend="cpu")[0], len(next(iter(series.values())))
+        device, width = machine.cpu() or machine.devices()[0], len(next(iter(series.values())))
         with jax.enable_x64(True):
             if width not in self._compiled:
                 self._compiled[width] = self._stage.compiled([True], width, device).result()
@@ -57,4 +58,5 @@ class Summary:
 
 class _Outputs(dict[str, jax.Array]):
     def __missing__(self, name: str) -> jax.Array:
-        raise ValueError(checks.unknown("output", name, self))
+        checks.require_known("output", name := respelled(name, self), self)
+        return self[name]

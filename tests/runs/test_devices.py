@@ -123,6 +123,53 @@ def test_the_user_s_settings_of_jax_break_nothing():
     np.testing.assert_array_equal(strict["x"], je.simulate(model, steps=5, replicates=3)["i_num"][0].sum(1) / 2)
 
 
+def test_a_summary_needs_no_cpu_backend(monkeypatch):
+    real = jax.local_devices
+
+    def without_cpu(*, backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu. Available backends are ['cuda']")
+        return real()
+
+    monkeypatch.setattr(jax, "local_devices", without_cpu)
+    summarised = je.simulate(coins(), summary=lambda r: {"most": r["heads"].max()})
+    assert summarised["most"] == je.simulate(coins())["heads"].max()
+
+
+def test_a_model_s_matrix_products_are_in_full_precision():
+    """Left to its default, a GPU may round their inputs to TF32."""
+    traced = []
+
+    def mix(sim):
+        traced.append(str(jax.make_jaxpr(lambda x: x @ x)(np.eye(2, dtype=np.float32))))
+        return sim
+
+    je.Model(je.Population(size=2), states=["s"], processes=[mix])
+    assert traced and all("HIGHEST" in text for text in traced)
+
+
+def test_a_worker_runs_only_as_many_batches_at_once_as_fit(monkeypatch):
+    runner = Runner(coins(), Request(first=1, last=5))
+    monkeypatch.setattr(machine, "cores", lambda: 8)
+    monkeypatch.setattr(machine, "free_memory", lambda device=None: 3 * 4 * (runner.bytes_per_run + runner.bytes_kept))
+    places = cluster._places(runner, 4)
+    assert [places.acquire(blocking=False) for _ in range(3)] == [True, True, False]
+
+
+@pytest.mark.long
+def test_a_batch_beyond_a_worker_s_memory_limit_is_refused():
+    distributed = pytest.importorskip("distributed")
+    model = coins(100_000)
+    width = int(2e9 / Runner(model, Request(first=1, last=2)).bytes_per_run)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, memory_limit="1GB", **options) as workers,
+        distributed.Client(workers) as client,
+        pytest.raises(MemoryError, match=r"and 0\.\d GB is free"),
+    ):
+        je.simulate(model, steps=2, replicates=width, batch_size=width, client=client)
+
+
 def test_a_worker_with_other_versions_is_refused():
     with pytest.raises(ValueError, match="worker has jax .*, not 0.0.1"):
         cluster._width(cluster._versions() | {"jax": "0.0.1"}, b"", b"", 1, None)
