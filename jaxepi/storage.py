@@ -20,6 +20,7 @@ from jaxepi.version import __version__
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
+LOCK = ".lock"
 
 PathLike = str | os.PathLike[str]
 
@@ -129,7 +130,7 @@ def require_writable(folder: Path, *, overwrite: bool) -> None:
         return
     if not folder.is_dir():
         raise FileExistsError(f"{folder} is a file. jaxepi saves to a folder: choose another path.")
-    present = {entry.name for entry in folder.iterdir()} - _FILE_BROWSER_LITTER
+    present = {entry.name for entry in folder.iterdir()} - _FILE_BROWSER_LITTER - {LOCK}
     if not present:
         return
     try:
@@ -142,6 +143,30 @@ def require_writable(folder: Path, *, overwrite: bool) -> None:
         )
     if not overwrite:
         raise FileExistsError(f"{folder} already exists. Choose another path, or save with overwrite=True.")
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other writers out, where the file system can. The lock ends with the process, however that ends.
+
+    It is on a file, since neither NFS nor Windows can lock a folder. The file stays unless the block finishes: while
+    there is work left, deleting it could let two later writers each lock a file of their own.
+    """
+    import filelock
+
+    lock = filelock.FileLock(folder / LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise FileExistsError(f"Another run is writing to {folder}. Wait for it, or stop it first.") from None
+    except (OSError, NotImplementedError):  # The file system has no locks, or the folder may only be read.
+        pass
+    try:
+        yield
+    finally:
+        lock.release()
+    with contextlib.suppress(OSError):
+        (folder / LOCK).unlink()
 
 
 def write_file(file: Path, write: Callable[[Path], Any]) -> None:

@@ -1,5 +1,7 @@
 """The folder that `simulate(out=...)` fills: its layout, and reading it a file at a time."""
 
+import hashlib
+import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,6 +19,17 @@ from jaxepi.results.tally import Tally
 
 SERIES = "series"
 STATISTICS = "statistics"
+STAMP = "jaxepi_stamp"
+
+
+def stamp_of(folder: Path) -> str:
+    """A hash of all that a folder's results depend on. Its files carry it, so that none is taken for another call's."""
+    manifest = storage.read_manifest(folder)
+    with storage.reading(folder):
+        versions = {name: manifest["versions"][name] for name in ("jaxepi", "jax")}
+    return hashlib.sha256(
+        json.dumps(manifest | {"versions": versions, "tables": None}, sort_keys=True).encode()
+    ).hexdigest()
 
 
 def part_file(folder: Path, table: str, runs: range) -> Path:
@@ -59,8 +72,10 @@ def latest_tally(folder: Path, design: Design) -> tuple[int, Tally]:
     """How many runs have been tallied, and their tally."""
     if not (taken := snapshots(folder)):
         return 0, Tally(design, design.outputs)
-    _, _, tables = storage.read_folder(snapshot_folder(folder, taken[-1]))
+    _, manifest, tables = storage.read_folder(snapshot_folder(folder, taken[-1]))
     with storage.reading(folder):
+        if STAMP in manifest and manifest[STAMP] != stamp_of(folder):
+            raise ValueError("its statistics are those of a different call")
         return taken[-1], Tally.restored(design, tables)
 
 
@@ -71,9 +86,9 @@ def opened(folder: Path, design: Design, keep: str) -> Replicates | Tally:
         left, data = latest_tally(folder, design)
         left = design.plan.runs - left
     else:
-        done = finished(folder, design)
+        done, stamp = finished(folder, design), stamp_of(folder)
         left = sum(map(len, missing(folder, design, done)))
-        data = Replicates(design, [Part(runs, folder.resolve(), design) for runs in done])
+        data = Replicates(design, [Part(runs, folder.resolve(), design, stamp) for runs in done])
     if left:
         raise ValueError(
             f"{folder} is unfinished: {left:,} of its {design.plan.runs:,} runs are missing. "
@@ -90,11 +105,12 @@ def checks_in(folder: Path) -> list[pd.DataFrame]:
 
 @dataclass
 class Part(Piece):
-    """One batch's files."""
+    """One batch's files, and the stamp that their folder had when it was opened."""
 
     runs: range
     folder: Path
     design: Design
+    stamp: str
 
     def series(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         if not names:
@@ -114,7 +130,19 @@ class Part(Piece):
         file = part_file(self.folder, table, self.runs)
         try:
             with pyarrow.parquet.ParquetFile(file, page_checksum_verification=True) as parquet:
+                # The files of jaxepi 0.2.0 have no stamp, and so are taken to be those of the manifest beside them.
+                stamp = (parquet.schema_arrow.metadata or {}).get(STAMP.encode(), b"").decode(errors="replace")
+                if (stamp or stamp_of(self.folder)) != self.stamp:
+                    raise ValueError(
+                        f"{file} is from a different call than these results. If the folder has been made again, "
+                        "open it with load. If the file was copied there, delete it and call simulate again."
+                    )
                 return parquet.read(columns, use_threads=False)
+        except FileNotFoundError:
+            raise ValueError(
+                f"{file} is no longer there: the folder has been moved or changed since these results were opened. "
+                "Open it again with load, or make the same call of simulate."
+            ) from None
         except (OSError, pyarrow.ArrowException) as error:
             raise ValueError(
                 f"{file} is damaged or unreadable: {error} Delete it and call simulate again with the same arguments, "

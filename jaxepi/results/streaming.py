@@ -3,9 +3,7 @@
 import contextlib
 import functools
 import hashlib
-import os
 import shutil
-import sys
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -40,13 +38,14 @@ def streaming(path: storage.PathLike, design: Design, keep: str, call: Mapping[s
     manifest, tables = design.stored()
     call = {**call, "draws": tables_digest(tables)}
     manifest |= {"keep": keep, "call": call}
-    collector = _Snapshots(folder, design) if keep == streamed.STATISTICS else _Parts(folder, design)
     resuming = (folder / storage.MANIFEST).exists()
     if resuming:
         _require_same_call(folder, storage.plain(manifest))
     else:
         storage.write_folder(folder, "results", manifest, tables, overwrite=False)
-    with _locked(folder):
+    stamp = streamed.stamp_of(folder)
+    collector = (_Snapshots if keep == streamed.STATISTICS else _Parts)(folder, design, stamp)
+    with storage.locked(folder):
         collector.resume()
         try:
             yield collector
@@ -56,7 +55,7 @@ def streaming(path: storage.PathLike, design: Design, keep: str, call: Mapping[s
             error.add_note(f"What was written to {folder} is safe. Make the same call again to go on from there.")
             raise
         except Exception:
-            if not resuming:
+            if not resuming and (folder / storage.MANIFEST).exists() and streamed.stamp_of(folder) == stamp:
                 _give_up(folder, [storage.MANIFEST, *(f"{name}.parquet" for name in tables)])
             raise
 
@@ -73,8 +72,8 @@ def tables_digest(tables: Mapping[str, pd.DataFrame]) -> str:
 class _Parts:
     """Writes each batch's rows of each table to a file of their own."""
 
-    def __init__(self, folder: Path, design: Design) -> None:
-        self._folder, self._design = folder, design
+    def __init__(self, folder: Path, design: Design, stamp: str) -> None:
+        self._folder, self._design, self._stamp = folder, design, stamp
 
     def resume(self) -> None:
         """Delete the files of unfinished batches, since the runs may be batched differently this time."""
@@ -93,19 +92,22 @@ class _Parts:
         piece = unpacked(self._design, runs, batch)
         tables = {name: self._design.plan.labelled(table) for name, table in piece.tables.items()}
         tables[streamed.SERIES] = series_frame(self._design, runs, piece.arrays)
+        _require_unchanged(self._folder, self._stamp)
         for name, table in tables.items():
-            storage.write_file(streamed.part_file(self._folder, name, runs), functools.partial(_write_part, table))
+            write = functools.partial(_write_part, table, self._stamp)
+            storage.write_file(streamed.part_file(self._folder, name, runs), write)
 
     def data(self) -> Replicates | Tally:
+        _require_unchanged(self._folder, self._stamp)
         return streamed.opened(self._folder, self._design, "replicates")
 
 
 class _Snapshots(RunningStatistics):
     """Keeps running statistics, and saves them from time to time."""
 
-    def __init__(self, folder: Path, design: Design) -> None:
+    def __init__(self, folder: Path, design: Design, stamp: str) -> None:
         super().__init__(design)
-        self._folder = folder
+        self._folder, self._stamp = folder, stamp
         self._due = 0.0
         self._unsaved = False
 
@@ -126,7 +128,9 @@ class _Snapshots(RunningStatistics):
             return
         self._unsaved, began = False, time.monotonic()
         folder = streamed.snapshot_folder(self._folder, self._done)
-        storage.write_folder(folder, streamed.STATISTICS, {}, self._tally.stored(), overwrite=False)
+        _require_unchanged(self._folder, self._stamp)
+        manifest = {streamed.STAMP: self._stamp}
+        storage.write_folder(folder, streamed.STATISTICS, manifest, self._tally.stored(), overwrite=False)
         for done in streamed.snapshots(self._folder)[:-1]:
             shutil.rmtree(streamed.snapshot_folder(self._folder, done))
         now = time.monotonic()
@@ -135,7 +139,7 @@ class _Snapshots(RunningStatistics):
 
 def _give_up(folder: Path, files: list[str]) -> None:
     """Empty a folder in which a mistake left no results, so that the corrected call is not refused."""
-    others = [entry for entry in folder.iterdir() if entry.name not in files]
+    others = [entry for entry in folder.iterdir() if entry.name not in (*files, storage.LOCK)]
     if all(entry.is_dir() and not any(entry.iterdir()) for entry in others):
         for entry in others:
             entry.rmdir()
@@ -143,13 +147,20 @@ def _give_up(folder: Path, files: list[str]) -> None:
             (folder / name).unlink()
 
 
-def _write_part(table: pd.DataFrame, file: Path) -> None:
+def _write_part(table: pd.DataFrame, stamp: str, file: Path) -> None:
     import pyarrow.parquet
 
     # A folder is read as one table only if its files agree on types, and a dictionary's would vary with its length.
     arrow = pyarrow.Table.from_pandas(table, preserve_index=False, nthreads=1)
     arrow = arrow.set_column(0, "scenario", arrow["scenario"].cast(pyarrow.string()))
+    arrow = arrow.replace_schema_metadata({**arrow.schema.metadata, streamed.STAMP: stamp})
     pyarrow.parquet.write_table(arrow, file, write_page_checksum=True)
+
+
+def _require_unchanged(folder: Path, stamp: str) -> None:
+    # A lock does not stop somebody from deleting the folder, and another run from making it again.
+    if streamed.stamp_of(folder) != stamp:
+        raise ValueError(f"{folder} was replaced by another run's folder while this run was writing to it.")
 
 
 def _require_same_call(folder: Path, wanted: Mapping[str, Any]) -> None:
@@ -170,24 +181,3 @@ def _require_same_call(folder: Path, wanted: Mapping[str, Any]) -> None:
             f"{folder} was begun by a different call, which differs in {checks.listing(dict.fromkeys(differing))}. "
             "Repeat that call to resume it, or give out= a new folder."
         )
-
-
-@contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Keep other writers out, where the file system can. The lock ends with the process, however that ends."""
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    handle = os.open(folder, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise FileExistsError(f"Another run is writing to {folder}. Wait for it, or stop it first.") from None
-        except OSError:  # some network file systems have no locks
-            pass
-        yield
-    finally:
-        os.close(handle)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import types
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -83,3 +84,24 @@ def test_a_changed_or_misplaced_entry_is_not_read(folder):
 
 def test_it_lies_within_jaxs_own_cache_if_that_is_chosen():
     assert cache.folder() == Path(jax.config.jax_compilation_cache_dir) / "jaxepi"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes")
+def test_nothing_is_read_that_another_user_could_have_written(tmp_path, monkeypatch, notes):
+    monkeypatch.setattr(
+        jax, "config", types.SimpleNamespace(values=jax.config.values | {"jax_compilation_cache_dir": str(tmp_path)})
+    )
+    before = os.umask(0)
+    try:
+        cache.write("a", b"code")
+    finally:
+        os.umask(before)
+    assert cache.read("a") == b"code"
+    for path in (tmp_path / "jaxepi" / "a.xla", tmp_path / "jaxepi"):
+        mode = path.stat().st_mode
+        for others in (0o020, 0o002):
+            path.chmod(mode | others)
+            assert cache.read("a") is None
+        path.chmod(mode)
+    assert len(notes) == 1 and "other users may write" in notes[0]
+    assert cache._others_may_write(types.SimpleNamespace(st_uid=os.geteuid() + 1, st_mode=0o700))

@@ -1,5 +1,8 @@
 import errno
+import os
+import shutil
 import signal
+import stat
 import subprocess
 import sys
 import threading
@@ -103,12 +106,65 @@ def test_a_damaged_file_is_named_and_made_again_alone(held, tmp_path, runs_made)
     assert runs_made == [16]
 
 
+def test_results_never_read_another_call_s_files(held, tmp_path):
+    first = run(out=tmp_path / "x")
+    shutil.move(tmp_path / "x", tmp_path / "moved")
+    with pytest.raises(ValueError, match="no longer there"):
+        first.mean()
+    run(out=tmp_path / "x", seed=3)
+    with pytest.raises(ValueError, match="from a different call"):
+        first.mean()
+    assert_same(je.load(tmp_path / "moved").mean(), held.mean())
+    shutil.copy(min((tmp_path / "x" / "series").iterdir()), tmp_path / "moved" / "series")
+    with pytest.raises(ValueError, match="from a different call"):
+        je.load(tmp_path / "moved").mean()
+
+
+def test_statistics_are_not_taken_from_another_call(tmp_path):
+    for seed in (2, 3):
+        run(out=tmp_path / str(seed), seed=seed, keep="statistics")
+    shutil.copytree(tmp_path / "3" / "statistics", tmp_path / "2" / "statistics", dirs_exist_ok=True)
+    with pytest.raises(ValueError, match="those of a different call"):
+        je.load(tmp_path / "2")
+
+
+@pytest.mark.parametrize("keep", ["replicates", "statistics"])
+def test_a_run_whose_folder_is_replaced_stops_and_spoils_nothing(keep, tmp_path, monkeypatch):
+    other = run(out=tmp_path / "other", seed=3, keep=keep).mean()
+
+    def replace_once(*_):
+        if (tmp_path / "other").exists():
+            (tmp_path / "x").rename(tmp_path / "lost")
+            (tmp_path / "other").rename(tmp_path / "x")
+
+    monkeypatch.setattr("tqdm.tqdm.update", replace_once)
+    with pytest.raises(ValueError, match="replaced by another run"):
+        run(out=tmp_path / "x", keep=keep)
+    assert_same(je.load(tmp_path / "x").mean(), other)
+
+
+def test_a_second_writer_is_kept_out_where_only_files_can_be_locked(tmp_path, monkeypatch):
+    """NFS locks only what is open for writing, which a folder cannot be."""
+    fcntl = pytest.importorskip("fcntl")
+    real = fcntl.flock
+
+    def as_on_nfs(handle, operation):
+        if stat.S_ISDIR(os.fstat(handle).st_mode):
+            raise OSError(errno.EBADF, "Bad file descriptor")
+        real(handle, operation)
+
+    monkeypatch.setattr(fcntl, "flock", as_on_nfs)
+    with storage.locked(tmp_path), pytest.raises(FileExistsError, match="Another run"), storage.locked(tmp_path):
+        pass
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_full_disk_loses_no_finished_batch(held, tmp_path, monkeypatch):
     real = streaming._write_part
 
-    def filling(table, file):
+    def filling(table, stamp, file):
         if len(files(tmp_path)) < 5:
-            return real(table, file)
+            return real(table, stamp, file)
         file.write_bytes(b"PAR1")
         raise OSError(errno.ENOSPC, "No space left on device")
 
