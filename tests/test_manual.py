@@ -1,7 +1,9 @@
 """The examples in the README and the manual run, their links lead somewhere, and the notebooks run at a small size."""
 
+import contextlib
 import re
 from pathlib import Path
+from subprocess import CompletedProcess
 
 import matplotlib.pyplot as plt
 import nbformat
@@ -47,3 +49,17 @@ def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
     shown = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", {}) for output in shown)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("experiments/*.ipynb")), ids=lambda path: path.name)
+def test_a_notebook_installs_an_uploaded_wheel_under_its_own_name(path, tmp_path, monkeypatch):
+    """pip knows a wheel by its file's name."""
+    wheel, commands = "./jaxepi-1.0-py3-none-any.whl", []
+    monkeypatch.chdir(tmp_path)
+    Path(wheel).touch()
+    cell = next(cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code")
+    with monkeypatch.context() as patch, contextlib.suppress(SystemExit):
+        patch.setattr("importlib.util.find_spec", lambda name: None)
+        patch.setattr("subprocess.run", lambda words, **_: commands.append(words) or CompletedProcess(words, 0))
+        exec(cell.source, {})
+    assert {"install", wheel} < set(commands[-1])
