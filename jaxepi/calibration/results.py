@@ -254,13 +254,20 @@ class Posterior(_Fit):
         """The parameters as one chain of equally weighted draws, for ArviZ. It needs the extra `arviz`.
 
         By default there are as many `draws` as are effective. More would repeat, and mislead ArviZ's diagnostics.
+        ArviZ cannot summarise dates, so a fitted `start_date` is a coordinate of the draws, and the variable is
+        `start_days_since_1970`.
         """
         arviz, table, rng = checks.optional("arviz", "to_arviz"), self._tables["draws"], np.random.default_rng(0)
         effective = self._sample.effective if self._sample else 1 / (table["weight"] ** 2).sum()
         count = max(round(effective), 4) if draws is None else checks.whole_number("draws", draws, 1)
         rows = table.iloc[rng.permutation(resample(rng, table["weight"].to_numpy(), count))].drop(columns="weight")
         chain = {name: column.to_numpy()[None] for name, column in rows.items()}
-        return arviz.from_dict(chain if arviz.__version__.startswith("0.") else {"posterior": chain})
+        if START in chain:
+            chain["start_days_since_1970"] = chain.pop(START)
+        data = arviz.from_dict(chain if arviz.__version__.startswith("0.") else {"posterior": chain})
+        if START in rows:
+            data["posterior"].coords[START] = ("chain", "draw"), _dated(rows)[START].to_numpy()[None]
+        return data
 
     @property
     def draws(self) -> pd.DataFrame:

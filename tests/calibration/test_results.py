@@ -38,6 +38,15 @@ def test_the_tables_set_each_target_against_the_fit(result):
     assert "start_date" in result._repr_html_()
 
 
+def test_arviz_gets_the_start_as_dates_and_can_still_summarise(results):
+    arviz = pytest.importorskip("arviz")
+    data = results["posterior"].to_arviz(200)
+    assert np.isin(data.posterior["start_date"], results["posterior"].to_frame()["start_date"]).all()
+    mean = pd.Timestamp(arviz.summary(data, kind="stats").loc["start_days_since_1970", "mean"], unit="D")
+    assert abs(mean - pd.Series(data.posterior["start_date"][0]).mean()) < pd.Timedelta(hours=1)
+    assert arviz.plot_trace(data).shape == (4, 2)
+
+
 def test_the_band_holds_ninety_per_cent_of_new_observations():
     """The model's noise and the observation's add to N(10, 5**2). A 5% quantile of 500 runs has an error of 0.4."""
     toy = Toy(lambda p, time, noise: {"x_num": 100 + p.mean + 4 * noise}, mean=0.0)
