@@ -20,7 +20,7 @@ from jaxepi.network.given.layers import fixed_layer, household_layer, recorded_l
 from jaxepi.network.layer import Layer
 from jaxepi.population import Population
 from jaxepi.processes.demography import ageing, arrivals, departures
-from jaxepi.processes.events import event
+from jaxepi.processes.events import during, event
 from jaxepi.processes.progression import Transition, progression
 from jaxepi.processes.resimulation import resimulate
 from jaxepi.processes.seeding import first_cases
@@ -29,7 +29,6 @@ from jaxepi.processes.stays import Stay
 from jaxepi.processes.tallies import count, mean
 from jaxepi.processes.ties import Ties
 from jaxepi.processes.transmission import transmission
-from jaxepi.processes.values import during
 from jaxepi.results.checkpoint import Checkpoint
 from jaxepi.results.economics import CostEffectiveness
 from jaxepi.results.results import Results

@@ -52,6 +52,11 @@ def from_days(days: Any) -> Any:
     return _EPOCH + pd.to_timedelta(np.round(np.asarray(days) * 1440)[()], unit="min")
 
 
+def spelled(day: float) -> str:
+    """A day since 1970, for a message."""
+    return f"{from_days(day):%Y-%m-%d}"
+
+
 def calendar_window(dates: pd.DatetimeIndex, period: str) -> tuple[np.ndarray, np.ndarray]:
     """The first and last day of the week or month that holds each date."""
     periods = dates.to_period(CALENDAR_PERIODS[period])

@@ -1,5 +1,6 @@
 """A model's parameters: their defaults, and the values that may replace them."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxepi import checks, dates, labelled
+from jaxepi import checks, dates, labelled, messages
 
 Changes = dict[str, dict[int, np.ndarray]]
 """By parameter, the value that it takes from each time on, in order of time. Time 1 stands for the start of a run."""
@@ -169,6 +170,26 @@ def changes(
         value, day = step_of(value) if dates.looks_like_date(value) else (value, None)
         return dated(checked(name, value), day)
 
+    def by_step(name: str, timed: Mapping[Any, Any]) -> dict[int, np.ndarray]:
+        values: dict[int, np.ndarray] = {}
+        steps = [(time_of(name, at), at) for at in timed]
+        steps.sort(key=lambda each: (each[0], getattr(each[0], "day", 0)))
+        for (step, at), (following, later) in itertools.zip_longest(steps, steps[1:], fillvalue=(0, None)):
+            if step != following:
+                values[step] = value_of(name, timed[at])
+                continue
+            both = f"{name} changes at {at} and at {later}, which are both in step {step}"
+            # Where replicates start on different dates, the earlier value could be in force for some of them.
+            one_start = calendar is not None and len(calendar.starts) == 1
+            if not (dates.is_date(at) and dates.is_date(later) and (one_start or step == 1)):
+                raise ValueError(f"{both}. Give one value for each step (0 and 1 are the same).")
+            if dates.day_of(at, "it") == dates.day_of(later, "it"):
+                raise ValueError(f"{name} has two values for {at}. Keep one.")
+            messages.warn(f"In {where}: {both}. That step takes the later value.")
+        if not values:
+            raise ValueError(f"{name} needs one value for each step at which it changes.")
+        return values
+
     if not isinstance(spec := labelled.as_mapping(spec, where), Mapping):
         raise TypeError(f"In {where}: expected a mapping of parameters to values, which may be empty, not {spec!r}.")
     result = {}
@@ -176,11 +197,7 @@ def changes(
         for name, value in spec.items():
             if not isinstance(name, str):
                 raise TypeError(f"{name!r} is not a parameter. For a change at a step, write {{name: {{50: value}}}}.")
-            timed = value if isinstance(value, Mapping) else {1: value}
-            values = {time_of(name, at): value_of(name, it) for at, it in timed.items()}
-            if not values or len(values) < len(timed):
-                raise ValueError(f"{name} needs one value for each step at which it changes (0 and 1 are the same).")
-            result[name] = dict(sorted(values.items()))
+            result[name] = by_step(name, value if isinstance(value, Mapping) else {1: value})
     except (TypeError, ValueError) as error:
         raise (TypeError if isinstance(error, TypeError) else ValueError)(f"In {where}: {error}") from None
     return result

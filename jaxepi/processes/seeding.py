@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-import jax.numpy as jnp
-
 from jaxepi.processes import changes, stays, values
 from jaxepi.processes.state import Process, State, about, turn_of
 from jaxepi.processes.turn import clock_of
@@ -27,7 +25,7 @@ def first_cases(
 
     Args:
         state: the state that they enter.
-        count: how many, rounded to a whole number.
+        count: how many. A fraction is rounded up or down at random, so that it is right on average.
         share: or else, what share of the people in `where`.
         where: who may be chosen, as a boolean attribute or a function of the state; everybody by default.
         disease: whose state it is, in a model with several.
@@ -43,7 +41,7 @@ def first_cases(
     if (count is None) == (share is None):
         raise ValueError("first_cases takes either a count or a share.")
 
-    def seed(sim: State) -> State:
+    def seed(sim: State, occurrences: Any = 1) -> State:
         sim = about(sim, disease)
         turn = turn_of(sim)
         among, own = turn.among(values.mask(sim, where)), turn.disease
@@ -52,11 +50,12 @@ def first_cases(
             number = values.within(turn, values.resolve(sim, count), 0, most, "the number of first cases")
         else:
             number = values.probability(turn, values.resolve(sim, share)) * sim.count(among)
+        number = number * occurrences
         among &= sim.is_in(sim[own].levels[0])
         turn.refuse(
             "there are fewer people to choose from than first cases."
             + " To take as many as there are, use sim.sample in a process of your own." * (not turn.starting),
-            jnp.round(number) > sim.count(among),
+            number > sim.count(among) * (1 + 1e-6),
         )
         chosen = sim.sample(number, among)
         sim = sim.set(**{own: state}, where=chosen)

@@ -35,8 +35,7 @@ class State(Draws):
 
     def step_of(self, date: Any) -> jax.Array:
         """The step in which a date falls, such as "2026-01-05". The model or the run must have a `start_date`."""
-        days = dates.day_of(date, "A process") - self.params[dates.START]
-        return jnp.floor(days / self.params[dates.STEP_DAYS] + 1e-3).astype(jnp.int32) + 1
+        return values.step_of(self._turn, date)
 
     @property
     def day_of_year(self) -> jax.Array:
@@ -115,7 +114,10 @@ class State(Draws):
     # Drawing. Each call is independent of every other.
 
     def sample(self, count: Any, where: Any = None) -> jax.Array:
-        """A mask of `count` people drawn from those in `where`, or of them all if they are fewer."""
+        """A mask of `count` people drawn from those in `where`, or of them all if they are fewer.
+
+        A count that is not whole is rounded up or down at random, so that it is right on average.
+        """
         count = values.count(self._turn, count)
         return sampling.subset(self._turn.stream(), self._turn.among(where), self._turn.acting(count))
 
@@ -183,7 +185,10 @@ class State(Draws):
         return State(tallies.record(self._turn, flows))
 
     def add(self, count: Any, **values: Any) -> "State":
-        """A state with `count` newcomers. These values override the model's `newcomers`."""
+        """A state with `count` newcomers. These values override the model's `newcomers`.
+
+        A count that is not whole is rounded as in `sample`.
+        """
         return State(changes.add(self._turn, count, values, State))
 
     def remove(self, where: Any) -> "State":

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi import dates, labelled
+from jaxepi.arrays import random
 from jaxepi.arrays.devices import barrier
 from jaxepi.processes.turn import Turn, prefixed
 
@@ -20,21 +21,7 @@ Mask = str | Callable[..., Any]
 """The name of a boolean attribute, or a function of the state that gives a mask."""
 
 _ROUNDING = 1e-5
-
-
-def during(start: Value, end: Value, value: Value, otherwise: Value = 1.0) -> Callable[[Any], jax.Array]:
-    """A value for a built-in process: `value` from step or date `start` to `end`, both included; else `otherwise`.
-
-    Examples:
-        >>> closure = je.during("2026-01-19", "2026-02-01", 0.2)
-        >>> infect = je.transmission("s", "i", infectious="i", inf_prob=0.1, contact_prob={"school": closure})
-    """
-
-    def windowed(sim: Any) -> jax.Array:
-        inside = (sim.time >= resolve(sim, start)) & (sim.time <= resolve(sim, end))
-        return jnp.where(inside, resolve(sim, value), resolve(sim, otherwise))
-
-    return windowed
+_NEARLY_WHOLE = 4e-7  # a few roundings of a float32
 
 
 def resolve(sim: Any, value: Value) -> Any:
@@ -49,6 +36,13 @@ def resolve(sim: Any, value: Value) -> Any:
         raise TypeError(f"Expected a number, the name of a parameter or a function of the state, not {value!r}.")
     labelled.require_unlabelled(value, "A value")
     return value if isinstance(value, numbers.Real | jax.Array) else np.asarray(value, np.float32)
+
+
+def step_of(turn: Turn, date: Any, use: str = "date") -> jax.Array:
+    """The step in which a date falls. It is noted, so that a run can tell the user if it falls within a step."""
+    day = dates.day_of(date, "A process")
+    turn.usage.events.append((use, dates.spelled(day)))
+    return jnp.floor((day - turn.params[dates.START]) / turn.params[dates.STEP_DAYS] + 1e-3).astype(jnp.int32) + 1
 
 
 def mask(sim: Any, where: Mask | None) -> Any:
@@ -93,9 +87,18 @@ def resolve_shares(sim: Any, shares: Mapping[Any, Value | None]) -> dict[Any, An
 
 
 def count(turn: Turn, value: Any) -> jax.Array:
-    """A number of people, rounded to the nearest whole one."""
+    """A number of people. A fraction is rounded up with its own size as the chance, so it is right on average."""
     value = within(turn, scalar(value, "A count"), 0, 2.0**30, "a count")
-    return jnp.round(jnp.clip(jnp.nan_to_num(value), 0, 2.0**30)).astype(jnp.int32)
+    if not isinstance(value, jax.Array) and value % 1 == 0:
+        return jnp.asarray(value, jnp.int32)
+    value = jnp.clip(jnp.nan_to_num(value), 0, 2**30)
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        return value.astype(jnp.int32)
+    # This stream is apart from the process's own, so its other draws do not depend on the type of a count.
+    stream = turn.of(f"{turn.process}, count {turn.spent.draws} {turn.updates}").stream()
+    nearest, below = jnp.round(value), jnp.floor(value)
+    drawn = below + random.chance(stream.bits(jnp.int32(0)), value - below)
+    return jnp.where(jnp.abs(value - nearest) <= _NEARLY_WHOLE * value, nearest, drawn).astype(jnp.int32)
 
 
 def probability(turn: Turn, value: Any, where: Any = None) -> Any:

@@ -22,6 +22,7 @@ from jaxepi.runs.jobs import Jobs
 from jaxepi.runs.lineage import Given
 from jaxepi.runs.plan import Origin, Plan
 from jaxepi.runs.scenarios import read_scenarios
+from jaxepi.runs.timing import check_timing
 
 
 def make_plan(
@@ -80,7 +81,9 @@ def make_plan(
             if parameter in carried
         }
         timelines[name] = _overlaid(_from(inherited, request.first), _from(new, request.first))
-    return Plan(seed, replicates, defaults, base | fixed, dict(sorted(drawn.items())), timelines, calendar)
+    plan = Plan(seed, replicates, defaults, base | fixed, dict(sorted(drawn.items())), timelines, calendar)
+    check_timing(model, plan, request.first)
+    return plan
 
 
 def origins(saved: Plan, scenarios: Mapping[str, Any]) -> list[str]:

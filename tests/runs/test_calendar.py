@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
+from tests.laws import P_VALUE
 
 
 def clock(**options):
@@ -96,3 +97,53 @@ def test_only_what_adds_up_over_time_is_summed_by_week(tmp_path):
         assert second_week[["cost", "so_far", "left", "again", "share"]].tolist() == [217, 100, 900, 70, 0.25]
     assert runs.weekly("so_far", measure="final")["so_far"].tolist() == [60, 130]
     assert runs.weekly("num", measure="total")["num"].tolist() == [7, 7]
+
+
+def weekly_steps(*processes, **options):
+    calendar = {"start_date": "2026-01-04", "step_days": 7, "steps": 5}
+    return je.Model(je.Population(size=50), states=["s", "i"], processes=processes, **calendar, **options)
+
+
+def test_no_time_of_an_event_is_lost(notes):
+    days = ["2026-01-06", "2026-01-19", "2026-01-21", "2026-01-23", "moved"]
+    fortnightly = je.event(lambda sim: sim.record(visit=1), at="2025-12-14", every=2)
+    model = weekly_steps(je.event(je.first_cases("i", count=5), at=days), fortnightly, parameters={"moved": 5})
+    with pytest.warns(UserWarning, match="at 2026-01-06 falls in step 1.*happens in step 2"):
+        runs = je.simulate(model)
+    assert runs["i_num"].ravel().tolist() == [0, 5, 20, 20, 25] and runs["visit"].ravel().tolist() == [0, 1, 0, 1, 0]
+    assert any("whole step" in note and "2026-01-21" in note and "2025-12-14" not in note for note in notes)
+    with pytest.warns(UserWarning) as caught:
+        je.simulate(model, params={"moved": "2025-12-01"})
+    assert any("moved (2025-12-01) comes before the run" in str(each.message) for each in caught)
+
+
+def test_times_that_an_event_cannot_keep_are_refused():
+    def visit(sim):
+        return sim.record(visit=1)
+
+    with pytest.raises(ValueError, match="several of the event's times fall in one step"):
+        je.simulate(weekly_steps(je.event(visit, at=["2026-01-12", "2026-01-14"])))
+    with pytest.raises(ValueError, match="begins before the run"):
+        model = weekly_steps(je.event(visit, at="first", every=2), parameters={"first": 3})
+        je.simulate(model, params={"first": "2025-12-01"})
+
+
+def test_of_two_changes_in_one_step_the_later_holds():
+    changes = {"rate": {"2024-01-14": 3, "2024-01-12": 2}}
+    with pytest.warns(UserWarning, match="2024-01-12 and at 2024-01-14, which are both in step 2"):
+        runs = je.simulate(clock(), start_date="2024-01-03", step_days=7, steps=10, params=changes)
+    assert runs["t_flow"][0, 0, 1:].tolist() == [3] * 9
+
+
+def test_a_fractional_count_is_right_on_average():
+    """The excess over the whole part is binomial."""
+
+    def dose(sim):
+        return sim.record(few=sim.sample(0.4), some=sim.sample(sim.params.supply), all=sim.sample(0.3 * sim.count()))
+
+    model = je.Model(je.Population(size=50), states=["s"], processes=[dose], parameters={"supply": 2.75})
+    runs = je.simulate(model, steps=2001, seed=1)
+    for name, whole, chance in (("few", 0, 0.4), ("some", 2, 0.75)):
+        excess = runs[name][0, 0, 1:] - whole
+        assert set(excess) == {0, 1} and stats.binomtest(excess.sum(), 2000, chance).pvalue > P_VALUE
+    assert set(runs["all"][0, 0, 1:]) == {15}
