@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 CALENDAR_PERIODS = {"week": "W-SUN", "mmwr": "W-SAT", "month": "M"}
 """pandas names a week by its last day: calendar weeks end on Sunday, and MMWR weeks on Saturday."""
+CALENDAR_PERIODS |= {f"week ending {day}": f"W-{day[:3].upper()}" for day in WEEKDAYS}
 
 _EPOCH = pd.Timestamp("1970-01-01")
 _DAY = pd.Timedelta(days=1)
@@ -44,7 +47,7 @@ def parse(values: Any, what: str) -> pd.DatetimeIndex:
 
 def to_days(dates: pd.DatetimeIndex) -> np.ndarray:
     """Days since 1970-01-01, with the time of day as a fraction."""
-    return np.asarray((dates - _EPOCH) / _DAY, float)
+    return np.array((dates - _EPOCH) / _DAY, float)
 
 
 def from_days(days: Any) -> Any:
@@ -57,9 +60,14 @@ def spelled(day: float) -> str:
     return f"{from_days(day):%Y-%m-%d}"
 
 
-def calendar_window(dates: pd.DatetimeIndex, period: str) -> tuple[np.ndarray, np.ndarray]:
-    """The first and last day of the week or month that holds each date."""
-    periods = dates.to_period(CALENDAR_PERIODS[period])
+def week_ending(weekday: int) -> str:
+    """The shortest name of the weeks that end on a day, where Monday is 0."""
+    return next(name for name, code in CALENDAR_PERIODS.items() if code == f"W-{WEEKDAYS[weekday][:3].upper()}")
+
+
+def calendar_window(days: np.ndarray, period: str) -> tuple[np.ndarray, np.ndarray]:
+    """The first and last day of the week or month that holds each day."""
+    periods = from_days(days).to_period(CALENDAR_PERIODS[period])
     return to_days(periods.start_time), to_days(periods.end_time.normalize())
 
 

@@ -2,14 +2,12 @@
 
 import string
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from jaxepi import checks
-from jaxepi.readers.ages import span
+from jaxepi import bands, checks
 
 _MARKS = " _-–—,;:!?.'\"()[]{}@*/\\&#%`^+±<=>|~≤≥$£€" + string.digits
 
@@ -46,6 +44,19 @@ def in_order(given: Mapping[Any, Any] | pd.Series, names: Sequence[Any], kind: s
     return [values[name] for name in names]
 
 
+def places(labels: Sequence[object], levels: Sequence[object], kind: str, what: str) -> list[int]:
+    """For each level, the place of the label that names it, or else of the band that holds it."""
+    texts, names = list(map(str, labels)), list(map(str, levels))
+    if set(texts) == set(names) or not all(map(bands.parse, [*texts, *names])):
+        return in_order({text: place for place, text in enumerate(texts)}, names, kind, what)
+    given, found = bands.read(labels, f"The {what}s", gaps=True), []
+    for name, band in zip(names, bands.read(names, "The levels", gaps=True), strict=True):
+        found += [place for place, each in enumerate(given) if each.holds(band)]
+        if not found or not given[found[-1]].holds(band):
+            raise ValueError(f"There is no one {what} for all of {name!r}: the bands are {checks.listing(texts)}.")
+    return found
+
+
 def require_unlabelled(value: Any, what: str) -> None:
     """Refuse labels where they could not be matched with anything."""
     if has_labels(value) or isinstance(value, pd.DataFrame):
@@ -54,26 +65,6 @@ def require_unlabelled(value: Any, what: str) -> None:
             "person belong in the Population, and sim[attribute].map(series) gives values by level. To take the values "
             "in their present order, give series.to_numpy()."
         )
-
-
-def lower_bounds(labels: Iterable[Any], what: str) -> np.ndarray:
-    """Labels that are numbers, intervals or age groups such as "18-64", as the number at which each begins."""
-
-    def low(label: Any) -> float:
-        if isinstance(label, pd.Interval):
-            if not label.closed_left:
-                raise ValueError(
-                    f"{what}: a band includes its lower bound, and {label} does not. Cut with right=False."
-                )
-            return label.left
-        if (found := span(label) if isinstance(label, str) else [label]) is None or pd.isna(found[0]):
-            raise ValueError(f"{what}: {label!r} is not a number, or a band such as 18-64.")
-        return found[0]
-
-    bounds = np.array([low(label) for label in labels], float)
-    if len(set(bounds)) < len(bounds):
-        raise ValueError(f"{what}: two of the bands {checks.listing(labels)} begin at the same number. Keep one.")
-    return bounds
 
 
 def collated(text: str) -> Any:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxepi import checks, labelled
+from jaxepi import checks
+from jaxepi.bands import read
 from jaxepi.population import Population
 
 _ADULT, _GENERATION = 18, 29  # years
@@ -76,7 +77,7 @@ def _ages(given: Any, oldest: float | None, quantiles: np.ndarray) -> np.ndarray
         raise TypeError("ages needs the lower bound of each band as its label, as in {0: 22, 18: 61, 65: 17}.")
     bands = pd.Series(given)
     if bands.index.dtype.kind not in "iuf":
-        bands.index = labelled.lower_bounds(bands.index, "The labels of ages must be lower bounds in years")
+        bands.index = [x.low for x in read(bands.index, "The labels of ages must be lower bounds in years")]
     if bands.index.dtype.kind not in "iuf" or bands.index.has_duplicates or not (bands.index >= 0).all():
         raise ValueError(
             f"The labels of ages must be distinct lower bounds in years, not {checks.listing(bands.index)}."

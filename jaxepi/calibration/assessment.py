@@ -145,11 +145,11 @@ def _died_out(comparison: Comparison, series: Mapping[str, np.ndarray], values: 
     still = (ending == (0 if comparison.target.incidence else ending[..., :1])).all(axis=(1, 2))
 
     # Without an epidemic the output would be 0 or, like the number susceptible, stay where it began.
-    resting = np.broadcast_to(np.where(output[..., -1:] == 0, 0, output[..., :1]), output.shape)
-    without = {
-        **series,
-        **dict(zip(comparison.columns(comparison.target.output), resting.swapaxes(0, 1), strict=True)),
-    }
+    def resting(x: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(np.where(x[..., -1:] == 0, 0, x[..., :1]), x.shape)
+
+    columns = comparison.columns(comparison.target.output)
+    without = {**series, **{column: resting(np.nan_to_num(series[column])) for column in columns}}
     reached, baseline = (
         np.nansum(comparison.expected(comparison.curves(runs), values)[:, 0], axis=-1) for runs in (series, without)
     )

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxepi.calibration.grouping import Grouped
 from jaxepi.calibration.observation import MODELS
 from jaxepi.calibration.priors import START
-from jaxepi.calibration.targets import SETTINGS, Evidence
+from jaxepi.calibration.targets import SETTINGS
 
 Values = Mapping[str, np.ndarray]
 """Parameter values by name. Each broadcasts to (runs, variants).
@@ -37,7 +38,8 @@ class Curves(NamedTuple):
 class Comparison:
     """A target for runs of a given number of steps, each `step_days` long."""
 
-    def __init__(self, target: Evidence, steps: int, step_days: float) -> None:
+    def __init__(self, grouped: Grouped, steps: int, step_days: float) -> None:
+        target, self._members = grouped
         self.target, self.rows = target, target.rows
         self.observed = self.rows["value"].to_numpy()
         self.group_of_row, self.groups = self.rows["group"].factorize()
@@ -59,12 +61,13 @@ class Comparison:
         self._count_of_one = population / target.per if counted else 1.0  # type: ignore[operator]
 
     def columns(self, output: str) -> list[str]:
-        """The series that hold an output for each group."""
-        return [f"{output}_{group}" if self.target.by else output for group in self.groups]
+        """The series that hold an output for the target's groups."""
+        return [column for group in self.groups for column in self._parts(output, group)]
 
     def stack(self, series: Mapping[str, np.ndarray], output: str) -> np.ndarray:
         """(runs, groups, steps) values of an output."""
-        return np.stack([series[column] for column in self.columns(output)], axis=1).astype(float)
+        sums = [sum(series[column].astype(float) for column in self._parts(output, group)) for group in self.groups]
+        return np.stack(sums, axis=1)
 
     def curves(self, series: Mapping[str, np.ndarray], replicates: int = 1) -> Curves:
         """Running totals of (runs, steps) series, each pooled over `replicates` consecutive runs."""
@@ -141,6 +144,9 @@ class Comparison:
             return expected
         drawn = self.model.draw(rng, np.nan_to_num(expected) * self._count_of_one, self._shape(values))
         return np.where(np.isnan(expected), np.nan, drawn / self._count_of_one)
+
+    def _parts(self, output: str, group: str) -> list[str]:
+        return [f"{output}_{level}" for level in self._members[group]] if self.target.by else [output]
 
     def _at(self, running: np.ndarray, time: np.ndarray) -> np.ndarray:
         """Running totals at any time, interpolated linearly between steps and extrapolated beyond the ends."""

@@ -14,7 +14,7 @@ from jaxepi.calibration.priors import START, Walk
 from jaxepi.calibration.problem import Observed
 from jaxepi.calibration.sample import Sample
 from jaxepi.calibration.simulator import ModelSimulator
-from jaxepi.calibration.targets import Evidence, restored_evidence
+from jaxepi.calibration.targets import Evidence, next_periods, restored_evidence
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.runs.lineage import Given
 from jaxepi.runs.swarm import most_runs
@@ -78,7 +78,7 @@ class Conditioned:
 
     def forecast(self, periods: int, replicates: int, seed: int) -> pd.DataFrame:
         """See `Posterior.forecast`."""
-        targets = [later for target in self._targets if (later := _following(target, periods))]
+        targets = [later for target in self._targets if (later := next_periods(target, periods))]
         if not targets:
             raise ValueError("A forecast carries on a series, and every target here has one time or none.")
         rng, first = (
@@ -126,23 +126,3 @@ class Conditioned:
         found = filtering.filtered(begun, islands=islands)
         each = found.log_weight.reshape(islands, size)
         return replace(found, log_weight=(each - np.logaddexp.reduce(each, 1)[:, None]).ravel()).lean()
-
-
-def _following(target: Evidence, periods: int) -> Evidence | None:
-    """A target for the next periods of a series, at its shortest spacing and with the settings of its last value."""
-    ends = np.unique(target.rows["last"].dropna())
-    if len(ends) < 2:
-        return None
-    last = target.rows.groupby("group", sort=False).tail(1)
-    rows, ahead = last.iloc[np.arange(len(last)).repeat(periods)], np.tile(np.arange(1, periods + 1), len(last))
-    gap, lengths = np.diff(ends).min(), target.rows["last"] - target.rows["first"] + 1
-    shift = ends[-1] - rows["last"] + gap * ahead
-    rows = rows.assign(first=rows["first"] + shift, last=rows["last"] + shift, value=np.nan)
-    if not target.dated:
-        return replace(target, rows=rows.assign(time=rows["last"].astype(int)).reset_index(drop=True))
-    rows["date"] += pd.to_timedelta(shift, unit="D")
-    if lengths.nunique() > 1:  # only months differ in length
-        months = pd.PeriodIndex([dates.from_days(ends[-1]).to_period("M") + k for k in ahead])
-        rows["first"], rows["last"] = dates.calendar_window(months.start_time, "month")
-        rows["date"] = dates.from_days(rows["last"].to_numpy())
-    return replace(target, rows=rows.reset_index(drop=True))

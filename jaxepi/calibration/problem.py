@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxepi import checks, dates
 from jaxepi.calibration.comparison import Comparison, Curves, Values
+from jaxepi.calibration.grouping import Levels, Splits, matched
 from jaxepi.calibration.priors import START, Prior, Walk, Wander, prior_from, start_from
 from jaxepi.calibration.targets import SETTINGS, Evidence, Target, evidence_of
 
@@ -43,7 +44,13 @@ class Simulator(Protocol):
     def digest(self) -> str:
         """Text that changes when the model does."""
 
-    def prepare(self, outputs: tuple[str, ...], by: tuple[str, ...], steps: int) -> tuple[Sequence[str], Run]:
+    def levels(self, attribute: str) -> Levels:
+        """The groups into which an attribute can split outputs."""
+
+    def adds_up(self, output: str) -> bool:
+        """Whether an output of some groups together is the sum of theirs, as a count is and a mean is not."""
+
+    def prepare(self, outputs: tuple[str, ...], by: Splits, steps: int) -> tuple[Sequence[str], Run]:
         """The names of the series that runs with these outputs give, and the function that makes such runs."""
 
 
@@ -66,14 +73,15 @@ class Observed:
         step_days: float,
         replicates: int,
     ) -> None:
-        self.simulator, self.targets, self.fixed, self.walks = simulator, targets, fixed, walks
+        grouped, by = matched(targets, simulator.levels)
+        self.simulator, self.fixed, self.walks = simulator, fixed, walks
+        self.targets: Sequence[Evidence] = [each.target for each in grouped]
         self.steps, self.step_days, self.replicates = steps, step_days, replicates
-        self.comparisons = [Comparison(target, steps, step_days) for target in targets]
+        self.comparisons = [Comparison(each, steps, step_days) for each in grouped]
         outputs = [output for target in targets for output in (target.output, target.denominator) if output]
-        by = [target.by for target in targets if target.by]
-        self.columns, self._run = simulator.prepare(tuple(dict.fromkeys(outputs)), tuple(dict.fromkeys(by)), steps)
+        self.columns, self._run = simulator.prepare(tuple(dict.fromkeys(outputs)), by, steps)
         for comparison in self.comparisons:
-            _require_groups(comparison, self.columns)
+            _require_groups(comparison, simulator, self.columns)
 
     def of_model(self, values: Values) -> dict[str, Any]:
         """Those of some values that a run depends on."""
@@ -192,6 +200,7 @@ class Problem(Observed):
             losses.append(target.loss and [f"{target.loss(observed, (observed + 1) * x):.9g}" for x in factors])
             reading: Any = (target.output, target.by, target.incidence, target.per, target.denominator)
             reading += () if target.lags is None else (target.lags.tolist(),)
+            reading += target.bands or ()
             targets.append((reading, target.observation, loss, target.rows.to_numpy().astype(str).tolist()))
         parts = {
             "model": self.simulator.digest(),
@@ -322,11 +331,13 @@ def _prior(simulator: Simulator, name: str, given: Any, setting: str | None) -> 
     return prior
 
 
-def _require_groups(comparison: Comparison, columns: Sequence[str]) -> None:
+def _require_groups(comparison: Comparison, simulator: Simulator, columns: Sequence[str]) -> None:
     target = comparison.target
     for output in filter(None, (target.output, target.denominator)):
-        levels = [column.removeprefix(f"{output}_") for column in columns if column.startswith(f"{output}_")]
-        if target.by and not levels:
+        if not set(needed := comparison.columns(output)) <= set(columns):
             raise ValueError(f"Output {output!r} cannot be split by {target.by!r}: only counts and means can.")
-        for group in comparison.groups if target.by else ():
-            checks.require_known(f"group of {target.by}", group, levels)
+        if len(needed) > len(comparison.groups) and not simulator.adds_up(output):
+            raise ValueError(
+                f"Target {target.name!r} has groups that take in several bands of {target.by!r}, and {output!r} is a "
+                "mean, which does not add up. Use the same bands in the model and in all targets."
+            )

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxepi import dates
+from jaxepi.calibration.grouping import Levels, Splits
 from jaxepi.calibration.priors import START
 from jaxepi.calibration.problem import Run
 from jaxepi.engine.model import Model, blueprint_of
-from jaxepi.engine.request import Request
+from jaxepi.engine.request import Request, levels_of
 from jaxepi.runs.devices import local_layout
 from jaxepi.runs.dispatch import run_jobs
 from jaxepi.runs.jobs import Jobs
@@ -51,8 +52,16 @@ class ModelSimulator:
     def digest(self) -> str:
         return self._blueprint.digest
 
-    def prepare(self, outputs: tuple[str, ...], by: tuple[str, ...], steps: int) -> tuple[Sequence[str], Run]:
-        runner = self.runner = Runner(self._model, Request(1, steps, outputs=outputs, by=by, unsplit=self._unsplit))
+    def levels(self, attribute: str) -> Levels:
+        return levels_of(self._blueprint.definition, attribute)
+
+    def adds_up(self, output: str) -> bool:
+        return output in self._blueprint.survey.flows or self._blueprint.survey.outputs[output].kind != "f"
+
+    def prepare(self, outputs: tuple[str, ...], by: Splits, steps: int) -> tuple[Sequence[str], Run]:
+        bands = tuple((name, bounds) for name, bounds in by.items() if bounds)
+        request = Request(1, steps, outputs=outputs, by=tuple(by), bands=bands, unsplit=self._unsplit)
+        runner = self.runner = Runner(self._model, request)
         self.flows = [x.name for x in runner.series.columns if x.output in self._blueprint.survey.flows]
         width = self.batch_size
 

@@ -1,16 +1,18 @@
 """What was observed, and how it relates to an output of a model."""
 
+import functools
 import math
 import numbers
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxepi import checks, dates
+from jaxepi import bands, checks, dates
 from jaxepi.calibration.observation import MODELS
+from jaxepi.calibration.windows import Period, following, with_windows
 
 SETTINGS = ("population", "fraction", "sd", "dispersion", "background", "delay")
 
@@ -21,7 +23,8 @@ Setting = float | str | Mapping[Any, float | str]
 class Evidence:
     """A target's arguments, checked. `rows` has one row a value, with its group, its period and its settings.
 
-    `lags` has the share of events that is reported after each whole number of days or steps.
+    `lags` has the share of events that is reported after each whole number of days or steps. `bands` has the two
+    bounds of each band of `by`, if the target was given those.
     """
 
     name: str
@@ -36,6 +39,7 @@ class Evidence:
     tolerance: float | None
     equilibrium: bool
     lags: np.ndarray | None = None
+    bands: tuple[tuple[float, float], ...] | None = None
 
     @property
     def dated(self) -> bool:
@@ -52,11 +56,14 @@ class Target:
             list of values from step 1 on. NaN marks a gap.
         at: for a number, its step or date, or a pair of them (both included). Without it, incidence is the total of
             the whole run, and prevalence is the equilibrium: the mean over the last fifth of the run.
-        period: what each date or step covers: "week" (the Monday to Sunday around the date), "mmwr" (Sunday to
-            Saturday), "month", or a number of days or steps that ends with it.
+        period: what each date or step covers: a number of days or steps that ends with it; "since last", for all
+            since the value before; or the "month" or week around the date. A "week" is Monday to Sunday, "mmwr" is
+            Sunday to Saturday, and others are written as "week ending friday". If all dates but the last end their
+            periods, the last is incomplete. A table may have a column `period` instead, for each row's own.
         measure: "incidence" is summed over the period and "prevalence" is averaged. Outputs named `*_flow` and
             `*_num` need not say.
-        by: the attribute whose levels are the groups.
+        by: the attribute that the groups are of, or that with its bands, as in `{"age": [0, 5, 18]}`. Bands of age
+            match in any spelling, and finer ones are added up where they make up a coarser one.
         per: the values are rates per this many people, such as 100_000, or 1 for a proportion.
         population: the number of people who were observed, if they are not the model's own: a catchment, or the
             size of a sample. Rates need it to be treated as counts.
@@ -75,7 +82,7 @@ class Target:
         name: the target's name in tables and plots; by default the output's.
         background: what would be observed without the epidemic, in the units of the values. It is added to each.
         delay: how long after an event it is observed: in days for values with dates, and else in steps. Either one
-            number, or a distribution: a frozen SciPy one, or a list of the shares observed after 0, 1, 2 and so on.
+            number, or a distribution: a frozen SciPy one, or the shares observed after 0, 1, 2 and so on.
 
     `population`, `fraction`, `sd`, `dispersion`, `background` and a plain `delay` may be mappings by group, or columns
     of the table. Each but the first may be the name of a parameter, which is how it is calibrated.
@@ -94,9 +101,9 @@ class Target:
         observed: Any,
         *,
         at: Any = None,
-        period: str | int | None = None,
+        period: Period | None = None,
         measure: str | None = None,
-        by: str | None = None,
+        by: str | Mapping[str, Sequence[float | str] | None] | None = None,
         per: float | None = None,
         population: float | Mapping[Any, float] | None = None,
         denominator: str = "num",
@@ -118,8 +125,9 @@ class Target:
         incidence = _measure(what, output, measure) == "incidence"
         per = None if per is None else _positive(what, "per", per)
         tolerance = None if tolerance is None else _positive(what, "tolerance", tolerance)
-        rows = _windows(what, _table(what, observed, at, by), at, period, incidence)
-        lags = _lags(what, delay)
+        by, banded = _split(what, by)
+        rows = with_windows(what, _table(what, observed, at, by), at, period, incidence=incidence)
+        lags = _lags(what, delay, rows["group"])
         share = None if "fraction" in rows and isinstance(fraction, float) and fraction == 1 else fraction
         given = (population, share, sd, dispersion, background, delay if lags is None else None)
         rows = _with_settings(what, rows, dict(zip(SETTINGS, given, strict=True)))
@@ -136,6 +144,7 @@ class Target:
             tolerance=tolerance,
             equilibrium=bool(rows["last"].isna().all() and not incidence if equilibrium is None else equilibrium),
             lags=lags,
+            bands=banded,
         )
 
     def __repr__(self) -> str:
@@ -153,6 +162,33 @@ class Target:
 def evidence_of(target: Target) -> Evidence:
     """A target's checked arguments."""
     return target._evidence
+
+
+def next_periods(target: Evidence, periods: int) -> Evidence | None:
+    """A target for the periods after those of a series, with the settings of its last value; None for no series."""
+    if (ahead := following(target.rows, periods)) is None:
+        return None
+    latest = target.rows.groupby("group", sort=False).tail(1)
+    first, last = (np.tile(days, len(latest)) for days in ahead)
+    rows = latest.iloc[np.arange(len(latest)).repeat(periods)].reset_index(drop=True)
+    if target.dated:
+        # A date keeps its place in a period of the same length.
+        same = last - first == rows["last"] - rows["first"]
+        early = (rows["last"] - dates.to_days(pd.DatetimeIndex(rows["date"]))) * same.all()
+        rows["date"] = dates.from_days(last - early.to_numpy())
+    else:
+        rows["time"] = last.astype(int)
+    return replace(target, rows=rows.assign(first=first, last=last, value=np.nan))
+
+
+def _split(what: str, by: object) -> tuple[str | None, tuple[bands.Band, ...] | None]:
+    """The attribute that `by` names, and its bands if it gives them."""
+    if by is None or isinstance(by, str):
+        return by, None
+    if not isinstance(by, Mapping) or len(by) != 1:
+        raise TypeError(f"{what}: by is one attribute, as in by='sex' or by={{'age': [0, 18, 65]}}, not {by!r}.")
+    [(attribute, given)] = by.items()
+    return attribute, None if given is None else tuple(bands.of_option(given, f"{what}: by"))
 
 
 def _measure(what: str, output: str, measure: str | None) -> str:
@@ -176,19 +212,25 @@ def _positive(what: str, name: str, value: Any, or_zero: bool = False) -> float:
     return float(value)
 
 
-def _lags(what: str, delay: Any) -> np.ndarray | None:
+def _lags(what: str, delay: Any, groups: pd.Series) -> np.ndarray | None:
     """The shares by whole lag, if a delay is a distribution."""
     if hasattr(delay, "cdf"):
         if not (delay.support()[0] >= 0 and delay.ppf(1 - 1e-4) < 10_000):
             raise ValueError(f"{what}: a delay cannot be negative, or last over 10,000 days or steps.")
         shares = np.diff(delay.cdf(np.arange(math.ceil(delay.ppf(1 - 1e-4)) + 2) - 0.5))
         return shares / shares.sum()
-    if isinstance(delay, Mapping | pd.Series) or not np.ndim(delay):
+    if isinstance(delay, Mapping | pd.Series):
+        lags = pd.Series(delay).index
+        if lags.dtype.kind not in "iuf" or set(map(bands.key, groups)) <= set(map(bands.key, lags)):
+            return None
+        whole = [checks.whole_number(f"{what}: a delay", lag, high=10_000) for lag in lags]
+        delay = np.bincount(whole, pd.Series(delay).to_numpy(float))
+    if not np.ndim(delay):
         return None
     shares = np.asarray(delay, float)
     if shares.ndim != 1 or not (shares >= 0).all() or not abs(shares.sum() - 1) < 1e-3:
         raise ValueError(
-            f"{what}: a list of delays has the shares observed after 0, 1, 2 and so on, which add up to 1."
+            f"{what}: delay has the shares observed after 0, 1, 2 and so on, which add up to 1, or one delay a group."
         )
     return shares
 
@@ -198,7 +240,8 @@ def stored_evidence(target: Evidence) -> dict[str, Any]:
     rows = (
         target.rows.assign(date=dates.to_days(pd.DatetimeIndex(target.rows["date"]))) if target.dated else target.rows
     )
-    return vars(target) | {"rows": rows.to_dict("list"), "loss": None}
+    banded = target.bands and [[low, high if high < math.inf else None] for low, high in target.bands]
+    return vars(target) | {"rows": rows.to_dict("list"), "loss": None, "bands": banded}
 
 
 def restored_evidence(stored: Mapping[str, Any]) -> Evidence:
@@ -207,7 +250,9 @@ def restored_evidence(stored: Mapping[str, Any]) -> Evidence:
         {name: pd.Series(x, dtype=object if name in SETTINGS else None) for name, x in stored["rows"].items()}
     )
     rows = rows.assign(date=dates.from_days(rows["date"].to_numpy())) if "date" in rows else rows
-    return Evidence(**{**stored, "rows": rows, "lags": None if stored["lags"] is None else np.array(stored["lags"])})
+    lags = None if stored["lags"] is None else np.array(stored["lags"])
+    banded = tuple((low, math.inf if high is None else high) for low, high in stored.get("bands") or ())
+    return Evidence(**{**stored, "rows": rows, "lags": lags, "bands": banded or None})
 
 
 def _table(what: str, observed: Any, at: Any, by: str | None) -> pd.DataFrame:
@@ -219,11 +264,11 @@ def _table(what: str, observed: Any, at: Any, by: str | None) -> pd.DataFrame:
                 f"{what}: the table needs the column 'value' and one of 'date' and 'time', "
                 f"but it has {checks.listing(table.columns)}."
             )
-        table = table.filter(["group", "date", "time", "value", *SETTINGS])
+        table = table.filter(["group", "date", "time", "value", "period", *SETTINGS])
     elif isinstance(observed, Mapping | pd.Series):
         series = pd.Series(observed)
-        key = "group" if by else "date" if len(series) and dates.is_date(series.index[0]) else "time"
-        table = pd.DataFrame({key: series.index, "value": series.to_numpy()})
+        dated = isinstance(series.index, pd.PeriodIndex) or (len(series) and dates.is_date(series.index[0]))
+        table = pd.DataFrame({"group" if by else "date" if dated else "time": series.index, "value": series.to_numpy()})
     elif np.ndim(observed) == 0:
         table = pd.DataFrame({"value": [observed]})
     elif np.ndim(observed) == 1:
@@ -231,6 +276,9 @@ def _table(what: str, observed: Any, at: Any, by: str | None) -> pd.DataFrame:
     else:
         raise TypeError(f"{what}: give a number, a series, or a DataFrame with 'date' or 'time' and 'value'.")
 
+    if "date" in table and isinstance(table["date"].dtype, pd.PeriodDtype):
+        first, last = table["date"].dt.start_time, table["date"].dt.end_time.dt.normalize()
+        table = table.assign(date=last, period=(last - first).dt.days + 1)
     if at is not None and ("date" in table or "time" in table):
         raise ValueError(f"{what}: a series has its own times, so leave out at=.")
     if by and "group" not in table:
@@ -249,67 +297,17 @@ def _table(what: str, observed: Any, at: Any, by: str | None) -> pd.DataFrame:
     return table.assign(value=values, group=table["group"].astype(str) if by else "all")
 
 
-def _windows(what: str, table: pd.DataFrame, at: Any, period: str | int | None, incidence: bool) -> pd.DataFrame:
-    """The table without its gaps, with the `first` and `last` step or day that each value covers."""
-    if isinstance(at, tuple | list):
-        if len(at) != 2 or period is not None or dates.is_date(at[0]) != dates.is_date(at[1]):
-            raise ValueError(f"{what}: a stretch of time is at=(first, last), two steps or two dates, with no period.")
-        ends = _positions(what, at, dates.is_date(at[0]))
-        if ends[0] > ends[1]:
-            raise ValueError(f"{what}: at={at!r} ends before it begins.")
-        at, period = at[1], int(ends[1] - ends[0]) + 1
-    if at is not None:
-        table = table.assign(**{"date" if dates.is_date(at) else "time": at})
-    key = "date" if "date" in table else "time"
-    if key not in table:
-        if period is not None:
-            raise ValueError(f"{what}: a period needs at=, to say which one.")
-        return table.assign(first=np.nan, last=np.nan).dropna(subset="value").reset_index(drop=True)
-
-    last = _positions(what, table[key], key == "date")
-    table = table.assign(**{key: dates.from_days(last) if key == "date" else last.astype(int)})
-    if isinstance(period, str):
-        checks.require_known("period", period, dates.CALENDAR_PERIODS)
-        if key != "date":
-            raise ValueError(f"{what}: period={period!r} needs dates. For steps, give a number, such as period=7.")
-        first, last = dates.calendar_window(pd.DatetimeIndex(table["date"]), period)
-    else:
-        first = last - checks.whole_number("period", 1 if period is None else period, low=1) + 1
-        spacing = np.diff(np.unique(last))
-        if period is None and incidence and len(spacing) and spacing.min() > 1:
-            raise ValueError(
-                f"{what}: the values are {spacing.min():g} {'days' if key == 'date' else 'steps'} apart, so say what "
-                f"each covers, such as period={'mmwr' if key == 'date' else int(spacing.min())!r} or period=1."
-            )
-
-    table = table.assign(first=first, last=last, order=pd.factorize(table["group"])[0])
-    table = table.dropna(subset="value").sort_values(["order", "last"]).drop(columns="order")
-    overlaps = table["first"] <= table.groupby("group")["last"].shift()
-    if overlaps.any():
-        raise ValueError(
-            f"{what} has more than one value for the period of {key} {table[key][overlaps].astype(str).iloc[0]}. "
-            "Keep one value for each period and group."
-        )
-    return table.reset_index(drop=True)
-
-
-def _positions(what: str, values: Any, dated: bool) -> np.ndarray:
-    if dated:
-        return np.floor(dates.to_days(dates.parse(values, what)))
-    return np.array([checks.whole_number(f"{what}: a step", value, low=1) for value in values], float)
-
-
 def _with_settings(what: str, rows: pd.DataFrame, given: Mapping[str, Any]) -> pd.DataFrame:
     """The rows with a column for each setting, holding positive numbers or names of parameters."""
     for name, setting in given.items():
         if setting is not None and name in rows:
             raise ValueError(f"{what} has {name} both as a column and as an argument. Keep one.")
         if isinstance(setting, Mapping | pd.Series):
-            by_group = {str(group): value for group, value in setting.items()}
+            by_group = {bands.key(group): value for group, value in setting.items()}
             for group in rows["group"].unique():
-                if group not in by_group:
+                if bands.key(group) not in by_group:
                     raise ValueError(f"{what}: {name} has no entry for the group {group!r}.")
-            entries = [by_group[group] for group in rows["group"]]
+            entries = [by_group[key] for key in map(functools.cache(bands.key), rows["group"])]
         elif setting is not None or (name == "fraction" and name not in rows):
             entries = [setting] * len(rows)
         elif name in rows:

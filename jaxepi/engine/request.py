@@ -124,24 +124,28 @@ def series_for(blueprint: Blueprint, request: Request) -> Series:
     return Series(columns, by, monitors)
 
 
+def levels_of(definition: Definition, name: str) -> tuple[object, ...] | np.ndarray:
+    """An attribute's levels, or False and True; or for a number, the distinct values that people start with."""
+    definition.require_attribute(name, "attribute in by:")
+    column, declared = definition.columns[name], definition.labels.get(name) or labels(definition.population).get(name)
+    return tuple(declared) if declared else (False, True) if column.dtype == bool else np.unique(column)
+
+
 def _factor(definition: Definition, name: str, bounds: tuple[float, ...] | None) -> Factor:
     """The groups of an attribute: bands, levels, False and True, or the whole numbers that people start with."""
-    definition.require_attribute(name, "attribute in by:")
-    column = definition.columns[name]
+    levels = levels_of(definition, name)
     if bounds is not None:
         if name in definition.labels or not 0 < len(bounds) <= _MOST_GROUPS or (np.diff(bounds) <= 0).any():
             raise ValueError(
                 f"Bands in by= are for a number, and take up to {_MOST_GROUPS} lower bounds in rising order."
             )
         return Factor((name,), (bounds,), (True,))
-    declared = definition.labels.get(name) or labels(definition.population).get(name)
-    levels = declared or ((False, True) if column.dtype == bool else np.unique(column).tolist())
-    if (column.dtype.kind == "f" and not declared) or len(levels) > _MOST_GROUPS:
+    if (isinstance(levels, np.ndarray) and levels.dtype.kind == "f") or len(levels) > _MOST_GROUPS:
         raise ValueError(
             f"by={name!r} needs at most {_MOST_GROUPS} groups, named by text, booleans or whole numbers. "
             + _bands_advice(name)
         )
-    return Factor((name,), (tuple(levels),))
+    return Factor((name,), (levels if isinstance(levels, tuple) else tuple(levels.tolist()),))
 
 
 def _bands_advice(name: str) -> str:

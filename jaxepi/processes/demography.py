@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi import labelled
+from jaxepi import bands, labelled
 from jaxepi.arrays import sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.indexing import search, take, whole
@@ -61,8 +61,8 @@ def departures(
     Args:
         rate: the probability of leaving in a step, for all or for each person; or, with `by`, a table of them.
         by: the attribute that picks from the table. A Series or a mapping goes by its labels: levels, or for a number
-            the lower bounds of its bands. A list has one rate for each level, or for each whole number from 0 (such
-            as age in years). The last rate serves everybody above it.
+            its bands, such as "18-64", or their lower bounds. A list has one rate for each level, or for each whole
+            number from 0 (such as age in years). The last number's rate serves everybody above it.
         multiplier: of the rate. A mapping gives it by state, with 1 for the other states.
         flow: the output that counts departures.
         state_flows: by state, the output that counts the departures from it.
@@ -131,10 +131,16 @@ def _from_table(sim: State, table: jax.Array, by: str, labels: tuple[Any, ...], 
     if not labels:
         turn.usage.by_position.add((by, len(table)))
     if levels:
-        places = {str(label): place for place, label in enumerate(labels or levels)}
-        order = labelled.in_order(places, list(map(str, levels)), f"level of {by!r}:", "rate")
+        order = labelled.places(labels or levels, levels, f"level of {by!r}:", "rate")
         return take(table[np.array(order)] if labels else table, key.codes.astype(jnp.int32))
-    bounds = labelled.lower_bounds(labels or [0], f"{by!r} is a number, so the rates go by its bands")
+    found = bands.read(labels or [0], f"{by!r} is a number, so the rates go by its bands")
+    bounds, last = np.array([band.low for band in found]), max(found)
+    if last.high < math.inf:
+        advice = f"Add a rate for {last.high:g}+, or call that band {last.low:g}+."
+        turn.refuse(
+            f"somebody's {by} is beyond the last band of rates, {last}. {advice}",
+            (turn.among() & (key >= last.high)).any(),
+        )
     values.within(turn, key, bounds.min(), math.inf, f"attribute {by!r}")
     if not labels:
         return take(table, barrier(whole(jnp.minimum(key, len(table) - 1))))

@@ -8,9 +8,9 @@ import pandas as pd
 
 from jaxepi import checks, messages
 from jaxepi.readers import strata, table
-from jaxepi.readers.ages import group_index
 from jaxepi.readers.sources import Readable, Sheet
 from jaxepi.readers.splitting import name_key
+from jaxepi.readers.strata import group_index
 
 _TIME_NAMES = ("t", "time", "timestamp", "seconds", "contact_time", "datetime")
 PAIR_NAMES = (

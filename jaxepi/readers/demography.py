@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxepi import bands
+from jaxepi.bands import EVERYBODY, Band
 from jaxepi.readers import strata, table
-from jaxepi.readers.ages import EVERYBODY, Span, group_index, span
 from jaxepi.readers.sources import Readable, Sheet
 from jaxepi.readers.splitting import name_key
 
@@ -109,7 +110,7 @@ def age_distribution(
     """
     frame = table.read_table(path, header=False, expect=_SIZE_NAMES, encoding=encoding, sheet=sheet)
     group = size = None
-    if not any(table.is_number(cell) or span(cell) not in (None, EVERYBODY) for cell in frame.iloc[0]):
+    if not any(table.is_number(cell) or bands.parse(cell) not in (None, EVERYBODY) for cell in frame.iloc[0]):
         frame = table.headed(frame)
         group, size = table.optional_column(frame, *_AGE_NAMES, "group"), table.optional_column(frame, *_SIZE_NAMES)
     if group is None or size is None:
@@ -119,17 +120,19 @@ def age_distribution(
             )
         group, size = frame.columns[::-1] if group == frame.columns[1] or size == frame.columns[0] else frame.columns
     if len(frame) > 1:
-        frame = frame[[span(label) != EVERYBODY for label in frame[group]]]
+        frame = frame[[bands.parse(label) != EVERYBODY for label in frame[group]]]
     sizes = table.numbers(frame, size, decimal=decimal)
     table.require(frame, size, sizes >= 0, "is not a number of people. Every group needs one, from 0 up.")
     table.require(frame, group, frame[group] != "", "is empty. Give every row its group.")
-    spans = [span(label) for label in frame[group]]
+    spans = [bands.parse(label) for label in frame[group]]
     plausible = [not found or found.low <= _OLDEST for found in spans]
     table.require(frame, group, plausible, "is not an age. Put the group first and its size second.")
     if all(spans):
         order = sorted(range(len(frame)), key=lambda row: spans[row] or EVERYBODY)
         frame, sizes = frame.iloc[order], sizes[order]
-    return pd.Series(sizes, group_index(frame.attrs["path"], frame[group].tolist(), len(frame), ages), name="people")
+    return pd.Series(
+        sizes, strata.group_index(frame.attrs["path"], frame[group].tolist(), len(frame), ages), name="people"
+    )
 
 
 def _stacked(frame: pd.DataFrame) -> pd.DataFrame:
@@ -192,7 +195,7 @@ def _by_indicator(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _age_intervals(frame: pd.DataFrame, age: str, death: str) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows in order of age, with the width of each in years (inf if it is open)."""
-    spans = [span(label) or Span(math.nan, math.nan) for label in frame[age]]
+    spans = [bands.parse(label) or Band(math.nan, math.nan) for label in frame[age]]
     starts, ends = np.array(spans).T
     whole = np.isin(starts, range(_OLDEST)) & np.array([found != EVERYBODY for found in spans])
     table.require(frame, age, whole, "is not an age in whole years. Correct it, or delete the row.")

@@ -1,14 +1,14 @@
 """Choosing one stratum of a table. Rows are only ever kept or left out, never added up."""
 
 import re
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jaxepi import checks
-from jaxepi.readers import ages
-from jaxepi.readers.table import find_column, require, whole
+from jaxepi import bands, checks
+from jaxepi.readers.table import find_column, is_number, require, whole
 
 WHERE = "Choose one, as in where={{{column!r}: {label!r}}}"
 
@@ -30,7 +30,7 @@ def label_key(label: Any) -> str:
 
 def age_key(label: Any) -> Hashable:
     """A key that is equal for all labels of one age group, such as 65+ and ≥65 years."""
-    return ages.span(str(label)) or label_key(label)
+    return bands.parse(label) or label_key(label)
 
 
 def several(value: Any) -> list[Any]:
@@ -115,3 +115,31 @@ def refuse_repeats(frame: pd.DataFrame, keys: pd.DataFrame, what: str, *, values
         f"{frame.attrs['path']}, lines {frame.index[first]} and {frame.index[second]} are for the same {what} "
         f"({shown}). {advice}: rows are never added up."
     )
+
+
+def group_index(source: str, labels: Sequence[str] | None, count: int, ages: Sequence[float] | None) -> pd.Index:
+    """An index for `count` groups: lower age bounds, named "age", or else labels or positions, named "group"."""
+    bounds = None
+    if labels is not None:
+        if len(set(labels)) < count:
+            raise ValueError(f"{source}: two groups are called {max(labels, key=labels.count)!r}. Keep one of them.")
+        lows = [found.low for found in map(bands.parse, labels) if found]
+        if count / 2 <= len(lows) < count:
+            odd = next(label for label in labels if not bands.parse(label))
+            raise ValueError(f"{source}: {odd!r} is not an age group, as the others are. Write it like 5-9 or 65+.")
+        if len(lows) == count and (clash := bands.overlap(labels)):
+            raise ValueError(f"{source}: the groups {clash[0]!r} and {clash[1]!r} overlap. Remove one of them.")
+        if lows in (list(range(count)), list(range(1, count + 1))) and all(map(is_number, labels)):
+            labels = None  # these may be single years of age, but as often they just number the groups
+        elif len(lows) == count:
+            bounds = lows
+    if ages is not None:
+        given = np.asarray(ages)
+        if given.dtype.kind not in "iuf" or given.shape != (count,) or not (np.diff(given) > 0).all() or given[0] < 0:
+            raise ValueError(f"{source} has {count} groups, so ages must be {count} rising lower bounds, not {ages}.")
+        if bounds is not None and sorted(bounds) != given.tolist():
+            raise ValueError(f"{source} has groups that start at {bounds}, not at ages={ages}. Leave ages out.")
+        bounds = bounds or given.tolist()
+    if bounds is not None:
+        return pd.Index([int(age) if float(age).is_integer() else age for age in bounds], name="age")
+    return pd.Index(range(count) if labels is None else labels, name="group")

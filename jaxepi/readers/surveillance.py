@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxepi import checks, dates, messages
-from jaxepi.readers import ages, calendars, strata, table
+from jaxepi import bands, checks, dates, messages
+from jaxepi.readers import calendars, strata, table
 from jaxepi.readers.calendars import DATE_NAMES
 from jaxepi.readers.sources import Readable, Sheet
 from jaxepi.readers.splitting import name_key
@@ -185,7 +185,7 @@ def ilinet(
     frame = table.read_table(path, expect=["WEEK", "REGION TYPE"], encoding=encoding, sheet=sheet, prefer="ILINet")
     frame = _without_totals(frame, table.find_column(frame, "YEAR"))
     names = {name: table.find_column(frame, name) for name in strata.several(column)}
-    if clash := ages.overlap(["All" if name_key(name) == "ilitotal" else name for name in names.values()]):
+    if clash := bands.overlap(["All" if name_key(name) == "ilitotal" else name for name in names.values()]):
         raise ValueError(f"The columns for {clash[0]!r} and {clash[1]!r} count the same visits. Read them apart.")
     values = {name: _counts(frame, found, decimal) for name, found in names.items()}
     if patients := table.optional_column(frame, "TOTAL PATIENTS"):
@@ -259,7 +259,7 @@ def series(
         ]
     if group is not None and len(wanted) > 1:
         raise ValueError("Give either one column with group=, or several columns, each of which is a group.")
-    if clash := ages.overlap(list(map(str, wanted))):
+    if clash := bands.overlap(list(map(str, wanted))):
         raise ValueError(f"The columns {clash[0]!r} and {clash[1]!r} count the same people. Read them apart.")
     names = {str(name): table.find_column(frame, name) for name in wanted}
     days = calendars.days_of(frame, dated, date_format, weeks)
@@ -346,16 +346,16 @@ def _counts(frame: pd.DataFrame, column: str, decimal: str | None) -> pd.Series:
 
 def _age_groups(frame: pd.DataFrame, column: str, wanted: Any) -> tuple[pd.DataFrame, pd.Series]:
     """The rows of age groups that do not overlap, and the label of each row."""
-    frame = frame.assign(**{column: frame[column].map({old: ages.repaired(old) for old in frame[column].unique()})})
+    frame = frame.assign(**{column: frame[column].map({old: bands.repaired(old) for old in frame[column].unique()})})
     labels = strata.levels(frame, column, strata.age_key)
-    known = frame[column].isin([label for label in frame[column].unique() if ages.span(label)])
-    if wanted is None and ages.overlap(list(labels.values())):
-        if ages.EVERYBODY not in labels:
+    known = frame[column].isin([label for label in frame[column].unique() if bands.parse(label)])
+    if wanted is None and bands.overlap(list(labels.values())):
+        if bands.EVERYBODY not in labels:
             raise ValueError(
                 f"{frame.attrs['path']} has age groups that overlap. Choose some that do not with age_groups=, "
                 f"from {checks.listing(sorted(labels.values(), key=_label_order))}."
             )
-        wanted = labels[ages.EVERYBODY]
+        wanted = labels[bands.EVERYBODY]
     if wanted is None:
         table.require(frame, column, known, "is not an age group. Correct it, or choose others with age_groups=.")
     else:
@@ -366,9 +366,9 @@ def _age_groups(frame: pd.DataFrame, column: str, wanted: Any) -> tuple[pd.DataF
 def _groups(frame: pd.DataFrame, column: str) -> pd.Series:
     """The label of each row, where the groups may or may not be ages."""
     labels = frame[column].unique().tolist()
-    repairs = {label: ages.repaired(label) for label in labels}
+    repairs = {label: bands.repaired(label) for label in labels}
     # 4-Jan is taken for 1-4 only among other age groups.
-    are_ages = all(map(ages.span, labels)) and any(repairs[label] == label for label in labels)
+    are_ages = all(map(bands.parse, labels)) and any(repairs[label] == label for label in labels)
     if are_ages:
         frame = frame.assign(**{column: frame[column].map(repairs)})
     return _disjoint(frame, column, strata.age_key if are_ages else strata.label_key, f"where={{{column!r}: [...]}}")
@@ -376,7 +376,7 @@ def _groups(frame: pd.DataFrame, column: str) -> pd.Series:
 
 def _disjoint(frame: pd.DataFrame, column: str, key: Callable[[Any], Hashable], option: str) -> pd.Series:
     labels = strata.levels(frame, column, key)
-    if clash := ages.overlap([label for label in labels.values() if ages.repaired(label) == label]):
+    if clash := bands.overlap([label for label in labels.values() if bands.repaired(label) == label]):
         raise ValueError(
             f"{frame.attrs['path']}: the groups {clash[0]!r} and {clash[1]!r} overlap, so some people would count "
             f"twice. Choose groups that do not with {option}, and read the others in a second call."
@@ -384,9 +384,9 @@ def _disjoint(frame: pd.DataFrame, column: str, key: Callable[[Any], Hashable], 
     return frame[column].map({label: labels[key(label)] for label in frame[column].unique()})
 
 
-def _label_order(label: str) -> tuple[ages.Span, str]:
+def _label_order(label: str) -> tuple[bands.Band, str]:
     """Age groups from the youngest, then other labels alphabetically."""
-    return ages.span(label) or ages.Span(np.inf, np.inf), label.casefold()
+    return bands.parse(label) or bands.Band(np.inf, np.inf), label.casefold()
 
 
 def _tidy(

@@ -11,16 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxepi import checks
+from jaxepi import checks, dates
 from jaxepi.readers.sources import Readable, Sheet, cells_of
 from jaxepi.readers.splitting import COMMENT, SPACES, UNDECODED, Row, is_prose, name_key
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "x", "."})
-MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 _MOST_TITLE_ROWS = 50
 _VALUE = re.compile(r"[+-]?[.,]?\d[\d.,' ]*([eE][+-]?\d+)?")
-_MONTH = f"({'|'.join(MONTHS)})[a-z]*"
+_MONTH = f"({'|'.join(dates.MONTHS)})[a-z]*"
 _DATE = re.compile(rf"\d{{1,4}}([-/.])\d\d?\1\d+\b.*|(\d\d?[ -]{_MONTH}|{_MONTH} \d\d?,?)[ -]\d+", re.I)
 _NOTE = re.compile(r"[*†‡§©]|[^\d]\S*( \S+){3,}\.$")
 _HEADED_NOTE = re.compile(r"(data )?(source|note|footnote|disclaimer|citation)s?\b.*:", re.I)

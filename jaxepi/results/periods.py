@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 
 import numpy as np
-import pandas as pd
 
 from jaxepi import checks, dates
 from jaxepi.results.design import Design
@@ -21,9 +20,7 @@ def whole_periods(design: Design, period: str) -> tuple[np.ndarray, np.ndarray]:
         calendar.starts.min() if design.first == 1 else calendar.starts.max() + (design.first - 1) * calendar.step_days
     )
     end = calendar.starts.min() + design.last * calendar.step_days
-    first, last = map(
-        np.unique, dates.calendar_window(pd.DatetimeIndex(dates.from_days(np.arange(begin, end))), period)
-    )
+    first, last = map(np.unique, dates.calendar_window(np.arange(begin, end), period))
     whole = (last + 1 <= end + 1e-6) & ((first >= begin) | (design.first == 1))
     return first[whole], last[whole]
 

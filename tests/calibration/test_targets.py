@@ -6,10 +6,13 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import jaxepi as je
+from jaxepi import dates, storage
 from jaxepi.calibration import Target
 from jaxepi.calibration.observation import MODELS
 from jaxepi.calibration.priors import Prior, prior_from
 from jaxepi.calibration.problem import Problem
+from jaxepi.calibration.targets import evidence_of, next_periods, restored_evidence, stored_evidence
 from tests.calibration.toys import Toy, clock, wave
 
 
@@ -184,3 +187,111 @@ def test_targets_and_parameters_that_do_not_fit_together_are_refused_before_any_
     with pytest.raises((ValueError, TypeError), match=message):
         Problem(model, targets, parameters, **options).require_free()
     assert not model.calls
+
+
+def days_covered(evidence):
+    return [f"{dates.spelled(x.first)[5:]}/{dates.spelled(x.last)[5:]}" for x in evidence.rows.itertuples()]
+
+
+WEEKDAYS = dated(*pd.bdate_range("2024-01-08", "2024-01-15"))
+BATCHES = ["01-06/01-08", *(f"01-{day:02}/01-{day:02}" for day in range(9, 13)), "01-13/01-15"]
+CUT_SHORT = dated("2024-01-13", "2024-01-20", "2024-01-24")
+MONTHS = ["01-01/01-31", "02-01/02-29"]
+
+
+@pytest.mark.parametrize(
+    ("observed", "period", "covered", "coming"),
+    [
+        (CUT_SHORT, "mmwr", ["01-07/01-13", "01-14/01-20", "01-21/01-24"], ["01-21/01-27", "01-28/02-03"]),
+        (CUT_SHORT, "since last", ["01-07/01-13", "01-14/01-20", "01-21/01-24"], ["01-21/01-27", "01-28/02-03"]),
+        (dated("2024-01-03", "2024-01-08"), "week", ["01-03/01-07", "01-08/01-14"], ["01-15/01-21", "01-22/01-28"]),
+        (WEEKLY, "week ending friday", ["01-06/01-12", "01-13/01-19"], ["01-20/01-26", "01-27/02-02"]),
+        (WEEKDAYS, "since last", BATCHES, ["01-16/01-16", "01-17/01-17"]),
+        (
+            WEEKDAYS[:5].rename("value").rename_axis("date").reset_index().assign(period=[3, 1, 1, 1, 1]),
+            None,
+            BATCHES[:5],
+            ["01-13/01-15", "01-16/01-16"],
+        ),
+        (dated("2024-01-31", "2024-02-29"), "since last", MONTHS, ["03-01/03-31", "04-01/04-30"]),
+        (pd.Series(1, pd.period_range("2024-01", periods=2, freq="M")), None, MONTHS, ["03-01/03-31", "04-01/04-30"]),
+        (dated("2024-01-31", "2024-02-10"), "month", [MONTHS[0], "02-01/02-10"], [MONTHS[1], "03-01/03-31"]),
+    ],
+)
+def test_each_value_covers_its_own_days_and_a_forecast_goes_on_from_them(observed, period, covered, coming):
+    evidence = evidence_of(Target("x_flow", observed, period=period))
+    assert days_covered(evidence) == covered and days_covered(next_periods(evidence, 2)) == coming
+
+
+@pytest.mark.parametrize(
+    ("days", "advice"),
+    [
+        (["2024-01-07", "2024-01-14"], "period='week' for weeks that end on those Sundays, 'mmwr' if they begin"),
+        (["2024-01-08", "2024-01-15"], "'week ending monday' for weeks that end on those Mondays, 'week' if"),
+        (["2024-01-01", "2024-02-01", "2024-03-01"], "period='month'"),
+        (["2024-01-01", "2024-01-15"], "period=14"),
+        (["2024-01-01", "2024-01-03", "2024-01-08"], "period='since last'.*zeros"),
+    ],
+)
+def test_the_advice_on_periods_fits_the_dates(days, advice):
+    with pytest.raises(ValueError, match=advice):
+        Target("x_flow", dated(*days))
+
+
+def test_days_that_may_not_be_gaps_are_questioned():
+    with pytest.warns(UserWarning, match="no values at weekends.*since last"):
+        Target("x_flow", WEEKDAYS.asfreq("D"))
+    with pytest.warns(UserWarning, match="skips 2 days and has no zeros"):
+        Target("x_flow", pd.Series(["2024-01-02", "2024-01-03", "2024-01-06", "2024-01-02"]).value_counts())
+
+
+def test_shares_of_a_delay_go_by_their_labels():
+    assert laid_out(Target("t_flow", {3: 1}, delay=pd.Series({2: 0.25, 1: 0.75})))[0] == pytest.approx([1.75])
+
+
+def observed_of(ages, *targets, **options):
+    """What some targets observe and expect of people with these ages."""
+    model = je.Model(je.Population({"age": ages, "rank": ages}), states=["s"], processes=[], **options)
+    fitted = je.particle_filter(model, list(targets), particles=2).fitted
+    return list(zip(fitted["group"], fitted["observed"], fitted["fitted"], strict=True))
+
+
+def counted(observed, by="age", **options):
+    return Target("num", observed, by=by, at=1, name=f"{by} {observed}", **options)
+
+
+def test_targets_band_a_number_each_in_its_own_way():
+    explicit = counted({5: 1, "18+": 1}, by={"age": [0, 5, 18, 25]})
+    stored = restored_evidence(storage.plain(stored_evidence(evidence_of(explicit))))
+    assert stored.bands == evidence_of(explicit).bands
+    targets = [counted({0: 1, 5: 1, 18: 1}), counted({"10 to 19": 1, "Y25T26": 1}), counted({1: 1, 2: 1}), explicit]
+    with pytest.warns(UserWarning, match=r"exactly '3', '7', and not 4. For bands, give by={'rank': \[3, 7\]}"):
+        found = observed_of(np.arange(30), *targets) + observed_of(np.arange(30), counted({3: 1, 7: 1}, by="rank"))
+    assert [fitted for _, _, fitted in found] == [5, 13, 12, 10, 2, 1, 1, 13, 12, 1, 1]
+
+
+LEVELS = ["0-4"] * 5 + ["5-17"] * 13 + ["18+"] * 12
+
+
+def test_bands_match_levels_in_any_spelling_and_finer_ones_add_up():
+    coarser = counted({"Under 18": 7, "≥18 years": 8}, fraction={"0-17": 0.5, "18+": 1})
+    finer = counted({"<1": 1, "1-4": 2, "18-64": 3, "65+": 4})
+    expected = [("Under 18", 7, 9), ("≥18 years", 8, 12), ("0-4", 3, 5), ("18+", 7, 12)]
+    assert observed_of(LEVELS, coarser, finer) == expected
+
+
+@pytest.mark.parametrize(
+    ("ages", "target", "message"),
+    [
+        (LEVELS, counted({"0-9": 1, "10+": 1}), "'0-9' is not made of whole levels"),
+        (LEVELS, counted({"18-64": 1}), "'18-64' is not made of whole levels"),
+        (LEVELS, counted({"<1": 1, "1-4": 2}, per=100, sd=1), "only counts with the same settings"),
+        (LEVELS, Target("level", {"0-17": 1}, by="age", at=1, measure="prevalence"), "is a mean"),
+        (range(30), counted({"0-9": 1, "5-17": 1}), "overlap"),
+        (range(30), counted({0: 1, 999: 1}), "999 is not an age"),
+        (range(30), counted({"0-9": 1}, by={"age": [0, 5]}), "not made of the bands '0-4', '5\\+'"),
+    ],
+)
+def test_groups_that_a_model_cannot_give_are_refused(ages, target, message):
+    with pytest.raises(ValueError, match=message):
+        observed_of(list(ages), target, outputs={"level": je.mean(lambda sim: sim.ids)})

@@ -28,6 +28,12 @@ class Toy:
     def digest(self):
         return self.function.__name__
 
+    def levels(self, attribute):
+        return ("a", "b")
+
+    def adds_up(self, output):
+        return True
+
     def prepare(self, outputs, by, steps):
         def run(params, replicate):
             self.calls.append((params, replicate))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from jaxepi import checks, labelled, messages
+from jaxepi import bands, checks, messages
 from jaxepi.network.fitting.fitted import FittedLayer
 from jaxepi.network.fitting.solution import Draw, Solution
 from jaxepi.network.fitting.specification import specify
@@ -98,7 +98,9 @@ def _aligned(population: Population, matrix: Any, by: str) -> tuple[str, Groups,
     if column.dtype.kind in "iuf":
         bounds = pd.to_numeric(pd.Series(labels), errors="coerce")
         with contextlib.suppress(ValueError):
-            bounds = pd.Series(labelled.lower_bounds(matrix.index, "The matrix")) if bounds.isna().any() else bounds
+            bounds = (
+                pd.Series([x.low for x in bands.read(matrix.index, "The matrix")]) if bounds.isna().any() else bounds
+            )
         unnamed = matrix.index.name == "group" or (isinstance(matrix.index, pd.RangeIndex) and not matrix.index.name)
         # A default index 0, 1, 2, ... is accepted as labels only if the attribute takes exactly those values.
         positions = unnamed and bounds.tolist() == list(range(len(labels))) and set(column.unique()) != set(bounds)
