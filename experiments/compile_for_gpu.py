@@ -29,7 +29,7 @@ from jaxepi.compiling.program import INIT, STEP
 from jaxepi.compiling.wiring import Wiring
 from jaxepi.engine.request import Request
 from jaxepi.reports import forecast_model
-from jaxepi.runs import swarm
+from jaxepi.runs import worlds
 from jaxepi.runs.runner import Runner
 
 # From NVIDIA's data sheets: compute capability, cores, shared memory a core, threads a core, bandwidth, cache, clock,
@@ -139,7 +139,7 @@ def main():
             stages, loop, world = compiled(runner, width, device)
             if name == "filter":
                 parents = jax.ShapeDtypeStruct((width,), np.int32)
-                executables.executable(None, lambda rows, *x: swarm.taken(x, rows), [parents, *world], device).result()
+                executables.executable(None, lambda rows, *x: worlds.taken(x, rows), [parents, *world], device).result()
             kernels, waits = counted(loop.text())
             memory = max(each.bytes for each in (*stages, loop))
             rows[name, gpu] = {"batch": width, "kernels": kernels, "waits": waits, "MB": round(memory / 1e6)}

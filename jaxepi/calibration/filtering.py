@@ -17,8 +17,9 @@ from jaxepi.calibration.priors import START
 from jaxepi.calibration.problem import Observed
 from jaxepi.calibration.sample import Sample
 from jaxepi.calibration.simulator import ModelSimulator
+from jaxepi.runs.jobs import Leg
 from jaxepi.runs.lineage import Lineage
-from jaxepi.runs.swarm import Swarm
+from jaxepi.runs.swarm import advance, batch_width
 
 Guide = Callable[[Sample], np.ndarray]
 """The log of a factor by which each particle is favoured in resampling. Its weight is then divided by it."""
@@ -52,7 +53,8 @@ class Filter:
     def __init__(self, problem: Observed, stops: np.ndarray, particles: int, rng: np.random.Generator) -> None:
         assert isinstance(problem.simulator, ModelSimulator)
         self.problem, self._simulator, self._stops, self._rng = problem, problem.simulator, stops, rng
-        self._swarm = Swarm(self._simulator.runner, particles, len(stops), self._simulator.batch_size)
+        runner, together = self._simulator.runner, min(particles, 1000)
+        self._width = self._simulator.batch_size or batch_width(runner, together, particles * len(stops))
         self.progress: Callable[[float], Any] = lambda runs: None
 
     def begun(self, values: Mapping[str, np.ndarray], log_weight: np.ndarray) -> Sample:
@@ -122,7 +124,7 @@ class Filter:
         params = self.problem.of_model(values | {name: path[:, stage] for name, path in lineage.paths.items()})
         jobs = self._simulator.jobs(params, lineage.numbers[:, stage])
         assert sample.rows is not None
-        worlds, new = self._swarm.advance(sample.worlds, sample.rows, jobs, until)
+        worlds, new = advance(self._simulator.runner, jobs, Leg(sample.worlds, sample.rows, until), self._width)
         self.progress(len(jobs) * (until - sample.time) / self.problem.steps)
         series = {name: np.hstack([sample.series[name], x]) if sample.time else x for name, x in new.items()}
         return replace(sample, time=until, series=series, worlds=worlds, rows=np.arange(len(jobs)))

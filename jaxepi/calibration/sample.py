@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from jaxepi.runs.lineage import Lineage
-from jaxepi.runs.swarm import Worlds
+from jaxepi.runs.worlds import Worlds
 
 _NEGLIGIBLE = 1e-6
 _OF_A_DRAW = ("log_weight", "family", "loss", "checksum")

@@ -25,6 +25,8 @@ from jaxepi.compiling.wiring import Wiring
 # outputs in memory.
 _LEAST_STEPS, _MOST_STEPS = 16, 256
 _WORLD_BYTES, _ROW_BYTES = 2**29, 2**24
+# Every call clears its room for outputs, which on a CPU would cost more than a short segment of a wide batch.
+_RUN_STEPS = 2**13
 # An accelerator waits for the host whenever a loop tests its condition, so it makes several steps between tests.
 _STEPS_A_TEST = 4
 
@@ -43,7 +45,12 @@ def most_steps(wiring: Wiring) -> int:
         1 + sum(math.prod(shape.shape) * shape.dtype.itemsize for shape in map(wiring.shape, places))
         for places in (wiring.world, wiring.rows)
     )
-    return max(1, min(_MOST_STEPS, max(_LEAST_STEPS, _WORLD_BYTES // world), _ROW_BYTES // row))
+    steps = (
+        _WORLD_BYTES // world
+        if is_accelerator(wiring.device)
+        else min(_WORLD_BYTES // world, _RUN_STEPS // wiring.width)
+    )
+    return max(1, min(_MOST_STEPS, max(_LEAST_STEPS, steps), _ROW_BYTES // row))
 
 
 def is_compiled(wiring: Wiring) -> bool:

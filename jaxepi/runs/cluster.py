@@ -7,7 +7,7 @@ import pickle
 import sys
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -62,6 +62,10 @@ class Cluster:
     def submit(self, jobs: Jobs) -> Any:
         """A future for the batch of these jobs."""
         return self._client.submit(_run, _versions(), *self._sent, jobs, self.width, self._planned, pure=False)
+
+    def call(self, function: Callable[..., object], *arguments: object) -> Any:
+        """A future for `function(model, *arguments)`, which makes its runs on one worker."""
+        return self._client.submit(_called, _versions(), *self._sent, function, arguments, pure=False)
 
     def result(self, future: Any) -> Any:
         """Wait for a task, with a warning if there is no worker to do it."""
@@ -143,3 +147,15 @@ def _run(versions: dict[str, str], model: bytes, request: bytes, jobs: Jobs, wid
             places = _places(runner, width)
         with places:
             return runner.run(jobs, Batching(width, machine.devices()[0], planned / width))
+
+
+def _called(
+    versions: dict[str, str],
+    model: bytes,
+    request: bytes,
+    function: Callable[..., object],
+    arguments: tuple[object, ...],
+) -> object:
+    runner = _runner(versions, model, request)
+    with _on_worker():
+        return function(runner.model, *arguments)

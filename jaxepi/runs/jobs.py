@@ -2,11 +2,21 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxepi.runs import tables
+from jaxepi.runs.worlds import Worlds
+
+
+class Leg(NamedTuple):
+    """A part of each job's run: from row `parents` of `worlds`, or else from its start, to the end of step `until`."""
+
+    worlds: Worlds | None
+    parents: np.ndarray
+    until: int
 
 
 @dataclass(frozen=True)
@@ -20,6 +30,7 @@ class Jobs:
         params: for every parameter of the model, (runs, periods, *its shape) values.
         start: tables like `Batch.state`, whose `run` column holds row numbers of these jobs; None to start afresh.
         streams: (runs, periods, 2) the keys of each period's random numbers, in place of the replicate's own.
+        leg: the part of the runs to make, with the first period's parameters; None for all that the request has.
     """
 
     seed: int
@@ -28,6 +39,7 @@ class Jobs:
     params: Mapping[str, np.ndarray]
     start: Mapping[str, pd.DataFrame] | None = None
     streams: np.ndarray | None = None
+    leg: Leg | None = None
 
     def __len__(self) -> int:
         return len(self.replicate)
@@ -41,11 +53,13 @@ class Batch:
         series: by output, (runs, times) values; or by name, the (runs, 1) values of the request's summary.
         histories: the requested tables, and that of the layers' checks if these jobs had any.
         state: if the request keeps it, the tables "people", "ties" and "variables", which are free of capacities.
+        worlds: after a leg, those of each batch in turn.
     """
 
     series: dict[str, np.ndarray]
     histories: dict[str, pd.DataFrame] = field(default_factory=dict)
     state: dict[str, pd.DataFrame] = field(default_factory=dict)
+    worlds: tuple[Worlds, ...] = ()
 
 
 def some(jobs: Jobs, rows: range) -> Jobs:
@@ -56,7 +70,8 @@ def some(jobs: Jobs, rows: range) -> Jobs:
     start = jobs.start and {name: tables.take(table, np.asarray(rows)) for name, table in jobs.start.items()}
     params = {name: values[part] for name, values in jobs.params.items()}
     streams = None if jobs.streams is None else jobs.streams[part]
-    return Jobs(jobs.seed, jobs.replicate[part], jobs.at[part], params, start, streams)
+    leg = jobs.leg and jobs.leg._replace(parents=jobs.leg.parents[part])
+    return Jobs(jobs.seed, jobs.replicate[part], jobs.at[part], params, start, streams, leg)
 
 
 def changing_times(jobs: Jobs) -> list[int]:
@@ -80,4 +95,5 @@ def gathered(pieces: Sequence[tuple[range, Batch]]) -> Batch:
         series={name: np.concatenate([batch.series[name] for _, batch in pieces]) for name in first.series},
         histories=tables.joined([tables.shifted(batch.histories, rows.start) for rows, batch in pieces]),
         state=tables.joined([tables.shifted(batch.state, rows.start) for rows, batch in pieces]),
+        worlds=tuple(each for _, batch in pieces for each in batch.worlds),
     )

@@ -20,6 +20,7 @@ from jaxepi.processes.turn import Inputs, World
 from jaxepi.runs import tables
 from jaxepi.runs.jobs import Batch, Jobs, changing_times, gathered, some
 from jaxepi.runs.summary import Summary
+from jaxepi.runs.worlds import Worlds
 
 
 class Runner:
@@ -52,7 +53,7 @@ class Runner:
             fitting = self.fitting(batching)
             rows = range(done, min(done + fitting.width, len(jobs)))
             try:
-                pieces.append((rows, self._batch(some(jobs, rows), fitting, progress)))
+                pieces.append((rows, (self._leg if jobs.leg else self._batch)(some(jobs, rows), fitting, progress)))
                 done = rows.stop
             except Exception as error:
                 self.halve(fitting, error)
@@ -137,6 +138,26 @@ class Runner:
             checkpoints.saved(each_run(run.world), definition, request.last, memory) if request.keep_state else {},
         )
 
+    def _leg(self, jobs: Jobs, batching: Batching, progress: Callable[[float], Any]) -> Batch:
+        assert jobs.leg is not None
+        (before, parents, until), rows = jobs.leg, np.minimum(np.arange(batching.width), len(jobs) - 1)
+        time = before.time if before else 0
+        blank, inputs = self.arguments(jobs, rows, 1, batching.device)
+        world = before.of(parents[rows], batching.device) if before else blank
+        run, series = (
+            Run(self.engine.program, world, inputs, batching, self.request.last),
+            self.no_series(len(rows), until - time),
+        )
+        if before:
+            run.time, run.capacities = time, before.capacities
+        else:
+            add_outputs(series, run.begin()[0], 0)
+        for times, seen in run.advance(until):
+            add_outputs(series, seen[0], times.start - time - 1)
+            progress(len(jobs) * len(times) / len(self._times))
+        after = Worlds(run.on_device, until, run.capacities, len(jobs), len(rows))
+        return Batch({name: values[: len(jobs)] for name, values in series.items()}, worlds=(after,))
+
     def no_series(self, runs: int, steps: int) -> dict[str, np.ndarray]:
         """Zeros for each output."""
         return {name: np.zeros((runs, steps), kind) for name, kind in self._types.items()}
@@ -147,16 +168,20 @@ class Runner:
         Only parameters that changed are sent to the device.
         """
         period, found, declared = (jobs.at[rows] <= time).sum(1) - 1, {}, self._blueprint.definition.parameters
+        changed: dict[str, np.ndarray] = {}
         for name in (*declared, *(dates.START, dates.STEP_DAYS) * self._blueprint.dated):
             values = jobs.params[name][rows, period]
             values = parameters.on_device(values, declared[name]) if name in declared else values.astype(np.float32)
             last = self._placed.get((name, device))
-            if last is None or not np.array_equal(values, last[0]):
-                last = self._placed[name, device] = (values, jax.device_put(values, device))
-            found[name] = last[1]
+            if last is not None and np.array_equal(values, last[0]):
+                found[name] = last[1]
+            else:
+                changed[name] = values
         stream = Stream.of_replicates(jobs.seed, jobs.replicate[rows])
         stream = stream if jobs.streams is None else Stream(*jobs.streams[rows, period].T)
-        return self.engine.arguments(jax.device_put(stream, device), found, device)
+        stream, sent = jax.device_put((stream, changed), device)
+        self._placed |= {(name, device): (values, sent[name]) for name, values in changed.items()}
+        return self.engine.arguments(stream, found | sent, device)
 
     def _resume(self, run: Run, state: Any) -> None:
         checkpoints.require_continuable(state, self._blueprint)
