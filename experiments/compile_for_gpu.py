@@ -97,7 +97,7 @@ def compiled(runner, width, device):
         )
         for name, x in runner.model.parameters.items()
     }
-    params |= dict.fromkeys((je.dates.START, je.dates.STEP_DAYS), np.ones(width, np.float32))
+    params[je.dates.CLOCK] = np.ones((width, 4), np.float32)
     arguments = runner.engine.arguments(Stream.of_replicates(0, np.arange(width)), params, host)
     varies = [len(x) > 1 for x in jax.tree.leaves(arguments)]
     first = Wiring(

@@ -171,6 +171,19 @@ def parts(whole: Band, bands: Sequence[Band]) -> list[int] | None:
     return [at for _, at in inside]
 
 
+def places(levels: Sequence[object], wider: Sequence[Band], what: str) -> list[int]:
+    """For each of some levels, the place of the one band that holds it. `what` names those bands."""
+    found = []
+    for level, band in zip(levels, read(levels, f"To match levels with {what}", gaps=True), strict=True):
+        found.append(next((at for at, each in enumerate(wider) if each.holds(band)), -1))
+        if found[-1] < 0:
+            raise ValueError(
+                f"The level {level!r} is not within one of {what}, {checks.listing(map(str, wider))}. Use bands that "
+                "take in whole levels."
+            )
+    return found
+
+
 def tile(whole: Band, bands: Iterable[Band]) -> bool:
     """Whether some bands cover all of `whole` and no more, with no gap."""
     edges = [whole.low, *itertools.chain.from_iterable(sorted(bands)), whole.high]

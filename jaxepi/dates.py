@@ -1,13 +1,20 @@
-"""Dates as day numbers, the days that a dated observation covers, and the calendar of a run."""
+"""Dates as day numbers, weeks and months, and the one clock by which dates become steps.
+
+The clock counts in whole numbers: a start is a day and a minute, and a step is a fraction of two whole numbers of days.
+So the host and compiled code agree on the step of every date, however long the run.
+"""
 
 import datetime
 import math
 import numbers
 import re
 from dataclasses import dataclass
-from typing import Any
+from fractions import Fraction
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -18,6 +25,9 @@ CALENDAR_PERIODS |= {f"week ending {day}": f"W-{day[:3].upper()}" for day in WEE
 
 _EPOCH = pd.Timestamp("1970-01-01")
 _DAY = pd.Timedelta(days=1)
+_MINUTES = 1440
+
+_Integers = TypeVar("_Integers", np.ndarray, jax.Array)
 
 
 def is_date(value: Any) -> bool:
@@ -52,7 +62,7 @@ def to_days(dates: pd.DatetimeIndex) -> np.ndarray:
 
 def from_days(days: Any) -> Any:
     """The inverse of `to_days`, to the minute, for one number or an array."""
-    return _EPOCH + pd.to_timedelta(np.round(np.asarray(days) * 1440)[()], unit="min")
+    return _EPOCH + pd.to_timedelta(np.round(np.asarray(days) * _MINUTES)[()], unit="min")
 
 
 def spelled(day: float) -> str:
@@ -71,41 +81,90 @@ def calendar_window(days: np.ndarray, period: str) -> tuple[np.ndarray, np.ndarr
     return to_days(periods.start_time), to_days(periods.end_time.normalize())
 
 
-START, STEP_DAYS = "_start_date", "_step_days"
-"""The hidden parameters by which a process learns its run's calendar."""
+CLOCK = "_clock"
+"""The hidden parameter by which a process learns its run's calendar, as `Calendar.clocks` gives it."""
+
+
+def step_on(clock: _Integers, day: float) -> _Integers:
+    """The step in which a day falls, by (..., 4) clocks. No number on the way needs more than 32 bits."""
+    start_day, start_minute, days_in_cycle, steps_in_cycle = (clock[..., part] for part in range(4))
+    whole, minute = divmod(round(day * _MINUTES), _MINUTES)
+    days, minutes = whole - start_day + (minute - start_minute) // _MINUTES, (minute - start_minute) % _MINUTES
+    return (days * steps_in_cycle + minutes * steps_in_cycle // _MINUTES) // days_in_cycle + 1
+
+
+def day_on(clock: _Integers, step: _Integers) -> _Integers:
+    """The day on which a step begins, with its fraction."""
+    return clock[..., 0] + clock[..., 1] / _MINUTES + (step - 1) * (clock[..., 2] / clock[..., 3])
+
+
+def in_steps(days: npt.ArrayLike, step_days: float) -> np.ndarray:
+    """A stretch of days in steps, with their fraction. It is exactly whole where it should be."""
+    length = _as_fraction(step_days)
+    return np.round(np.asarray(days) * _MINUTES, 4) * length.denominator / (length.numerator * _MINUTES)
+
+
+def _as_fraction(step_days: float) -> Fraction:
+    return Fraction(float(step_days)).limit_denominator(max(10_000, round(1 / step_days)))
 
 
 @dataclass(frozen=True, eq=False)
 class Calendar:
-    """When the steps of some replicates fall.
+    """When the steps of some replicates fall. Its methods take replicates from 0, or else go by the earliest start.
 
     Attributes:
-        starts: the day on which step 1 begins: (1,) for all replicates, or (replicates,).
+        starts: the day on which step 1 begins: (1,) for all replicates, or (replicates,). A fitted start has a
+            fraction, which a run rounds to a whole day, or to a minute if its steps are shorter than a day.
         step_days: the days in a step.
     """
 
     starts: np.ndarray
     step_days: float
 
-    def first_days(self, replicates: Any = None) -> np.ndarray:
-        """The start day of each of some replicates, or else the earliest of all.
+    @property
+    def staggered(self) -> bool:
+        """Whether the replicates start on different dates."""
+        return bool(np.ptp(self.first_days(self.each)))
 
-        Starts are rounded to whole days, unless a step is shorter than a day.
-        """
-        starts = self.starts.min() if replicates is None else self.starts[replicates % len(self.starts)]
-        return np.round(starts) if self.step_days >= 1 else starts
+    @property
+    def each(self) -> np.ndarray:
+        """A replicate for each start."""
+        return np.arange(len(self.starts))
 
-    def step_of(self, day: Any, replicates: Any = None) -> Any:
-        """The step in which a day begins."""
-        return np.floor((day - self.first_days(replicates)) / self.step_days + 1e-6).astype(int) + 1
+    def of(self, replicates: int) -> "Calendar":
+        """The calendar of some replicates that go on from these ones in turn."""
+        return self if len(self.starts) == 1 else Calendar(np.resize(self.starts, replicates), self.step_days)
 
-    def dates(self, times: Any, replicates: Any = None) -> Any:
+    def first_days(self, replicates: npt.ArrayLike | None = None) -> np.ndarray:
+        """The day on which step 1 begins."""
+        starts = self.starts.min() if replicates is None else self.starts[np.asarray(replicates) % len(self.starts)]
+        return np.round(starts) if self.step_days >= 1 else np.round(starts * _MINUTES) / _MINUTES
+
+    def clocks(self, replicates: npt.ArrayLike | None = None) -> np.ndarray:
+        """(..., 4) whole numbers: the day and the minute of the start, and some days with the steps that they hold."""
+        start = np.divmod(np.round(self.first_days(replicates) * _MINUTES).astype(np.int64), _MINUTES)
+        return np.stack(np.broadcast_arrays(*start, *_as_fraction(self.step_days).as_integer_ratio()), axis=-1)
+
+    def step_of(self, day: float, replicates: npt.ArrayLike | None = None) -> np.ndarray:
+        """The step in which a day falls."""
+        return step_on(self.clocks(replicates), day)
+
+    def elapsed(self, days: npt.ArrayLike, replicates: npt.ArrayLike | None = None) -> np.ndarray:
+        """The steps, with their fraction, that have passed when some days begin."""
+        return in_steps(days - self.first_days(replicates), self.step_days)
+
+    def days(self, times: npt.ArrayLike, replicates: npt.ArrayLike | None = None) -> np.ndarray:
+        """The first whole minute of some steps, in days."""
+        minutes = day_on(self.clocks(replicates), np.asarray(times)) * _MINUTES
+        return np.ceil(np.round(minutes, 5)) / _MINUTES
+
+    def dates(self, times: npt.ArrayLike, replicates: npt.ArrayLike | None = None) -> pd.DatetimeIndex:
         """The dates on which some steps begin."""
-        return from_days(self.first_days(replicates) + (np.asarray(times) - 1) * self.step_days)
+        return from_days(self.days(times, replicates))
 
     def steps_late(self, replicates: np.ndarray) -> np.ndarray:
         """How many steps each of some replicates starts after the earliest of all."""
-        return np.round((self.first_days(replicates) - self.first_days()) / self.step_days).astype(int)
+        return np.round(self.elapsed(self.first_days(replicates))).astype(int)
 
     def aligned(self, values: np.ndarray, replicates: np.ndarray, *, flow: bool) -> np.ndarray:
         """Shift (replicates, times) values onto the time axis of the replicate that starts earliest.
@@ -119,7 +178,15 @@ class Calendar:
         return np.where(own < 0, 0, moved) if flow else moved
 
 
-def step_length(step_days: Any) -> float:
+class _Default(int):
+    """A default that can be told from the same number when a user gives it."""
+
+
+OWN_STEP = _Default(1)
+"""`step_days` where none is given: the model's own, which is one day unless the model says otherwise."""
+
+
+def step_length(step_days: object) -> float:
     """The days in a step, checked."""
     if isinstance(step_days, bool) or not isinstance(step_days, numbers.Real) or not 0 < float(step_days) < math.inf:
         raise ValueError(f"step_days must be a positive number of days, not {step_days!r}.")

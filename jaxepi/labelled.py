@@ -47,14 +47,11 @@ def in_order(given: Mapping[Any, Any] | pd.Series, names: Sequence[Any], kind: s
 def places(labels: Sequence[object], levels: Sequence[object], kind: str, what: str) -> list[int]:
     """For each level, the place of the label that names it, or else of the band that holds it."""
     texts, names = list(map(str, labels)), list(map(str, levels))
-    if set(texts) == set(names) or not all(map(bands.parse, [*texts, *names])):
+    # Levels that are plain numbers may be codes, which only their own labels match.
+    codes = all(bands.number(name) is not None for name in names)
+    if codes or set(texts) == set(names) or not all(map(bands.parse, [*texts, *names])):
         return in_order({text: place for place, text in enumerate(texts)}, names, kind, what)
-    given, found = bands.read(labels, f"The {what}s", gaps=True), []
-    for name, band in zip(names, bands.read(names, "The levels", gaps=True), strict=True):
-        found += [place for place, each in enumerate(given) if each.holds(band)]
-        if not found or not given[found[-1]].holds(band):
-            raise ValueError(f"There is no one {what} for all of {name!r}: the bands are {checks.listing(texts)}.")
-    return found
+    return bands.places(names, bands.read(labels, f"The {what}s", gaps=True), f"the bands of the {what}s")
 
 
 def require_unlabelled(value: Any, what: str) -> None:

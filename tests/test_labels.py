@@ -211,3 +211,23 @@ def test_names_stay_text_in_plots_and_in_csv_files(sis, tmp_path):
     write_csv(runs.final("i_num").assign(change=-1.5), tmp_path / "table.csv")
     written = pd.read_csv(tmp_path / "table.csv")
     assert written["scenario"].tolist() == ["'=1+1", "'-20% contacts", *names[2:]] and (written["change"] == -1.5).all()
+
+
+def test_bands_gather_the_levels_that_they_hold():
+    people = je.Population({"age": ["Under 5"] * 2 + ["5-17"] * 3 + ["18 to 64"] * 4 + ["65+"] * 5})
+    leaving = je.departures({"≥65": 1, "0-17": 0, "18-64": 0}, by="age")
+    model = je.Model(people, states=["s"], processes=[leaving], steps=2)
+    runs = je.simulate(model, by={"age": ["0-17", "18+"]})
+    assert runs["num_0"].ravel().tolist() == [5, 5] and runs["num_18"].ravel().tolist() == [9, 4]
+    with pytest.raises(ValueError, match="'5-17' is not within one of the bands of 'age', '0-9', '10\\+'"):
+        je.simulate(model, by={"age": [0, 10]})
+
+
+@pytest.mark.parametrize(
+    ("rates", "message"),
+    [({"0-17": 0, "18-64": 0}, "beyond the last band of rates, 18-64"), ({"0-17": 0, "65+": 0}, "gap.*Add 18-64")],
+)
+def test_rates_by_band_leave_nobody_out(rates, message):
+    with pytest.raises(ValueError, match=message):
+        processes = [je.departures(rates, by="age")]
+        je.simulate(je.Model(je.Population({"age": [3, 70]}), states=["s"], processes=processes), steps=2)

@@ -13,6 +13,7 @@ from jaxepi.calibration.grouping import Grouped
 from jaxepi.calibration.observation import MODELS
 from jaxepi.calibration.priors import START
 from jaxepi.calibration.targets import SETTINGS
+from jaxepi.dates import in_steps
 
 Values = Mapping[str, np.ndarray]
 """Parameter values by name. Each broadcasts to (runs, variants).
@@ -46,7 +47,7 @@ class Comparison:
         self._step_days, self._lags = step_days, target.lags
         if target.lags is not None and target.dated:
             # A lag in days is shared between the whole steps on either side of it.
-            lag = np.arange(len(target.lags)) / step_days
+            lag = in_steps(np.arange(len(target.lags)), step_days)
             self._lags = np.maximum(1 - np.abs(np.arange(lag[-1] + 2)[:, None] - lag), 0) @ target.lags
         self.model = None if target.observation is None else MODELS[target.observation]
 
@@ -92,7 +93,7 @@ class Comparison:
         if not self.target.dated:
             return self._first - 1 - delay, self._last - delay
         start = values[START][..., None] + delay
-        return (self._first - start) / self._step_days, (self._last + 1 - start) / self._step_days
+        return in_steps(self._first - start, self._step_days), in_steps(self._last + 1 - start, self._step_days)
 
     def expected(self, curves: Curves, values: Values) -> np.ndarray:
         """(runs, variants, rows) expected values in the units observed; NaN where there is nobody to observe.

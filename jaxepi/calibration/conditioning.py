@@ -86,8 +86,7 @@ class Conditioned:
             float(np.min({**self._fixed, **self._sample.values}.get(START, 0))),
         )
         step_days = self._conditions["step_days"]
-        last = max((x.rows["last"].max() + 1 - first) / step_days if x.dated else x.rows["last"].max() for x in targets)
-        steps = max(int(np.ceil(last - 1e-9)), self._sample.time)
+        steps = max(self._sample.time, *(int(x.last_steps(first, step_days).max()) for x in targets))
         filtering = self._filter([*targets, *self._targets], steps, replicates, rng)
         sample = self._sample.of(rng.permutation(resample(rng, self._sample.weight, replicates)))
         sample = filtering.advanced(filtering.with_runs(sample), steps)

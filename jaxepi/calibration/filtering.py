@@ -29,8 +29,7 @@ def stops_of(problem: Observed, earliest: float, spread: bool) -> np.ndarray:
     """The steps at which observations end. With a `spread` of start dates, earlier stops are added."""
     found = [np.array([problem.steps])]
     for target in problem.targets:
-        last = target.rows["last"].dropna().to_numpy() if target.loss is None else np.zeros(0)
-        ends = np.unique(np.ceil((last + 1 - earliest) / problem.step_days - 1e-9) if target.dated else last)
+        ends = np.unique(target.last_steps(earliest, problem.step_days) if target.loss is None else [])
         found.append(ends)
         if target.dated and spread and len(ends) > 1:
             found.append(np.arange(ends[0], 0, -np.median(np.diff(ends)).round()))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxepi import checks, machine, messages
+from jaxepi import checks, dates, machine, messages
 from jaxepi.calibration.continuing import earlier_of, moved_on
 from jaxepi.calibration.filtering import Filter, stops_of
 from jaxepi.calibration.importance import resample
@@ -34,7 +34,7 @@ def particle_filter(
     particles: int = 1000,
     start_date: Any = None,
     steps: int | None = None,
-    step_days: float = 1,
+    step_days: float = dates.OWN_STEP,
     params: Mapping[str, Any] | None = None,
     replicates: int = 1,
     start: Posterior | None = None,

@@ -37,6 +37,7 @@ class Simulator(Protocol):
     """Those of them that are read after step 1."""
     start: float | None
     step_days: float
+    """The model's own, until a problem sets another."""
 
     def limits(self, name: str) -> tuple[float, float]:
         """The least and greatest values that a parameter may take."""
@@ -74,7 +75,7 @@ class Observed:
         replicates: int,
     ) -> None:
         grouped, by = matched(targets, simulator.levels)
-        self.simulator, self.fixed, self.walks = simulator, fixed, walks
+        self.simulator, self.fixed, self.walks, simulator.step_days = simulator, fixed, walks, step_days
         self.targets: Sequence[Evidence] = [each.target for each in grouped]
         self.steps, self.step_days, self.replicates = steps, step_days, replicates
         self.comparisons = [Comparison(each, steps, step_days) for each in grouped]
@@ -85,8 +86,7 @@ class Observed:
 
     def of_model(self, values: Values) -> dict[str, Any]:
         """Those of some values that a run depends on."""
-        params = {name: x for name, x in {**self.fixed, **values}.items() if name in self.simulator.read}
-        return params | ({dates.STEP_DAYS: np.asarray(self.step_days)} if START in params else {})
+        return {name: x for name, x in {**self.fixed, **values}.items() if name in self.simulator.read}
 
     def run(self, values: Values, replicate: np.ndarray) -> Mapping[str, np.ndarray]:
         """The series of runs with (sets, variants) values and (sets, replicates) numbers, set by set."""
@@ -134,12 +134,11 @@ class Problem(Observed):
         *,
         start_date: Any = None,
         steps: int | None = None,
-        step_days: float = 1,
+        step_days: float = dates.OWN_STEP,
         replicates: int = 1,
     ) -> None:
         self.simulator, self.targets = simulator, _listed(targets)
-        # A step of one day is the default, which a model's own calendar overrides.
-        self.step_days = simulator.step_days if step_days == 1 else dates.step_length(step_days)
+        self.step_days = simulator.step_days if step_days is dates.OWN_STEP else dates.step_length(step_days)
         start = simulator.start if start_date is None else start_from(start_date)
         if start_date is not None and not (START in simulator.read or any(target.dated for target in self.targets)):
             raise ValueError(
@@ -230,8 +229,7 @@ class Problem(Observed):
                 )
             if not target.dated and first.min() < 1:
                 raise ValueError(f"Target {target.name!r} has a period that begins before step 1.")
-            end = (last.max() + 1 - earliest) / self.step_days if target.dated else last.max()
-            needed = max(needed, math.ceil(end - 1e-9))
+            needed = max(needed, int(target.last_steps(earliest, self.step_days).max()))
         if given is None and open_ended:
             given = self.simulator.steps
             if given is None:

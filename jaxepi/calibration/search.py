@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi import checks, machine, messages, storage
+from jaxepi import checks, dates, machine, messages, storage
 from jaxepi.calibration.assessment import assess, fresh_runs, fresh_series
 from jaxepi.calibration.comparison import Curves
 from jaxepi.calibration.priors import START, Prior
@@ -36,7 +36,7 @@ def calibrate(
     *,
     start_date: Any = None,
     steps: int | None = None,
-    step_days: float = 1,
+    step_days: float = dates.OWN_STEP,
     params: Mapping[str, Any] | None = None,
     budget: int = 10_000,
     fresh: int | None = None,
@@ -60,7 +60,7 @@ def calibrate(
         start_date: for targets with dates, the date of step 1, by default the model's; or the earliest and latest.
         steps: the length of a run. By default it reaches the last observation or, if a target has no time, it is the
             model's own.
-        step_days: the days in a step, for targets with dates, unless the model has its own.
+        step_days: the days in a step, for targets with dates; by default the model's own.
         params: fixed values for other parameters of the model.
         budget: the most runs to make, including those that judge the fit.
         fresh: the runs that judge the fit; by default a tenth of the budget, up to 500.

@@ -82,7 +82,6 @@ class ModelSimulator:
         runs = len(replicate)
         given = {name: np.broadcast_to(values, runs)[:, None] for name, values in params.items()}
         if START in given:
-            calendar = dates.Calendar(given.pop(START)[:, 0], given[dates.STEP_DAYS][0, 0])
-            given[dates.START] = calendar.first_days(np.arange(runs))[:, None]
+            given[dates.CLOCK] = dates.Calendar(given.pop(START)[:, 0], self.step_days).clocks(np.arange(runs)[:, None])
         own = {name: np.broadcast_to(value, (runs, 1, *value.shape)) for name, value in self.parameters.items()}
         return Jobs(self.seed, replicate, np.ones((runs, 1), int), own | given)

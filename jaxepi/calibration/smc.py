@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxepi import checks, machine, storage
+from jaxepi import checks, dates, machine, storage
 from jaxepi.calibration import tempering
 from jaxepi.calibration.assessment import fresh_runs
 from jaxepi.calibration.continuing import Earlier, earlier_of, moved_on, read_checkpoint, write_checkpoint
@@ -43,7 +43,7 @@ def posterior(
     *,
     start_date: Any = None,
     steps: int | None = None,
-    step_days: float = 1,
+    step_days: float = dates.OWN_STEP,
     params: Mapping[str, Any] | None = None,
     budget: int = 20_000,
     replicates: int = 1,

@@ -45,6 +45,11 @@ class Evidence:
     def dated(self) -> bool:
         return "date" in self.rows
 
+    def last_steps(self, start: float, step_days: float) -> np.ndarray:
+        """The step in which each value that has a time ends, in a run from the day `start`."""
+        last = self.rows["last"].dropna().to_numpy()
+        return (np.ceil(dates.in_steps(last + 1 - start, step_days)) if self.dated else last).astype(int)
+
 
 class Target:
     """Observed values that one output of a model should reproduce.

@@ -38,7 +38,7 @@ class Blueprint:
         declared = self.definition.parameters
         self.defaults = {key: each.default for key, each in declared.items()}
         self._params = {key: parameters.on_device(each.default, each) for key, each in declared.items()}
-        self._params |= dict.fromkeys((dates.START, dates.STEP_DAYS), np.ones((), np.float32))
+        self._params[dates.CLOCK] = np.ones(4, np.float32)
         self.survey = survey.surveyed(self.definition, self._params)
         for key, each in declared.items():
             if each.labels and key in self.survey.read and key not in self.survey.usage.tables:
@@ -121,7 +121,7 @@ class Blueprint:
     @property
     def dated(self) -> bool:
         """Whether a process reads the calendar."""
-        return dates.START in self.survey.read
+        return dates.CLOCK in self.survey.read
 
     @property
     def structure(self) -> dict[str, Any]:

@@ -38,6 +38,11 @@ def dated(step: Any, day: float | None) -> Any:
     return step
 
 
+def day_of(step: object) -> float | None:
+    """The day that a step or a parameter's value stands for, if it was given as a date."""
+    return getattr(step, "day", None) if isinstance(step, DatedStep | DatedValue) else None
+
+
 @dataclass(frozen=True)
 class Parameter:
     """A parameter's default, with the range or the `levels` outside which a value is refused before a run.
@@ -173,14 +178,14 @@ def changes(
     def by_step(name: str, timed: Mapping[Any, Any]) -> dict[int, np.ndarray]:
         values: dict[int, np.ndarray] = {}
         steps = [(time_of(name, at), at) for at in timed]
-        steps.sort(key=lambda each: (each[0], getattr(each[0], "day", 0)))
+        steps.sort(key=lambda each: (each[0], day_of(each[0]) or 0))
         for (step, at), (following, later) in itertools.zip_longest(steps, steps[1:], fillvalue=(0, None)):
             if step != following:
                 values[step] = value_of(name, timed[at])
                 continue
             both = f"{name} changes at {at} and at {later}, which are both in step {step}"
             # Where replicates start on different dates, the earlier value could be in force for some of them.
-            one_start = calendar is not None and len(calendar.starts) == 1
+            one_start = calendar is not None and not calendar.staggered
             if not (dates.is_date(at) and dates.is_date(later) and (one_start or step == 1)):
                 raise ValueError(f"{both}. Give one value for each step (0 and 1 are the same).")
             if dates.day_of(at, "it") == dates.day_of(later, "it"):

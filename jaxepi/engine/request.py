@@ -135,10 +135,8 @@ def _factor(definition: Definition, name: str, bounds: tuple[float, ...] | None)
     """The groups of an attribute: bands, levels, False and True, or the whole numbers that people start with."""
     levels = levels_of(definition, name)
     if bounds is not None:
-        if name in definition.labels or not 0 < len(bounds) <= _MOST_GROUPS or (np.diff(bounds) <= 0).any():
-            raise ValueError(
-                f"Bands in by= are for a number, and take up to {_MOST_GROUPS} lower bounds in rising order."
-            )
+        if len(bounds) > _MOST_GROUPS:
+            raise ValueError(f"by= takes up to {_MOST_GROUPS} bands of {name!r}, not {len(bounds)}.")
         return Factor((name,), (bounds,), (True,))
     if (isinstance(levels, np.ndarray) and levels.dtype.kind == "f") or len(levels) > _MOST_GROUPS:
         raise ValueError(

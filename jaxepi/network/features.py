@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxepi import checks
+from jaxepi import bands, checks
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import search, take
 from jaxepi.network.law import Expression, Factor, Feature, Number, Several
@@ -83,7 +83,10 @@ def levels(factor: Factor, people: People, faults: Faults) -> jax.Array:
     level = jnp.zeros(people.active.shape, jnp.int32)
     for name, values, banded in _each(factor):
         column = people.columns[name] if isinstance(name, str) else numbers(Number(name), people)
-        if banded:
+        if banded and name in people.labels:
+            table = bands.places(people.labels[name], bands.read(values, name), f"the bands of {name!r}")
+            position, listed = take(np.array(table, np.int32), column.astype(jnp.int32)), None
+        elif banded:
             position, listed = search(jnp.asarray(values, jnp.float32), column.astype(jnp.float32)), column >= values[0]
         else:
             position, listed = _positions(column, people.labels.get(name), values)

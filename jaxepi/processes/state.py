@@ -40,7 +40,7 @@ class State(Draws):
     @property
     def day_of_year(self) -> jax.Array:
         """Days from 1 January to the start of this step, to within a day, for seasons. It needs a `start_date` too."""
-        return (self.params[dates.START] + (self.time - 1) * self.params[dates.STEP_DAYS] + 0.25) % 365.25
+        return (dates.day_on(self.params[dates.CLOCK], self.time) + 0.25) % 365.25
 
     @property
     def ids(self) -> jax.Array:

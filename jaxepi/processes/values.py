@@ -41,8 +41,8 @@ def resolve(sim: Any, value: Value) -> Any:
 def step_of(turn: Turn, date: Any, use: str = "date") -> jax.Array:
     """The step in which a date falls. It is noted, so that a run can tell the user if it falls within a step."""
     day = dates.day_of(date, "A process")
-    turn.usage.events.append((use, dates.spelled(day)))
-    return jnp.floor((day - turn.params[dates.START]) / turn.params[dates.STEP_DAYS] + 1e-3).astype(jnp.int32) + 1
+    turn.usage.events.append((use, str(dates.from_days(day)).removesuffix(" 00:00:00")))
+    return dates.step_on(turn.params[dates.CLOCK].astype(jnp.int32), day)
 
 
 def mask(sim: Any, where: Mask | None) -> Any:

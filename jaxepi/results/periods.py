@@ -16,12 +16,10 @@ def whole_periods(design: Design, period: str) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError("These results have no dates. Give the model or simulate a start_date, and no summary.")
     # A first period may begin before step 1, when there were no events. It may not begin before a checkpoint, since
     # the events before that are unknown.
-    begin = (
-        calendar.starts.min() if design.first == 1 else calendar.starts.max() + (design.first - 1) * calendar.step_days
-    )
-    end = calendar.starts.min() + design.last * calendar.step_days
-    first, last = map(np.unique, dates.calendar_window(np.arange(begin, end), period))
-    whole = (last + 1 <= end + 1e-6) & ((first >= begin) | (design.first == 1))
+    begin = calendar.first_days() if design.first == 1 else calendar.days(design.first, calendar.each).max()
+    days = np.arange(np.floor(begin), float(calendar.days(design.last + 1)))
+    first, last = map(np.unique, dates.calendar_window(days, period))
+    whole = (calendar.elapsed(last + 1) <= design.last) & ((first >= begin) | (design.first == 1))
     return first[whole], last[whole]
 
 
@@ -58,10 +56,10 @@ def by_period(
     checks.require_known("measure", measure, ("total", "mean", "final"))
     calendar, flow = design.plan.calendar, measure == "total"
     assert calendar is not None
-    starts = calendar.starts[np.arange(len(values)) % design.plan.replicates % len(calendar.starts), None]
-    begin, end = ((day - starts) / calendar.step_days - (design.first - 1) for day in (first, last + 1))
+    replicates = np.arange(len(values))[:, None] % design.plan.replicates
+    begin, end = (calendar.elapsed(day, replicates) - (design.first - 1) for day in (first, last + 1))
     if measure == "final":
-        return np.take_along_axis(values, np.clip(np.ceil(end - 1e-6).astype(int) - 1, 0, None), 1)
+        return np.take_along_axis(values, np.clip(np.ceil(end).astype(int) - 1, 0, None), 1)
 
     def between(series: np.ndarray) -> np.ndarray:
         running, found = np.pad(series.cumsum(1, dtype=float), ((0, 0), (1, 0))), []

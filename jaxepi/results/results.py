@@ -174,9 +174,10 @@ class Results(Histories):
     def weekly(
         self, outputs: Names = None, *, by: str | None = None, period: str = "mmwr", measure: str | None = None
     ) -> pd.DataFrame:
-        """Flows summed, and other outputs averaged, with one row for each scenario, sim and period that has ended.
+        """Flows summed, and other outputs averaged, with one row for each scenario, sim and week that has ended.
 
-        `period` is "mmwr" (Sunday to Saturday), "week" (Monday to Sunday) or "month", and `date` is its last day.
+        `period` is "mmwr" (Sunday to Saturday), "week" (Monday to Sunday) or such as "week ending friday", and `date`
+        is its last day.
         What `assign` derives from a flow is summed too, unless it is a running total or a ratio of flows. `measure`
         overrules that: it is "total", "mean", or "final" for the value on the last day.
         """
@@ -191,6 +192,10 @@ class Results(Histories):
 
         axes = {"sim": np.arange(1, self.replicates + 1, dtype=np.int32), "date": dates.from_days(last)}
         return frames.tidy(design, outputs, by, compute, axes)
+
+    def monthly(self, outputs: Names = None, *, by: str | None = None, measure: str | None = None) -> pd.DataFrame:
+        """Like `weekly`, for calendar months."""
+        return self.weekly(outputs, by=by, period="month", measure=measure)
 
     def to_xarray(self, outputs: Names = None) -> Any:
         """An `xarray.Dataset` with the dimensions `scenario`, `sim` and `time`. It needs the extra `xarray`."""

@@ -14,7 +14,7 @@ from jaxepi import checks, dates, messages, storage
 from jaxepi.arrays.random import Stream
 from jaxepi.dates import Calendar
 from jaxepi.engine.blueprint import Blueprint
-from jaxepi.engine.parameters import Changes, DatedStep, DatedValue, changes, dated
+from jaxepi.engine.parameters import Changes, changes, dated, day_of
 from jaxepi.engine.request import Request
 from jaxepi.runs import draws as drawing
 from jaxepi.runs import tables
@@ -22,7 +22,7 @@ from jaxepi.runs.jobs import Jobs
 from jaxepi.runs.lineage import Given
 from jaxepi.runs.plan import Origin, Plan
 from jaxepi.runs.scenarios import read_scenarios
-from jaxepi.runs.timing import check_timing
+from jaxepi.runs.timing import check_order, check_past, check_timing
 
 
 def make_plan(
@@ -47,6 +47,7 @@ def make_plan(
     seed = saved.seed if seed is None else checks.whole_number("seed", seed, high=2**63 - 1)
     if model.dated and calendar is None:
         raise ValueError(f"A process of {model.name!r} uses dates, so give the model or the run a start_date.")
+    calendar = calendar and calendar.of(replicates)
     common = changes(model.checked, {} if params is None else params, "params", calendar)
     own = {name: {} for name in saved.scenarios} if scenarios is None else read_scenarios(model, scenarios, calendar)
     drawn = {} if draws is None else drawing.drawn(model, draws, replicates, seed)
@@ -59,7 +60,11 @@ def make_plan(
     # taken as a request for the new value.
     carried = {name for name in defaults if np.array_equal(defaults[name], saved.defaults.get(name, np.nan))}
     carried = (carried - {*fixed, *drawn}) & model.survey.read
-    base = {name: model.checked(name, saved.base[name]) if name in carried else it for name, it in defaults.items()}
+
+    def kept(name: str, value: np.ndarray) -> np.ndarray:
+        return dated(model.checked(name, value), day_of(value))
+
+    base = {name: kept(name, saved.base[name]) if name in carried else it for name, it in defaults.items()}
     for name in sorted(carried & saved.draws.keys()):
         drawn[name] = drawing.checked(model, name, saved.draws[name])[np.arange(replicates) % saved.replicates]
     if given:
@@ -69,17 +74,15 @@ def make_plan(
     timelines = {}
     for name, origin in zip(own, origins(saved, own), strict=True):
         new = _overlaid(later, own[name])
-        _check_past(name, new, saved, origin, request.first)
+        check_past(name, _overlaid(common, own[name]), saved, origin, request.first, calendar)
         setting = _overlaid({parameter: {1: value} for parameter, value in fixed.items()}, new)
         _check_too_late(model, setting, saved.base | saved.periods(origin, 1)[0][1] if start else None)
         inherited = {
-            parameter: {
-                time: dated(model.checked(parameter, value), getattr(value, "day", None))
-                for time, value in timed.items()
-            }
+            parameter: {time: kept(parameter, value) for time, value in timed.items()}
             for parameter, timed in saved.scenarios[origin].items()
             if parameter in carried
         }
+        check_order(name, [inherited, later, own[name]], calendar)
         timelines[name] = _overlaid(_from(inherited, request.first), _from(new, request.first))
     plan = Plan(seed, replicates, defaults, base | fixed, dict(sorted(drawn.items())), timelines, calendar)
     check_timing(model, plan, request.first)
@@ -138,11 +141,7 @@ class JobMaker:
             begun = (times >= np.reshape(steps, (-1, 1))).reshape(-1, len(times), *[1] * plan.base[name].ndim)
             params[name][rows] = np.where(begun, value, params[name][rows])
         if plan.calendar:
-            calendar: dict[str, Any] = {
-                dates.START: plan.calendar.first_days(replicate[:, None]),
-                dates.STEP_DAYS: plan.calendar.step_days,
-            }
-            params |= {name: np.broadcast_to(x, (len(runs), len(times))) for name, x in calendar.items()}
+            params[dates.CLOCK] = np.broadcast_to(plan.calendar.clocks(replicate[:, None]), (len(runs), len(times), 4))
         if given and lineage:
             own = np.stack(Stream.of_replicates(plan.seed, replicate + 1), -1)[:, None]
             streams = np.where((times <= given.until)[:, None], lineage.streams(given.seed), own)
@@ -155,8 +154,8 @@ class JobMaker:
 
     def _own(self, step: Any, replicate: np.ndarray) -> Any:
         """A step or a parameter's value. One given as a date is counted from each replicate's own start."""
-        if isinstance(step, DatedStep | DatedValue) and self._plan.calendar:
-            return self._plan.calendar.step_of(step.day, replicate).astype(np.asarray(step).dtype)
+        if (day := day_of(step)) is not None and self._plan.calendar:
+            return self._plan.calendar.step_of(day, replicate).astype(np.asarray(step).dtype)
         return step
 
 
@@ -171,18 +170,6 @@ def _overlaid(earlier: Changes, later: Changes) -> Changes:
 def _from(timeline: Changes, first: int) -> Changes:
     """The changes for a run that starts at `first`. The last change up to that time is moved to time 1."""
     return {name: {time if time > first else 1: it for time, it in timed.items()} for name, timed in timeline.items()}
-
-
-def _check_past(scenario: str, timeline: Changes, saved: Plan, origin: str, first: int) -> None:
-    """Refuse a change dated before the checkpoint, unless the stopped run had made it."""
-    for name, timed in timeline.items():
-        if past := [time for time in timed if 1 < time < first]:
-            in_force = saved.periods(origin, first - 1)[-1][1].get(name, saved.draws.get(name, saved.base.get(name)))
-            if in_force is None or not np.array_equal(in_force, timed[past[-1]]):
-                raise ValueError(
-                    f"Scenario {scenario!r} changes {name} at time {past[-1]}, but the checkpoint has already run to "
-                    f"time {first - 1} without that change. Make it at time {first} or later."
-                )
 
 
 def _check_too_late(model: Blueprint, timeline: Changes, started_with: Mapping[str, Any] | None) -> None:

@@ -79,7 +79,7 @@ class Runner:
         """The peak memory of a batch as XLA reports it, or 0 if the device does not."""
         width, blueprint, declared = batching.width, self._blueprint, self._blueprint.definition.parameters
         params = {name: parameters.on_device(each.default, each) for name, each in declared.items()}
-        params |= dict.fromkeys((dates.START, dates.STEP_DAYS) * blueprint.dated, np.ones((), np.float32))
+        params |= dict.fromkeys([dates.CLOCK] * blueprint.dated, np.ones(4, np.float32))
         params = {name: np.broadcast_to(value, (width, *value.shape)) for name, value in params.items()}
         arguments = self.engine.arguments(Stream.of_replicates(0, np.arange(width)), params, batching.device)
         return Run(self.engine.program, *arguments, batching, self.request.last).compiled_bytes()
@@ -169,7 +169,7 @@ class Runner:
         """
         period, found, declared = (jobs.at[rows] <= time).sum(1) - 1, {}, self._blueprint.definition.parameters
         changed: dict[str, np.ndarray] = {}
-        for name in (*declared, *(dates.START, dates.STEP_DAYS) * self._blueprint.dated):
+        for name in (*declared, *[dates.CLOCK] * self._blueprint.dated):
             values = jobs.params[name][rows, period]
             values = parameters.on_device(values, declared[name]) if name in declared else values.astype(np.float32)
             last = self._placed.get((name, device))

@@ -1,12 +1,13 @@
 """Telling the user where a run's steps cannot keep to the times that were given."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from jaxepi import checks, dates, messages
+from jaxepi.dates import Calendar
 from jaxepi.engine.blueprint import Blueprint
-from jaxepi.engine.parameters import DatedStep, DatedValue
+from jaxepi.engine.parameters import Changes, day_of
 from jaxepi.runs.plan import Plan
 
 
@@ -19,15 +20,55 @@ def check_timing(model: Blueprint, plan: Plan, first: int) -> None:
     if (calendar := plan.calendar) is None or calendar.step_days <= 1:
         return
     timed = [x for changes in plan.scenarios.values() for each in changes.values() for x in (*each, *each.values())]
-    given = [(x.day, False) for x in (*timed, *plan.base.values()) if isinstance(x, DatedStep | DatedValue)]
+    given = [(day, False) for day in map(day_of, (*timed, *plan.base.values())) if day is not None]
     given += [(dates.day_of(day, "it"), kind == "last date") for kind, day in uses if kind in ("date", "last date")]
-    starts = calendar.first_days(np.arange(len(calendar.starts)))
-    inside = {day for day, last in given if ((day + last - starts).clip(0) % calendar.step_days >= 1).any()}
+    # A date is kept to if its step begins on that day, and a last date if the next step begins on the day after.
+    steps = [(day, calendar.elapsed(day + last, calendar.each).clip(0)) for day, last in given]
+    inside = {day for day, each in steps if (each % 1 >= dates.in_steps(1, calendar.step_days) - 1e-9).any()}
     if inside:
         messages.say(
             f"a step lasts {calendar.step_days:g} days, so each of these dates stands for the whole step that holds "
             f"it: {checks.listing(map(dates.spelled, sorted(inside)))}."
         )
+
+
+def check_past(
+    scenario: str, timeline: Changes, saved: Plan, origin: str, first: int, calendar: Calendar | None
+) -> None:
+    """Refuse a change that any replicate has passed at its checkpoint, unless the stopped run had that change."""
+    for name, timed in timeline.items() if first > 1 else ():
+        # The step 1 stands for the start of this run, but a date never does.
+        if past := [x for x in timed if (x > 1 or day_of(x) is not None) and _own_steps(x, calendar).min() < first]:
+            changed = saved.periods(origin, max(first - 1, past[-1]))[-1][1]
+            in_force = changed.get(name, saved.draws.get(name, saved.base.get(name)))
+            if in_force is None or not np.array_equal(in_force, timed[past[-1]]):
+                when, reached, following = f"at time {past[-1]}", f"time {first - 1}", f"at time {first}"
+                if calendar and (day := day_of(past[-1])) is not None:
+                    resumed = calendar.days(first, calendar.each).max()
+                    when, following = f"on {dates.spelled(day)}", f"on {dates.spelled(resumed)}"
+                    reached = f"that date{' in some replicates' * calendar.staggered}"
+                raise ValueError(
+                    f"Scenario {scenario!r} changes {name} {when}, but the checkpoint has already run to {reached} "
+                    f"without that change. Make it {following} or later."
+                )
+
+
+def check_order(scenario: str, timelines: Sequence[Changes], calendar: Calendar | None) -> None:
+    """Refuse changes by step and by date that come in one order for some replicates, and in another for others."""
+    for name in {name for timeline in timelines for name in timeline} if calendar and calendar.staggered else ():
+        times = [time for timeline in timelines for time in timeline.get(name, ()) if time > 1]
+        for step, date in ((x, y) for x in times for y in times if day_of(x) is None and day_of(y) is not None):
+            if (own := _own_steps(date, calendar)).min() <= step <= own.max():
+                raise ValueError(
+                    f"Scenario {scenario!r} changes {name} at step {step} and on {dates.spelled(day_of(date) or 0)}, "
+                    "and which comes first depends on a replicate's start. Give both as dates, or both as steps."
+                )
+
+
+def _own_steps(time: int, calendar: Calendar | None) -> np.ndarray:
+    """The step that a time is for each start."""
+    day = day_of(time)
+    return calendar.step_of(day, calendar.each) if calendar and day is not None else np.array([time])
 
 
 def _check_event(plan: Plan, time: str, *, recurring: bool) -> None:
@@ -55,12 +96,12 @@ def _steps(plan: Plan, time: str) -> Iterator[tuple[int, float | None]]:
     if time in plan.base:
         changed = [x for changes in plan.scenarios.values() for x in changes.get(time, {}).values()]
         for value in (plan.draws.get(time, plan.base[time]), *changed):
-            if isinstance(value, DatedValue):
-                days.append(value.day)
+            if (day := day_of(value)) is not None:
+                days.append(day)
             else:
                 yield from ((step, None) for step in (0, 1) if (np.round(value) == step).any())
     elif not days:
         yield round(float(time)), None
     if calendar := plan.calendar:
         for day in days:
-            yield from ((step, day) for step in calendar.step_of(day, np.arange(len(calendar.starts))).clip(-1, 2))
+            yield from ((step, day) for step in calendar.step_of(day, calendar.each).clip(-1, 2))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi import checks, dates, storage
+from jaxepi import bands, checks, dates, storage
 from jaxepi.dates import Calendar
 from jaxepi.engine.blueprint import Blueprint
 from jaxepi.engine.histories import RECORDERS
@@ -89,6 +89,10 @@ def make_request(
     if people_at is None:
         people_at = [last] if "people" in recorded else []
     times = people_at if isinstance(people_at, Iterable) and not isinstance(people_at, str) else [people_at]
+    if calendar and calendar.staggered and any(map(dates.is_date, times := list(times))):
+        raise ValueError(
+            "These replicates start on different dates, so no one step is a date. Give people_at as steps."
+        )
     times = sorted(
         {checks.whole_number("A time in people_at", step_from(time, calendar), first, last) for time in times}
     )
@@ -99,12 +103,13 @@ def make_request(
     if outputs is not None and not (outputs := _names("outputs", outputs)):
         raise ValueError("outputs is empty. Name at least one, or leave it out to keep them all.")
     saved = {name: contents(start)[0].layer_digests.get(name) for name in model.layers} if start else {}
+    banded = by.items() if isinstance(by, Mapping) else ()
     return Request(
         first=first,
         last=last,
         outputs=outputs,
         by=_names("by", list(by) if isinstance(by, Mapping) else by),
-        bands=tuple((name, _bounds(x)) for name, x in by.items() if x is not None) if isinstance(by, Mapping) else (),
+        bands=tuple((name, bands.cuts(bands.of_option(x, f"by[{name!r}]"))) for name, x in banded if x is not None),
         monitor=_monitored(model, monitor),
         histories=tuple(name for name in RECORDERS if (bool(times) if name == "people" else name in recorded)),
         people_at=tuple(times),
@@ -118,12 +123,6 @@ def _names(option: str, value: Any) -> tuple[str, ...]:
     if value is not None and (isinstance(value, Mapping) or not isinstance(value, Iterable)):
         raise TypeError(f"{option} must be a name or a list of names, not {value!r}.")
     return tuple(dict.fromkeys(checks.names(value)))
-
-
-def _bounds(given: Any) -> tuple[float, ...]:
-    if np.ndim(given) != 1 or np.asarray(given).dtype.kind not in "iuf" or not np.isfinite(given).all():
-        raise TypeError(f"Bands in by= are a list of lower bounds, such as [0, 18, 65], not {given!r}.")
-    return tuple(int(x) if x % 1 == 0 else float(x) for x in given)
 
 
 def _monitored(model: Blueprint, monitor: Any) -> tuple[tuple[str, str], ...]:

@@ -80,7 +80,7 @@ def simulate(
             are taken in turn, or resampled if it has a `weight` column; or a mapping to scipy.stats distributions.
         outputs: the outputs to keep; by default all.
         by: attributes by which counts and means of people are also split, in columns such as `i_num_infant`. A
-            mapping gives the lower bounds of a number's bands, or None for levels: `{"age": [0, 18, 65], "sex": None}`.
+            mapping gives bands, by label or lower bound, or None for levels: `{"age": [0, 18, 65], "sex": None}`.
         monitor: a formula whose statistics are reported for every layer, or a mapping from layers to formulas.
         histories: any of "cases", "transmissions" (which brings the cases too), "spells" and "people".
         people_at: the times at which the history "people" is taken; by default the last.

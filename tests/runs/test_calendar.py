@@ -1,11 +1,15 @@
 """Dates in models, scenarios, results and targets."""
 
+from fractions import Fraction
+
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import jaxepi as je
+from jaxepi import dates
 from tests.laws import P_VALUE
 
 
@@ -50,7 +54,30 @@ def test_events_and_scenarios_take_dates_and_results_have_them(tmp_path):
 def test_a_step_can_be_a_week():
     runs = je.simulate(clock(), start_date="2023-12-31", step_days=7, steps=10)
     assert dates_of(runs.to_frame(), "visit") == ["01-21"]
-    assert runs.weekly("t_flow", period="month")["t_flow"].tolist() == pytest.approx([0, 25 / 7, 29 / 7])
+    assert runs.monthly("t_flow")["t_flow"].tolist() == pytest.approx([0, 25 / 7, 29 / 7])
+    assert runs.weekly(period="month").equals(runs.monthly())
+    assert dates_of(runs.weekly("t_flow", period="week ending friday"), "t_flow")[:2] == ["01-12", "01-19"]
+
+
+@pytest.mark.parametrize(("days", "steps"), [(1, 24), (1, 1440), (365, 52), (1461, 48), (7, 2), (1, 10)])
+def test_the_host_and_compiled_code_find_the_exact_step_of_a_date(days, steps):
+    calendar = dates.Calendar(np.array([20_000 + 7 / 1440]), days / steps)
+    start, times = round(float(calendar.first_days()) * 1440), np.array([1, 2, 53, 54, 1001])
+    for time, day in zip(times, calendar.days(times), strict=True):
+        for minute in round(day * 1440) - np.arange(2):
+            exact = Fraction(int(minute) - start, 1440) * steps // days + 1
+            assert exact == time - (minute < round(day * 1440)) == calendar.step_of(minute / 1440)
+            assert dates.step_on(jnp.asarray(calendar.clocks(), jnp.int32), minute / 1440) == exact
+
+
+def test_a_step_of_one_day_overrides_the_models():
+    model, target = (
+        clock(start_date="2024-01-03", step_days=7),
+        je.Target("visit", 1, at="2024-01-25", measure="incidence"),
+    )
+    daily = je.particle_filter(model, target, step_days=1, particles=2)
+    assert daily.trace["time"].tolist() == [23] and daily.fitted["fitted"].tolist() == [1]
+    assert je.particle_filter(model, target, particles=2).trace["time"].tolist() == [4]
 
 
 def test_dates_without_a_calendar_are_refused():
@@ -60,9 +87,14 @@ def test_dates_without_a_calendar_are_refused():
         je.simulate(clock(start_date="2024-01-03"), steps=5, params={"rate": {"05/01/2024": 2}})
 
 
-def test_a_fitted_start_stays_with_each_draw_and_dated_events_stay_on_their_dates():
+@pytest.fixture(scope="module")
+def fitted_start():
     model, target = clock(), je.Target("t_flow", 30, at=("2024-01-01", "2024-02-10"), sd=4)
-    found = je.posterior(model, target, {}, start_date=("2024-01-01", "2024-01-20"), budget=500)
+    return model, je.posterior(model, target, {}, start_date=("2024-01-01", "2024-01-20"), budget=500)
+
+
+def test_a_fitted_start_stays_with_each_draw_and_dated_events_stay_on_their_dates(fitted_start):
+    model, found = fitted_start
     scenarios = {"late": {"rate": {"2024-02-03": 0}, "opens": "2024-02-01"}}
     runs = je.simulate(model, given=found, replicates=30, scenarios=scenarios)
     assert runs.draws["start_date"].dt.date.nunique() > 5
@@ -71,6 +103,29 @@ def test_a_fitted_start_stays_with_each_draw_and_dated_events_stay_on_their_date
         assert dates_of(frame, "visit") == ["01-25"] and dates_of(frame, "closed")[::10] == ["01-21", "01-31"]
         assert dates_of(frame, "t_flow")[-1] == "02-02" and dates_of(frame, "after")[0] == "02-01"
     assert dates_of(runs.mean(), "visit") == dates_of(runs.quantiles(q=0.01), "visit") == ["01-25"]
+    daily = runs.to_frame().groupby(["sim", pd.Grouper(key="date", freq="W-SAT")])["t_flow"].sum()
+    weekly = runs.weekly("t_flow").set_index(["sim", "date"])["t_flow"]
+    assert weekly.tolist() == daily.reindex(weekly.index, fill_value=0).tolist()
+
+
+def test_runs_with_their_own_starts_go_on_by_date(fitted_start):
+    model, found = fitted_start
+    stopped = je.simulate(model, given=found, replicates=4, params={"opens": "2024-03-05"}, checkpoint=True)
+    reached = stopped.to_frame().groupby("sim")["date"].max()
+    assert reached.nunique() > 1
+    for replicates in (2, 6):
+        later = je.simulate(model, start=stopped, steps=70, replicates=replicates, params={"rate": {"2024-03-03": 0}})
+        assert later.draws["start_date"].tolist() == list(np.resize(stopped.draws["start_date"], replicates))
+        for _, frame in later.to_frame().groupby("sim"):
+            assert dates_of(frame, "after")[0] == "03-05" and dates_of(frame, "t_flow")[-1] == "03-02"
+    for passed in (reached.max(), "2023-12-01"):
+        with pytest.raises(ValueError, match="has already run to that date in some replicates"):
+            je.simulate(model, start=stopped, steps=70, params={"rate": {passed: 0}})
+    step = (pd.Timestamp("2024-03-03") - stopped.draws["start_date"].max().round("D")).days + 1
+    with pytest.raises(ValueError, match="which comes first depends on a replicate's start"):
+        je.simulate(model, start=stopped, steps=70, params={"rate": {step: 2, "2024-03-03": 0}})
+    with pytest.raises(ValueError, match="Give people_at as steps"):
+        je.simulate(model, start=stopped, steps=70, people_at="2024-03-03")
 
 
 @pytest.mark.parametrize(
