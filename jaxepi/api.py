@@ -1,11 +1,11 @@
 """The public functions and classes. The ready-made models are written with these alone."""
 
-from jaxepi.calibration.particles import particle_filter
+from jaxepi.calibration.calls.calibrate import calibrate
+from jaxepi.calibration.calls.particle_filter import particle_filter
+from jaxepi.calibration.calls.posterior import posterior
+from jaxepi.calibration.fits.results import Calibration, Posterior
+from jaxepi.calibration.observation.targets import Target
 from jaxepi.calibration.priors import Wander
-from jaxepi.calibration.results import Calibration, Posterior
-from jaxepi.calibration.search import calibrate
-from jaxepi.calibration.smc import posterior
-from jaxepi.calibration.targets import Target
 from jaxepi.engine.model import Model
 from jaxepi.engine.parameters import Parameter, probability
 from jaxepi.loading import load

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxepi import machine, storage
-from jaxepi.calibration.results import restored_fit
-from jaxepi.calibration.strategy import Search
+from jaxepi.calibration.fits.results import restored_fit
+from jaxepi.calibration.search.strategy import Search
 from jaxepi.network.fitting.fitted import restored_layer
 from jaxepi.results import streamed
 from jaxepi.results.checkpoint import restored_checkpoint

@@ -1,8 +1,8 @@
 """Fit a model to data: a search for the best parameters, and a posterior for their uncertainty."""
 
-from jaxepi.calibration.results import Calibration, Posterior
-from jaxepi.calibration.search import calibrate
-from jaxepi.calibration.smc import posterior
-from jaxepi.calibration.targets import Target
+from jaxepi.calibration.calls.calibrate import calibrate
+from jaxepi.calibration.calls.posterior import posterior
+from jaxepi.calibration.fits.results import Calibration, Posterior
+from jaxepi.calibration.observation.targets import Target
 
 __all__ = ["Calibration", "Posterior", "Target", "calibrate", "posterior"]

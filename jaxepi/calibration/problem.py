@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates
-from jaxepi.calibration.comparison import Comparison, Curves, Values
-from jaxepi.calibration.grouping import Levels, Splits, matched
+from jaxepi.calibration.observation.comparison import Comparison, Curves, Values
+from jaxepi.calibration.observation.grouping import Levels, Splits, matched
+from jaxepi.calibration.observation.targets import SETTINGS, Evidence, Target, evidence_of
 from jaxepi.calibration.priors import START, Prior, Walk, Wander, prior_from, start_from
-from jaxepi.calibration.targets import SETTINGS, Evidence, Target, evidence_of
 
 Run = Callable[[Mapping[str, np.ndarray], np.ndarray], Mapping[str, np.ndarray]]
 """From (runs,) values of some parameters and (runs,) replicate numbers to (runs, steps) series by name."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi import dates
-from jaxepi.calibration.grouping import Levels, Splits
+from jaxepi.calibration.observation.grouping import Levels, Splits
 from jaxepi.calibration.priors import START
 from jaxepi.calibration.problem import Run
 from jaxepi.engine.model import Model, blueprint_of

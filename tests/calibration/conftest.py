@@ -1,7 +1,8 @@
 import matplotlib.pyplot as plt
 import pytest
 
-from jaxepi.calibration import search, smc
+from jaxepi.calibration.calls import calibrate as search
+from jaxepi.calibration.calls import posterior as smc
 from jaxepi.calibration.simulator import ModelSimulator
 from tests.calibration.toys import Toy
 

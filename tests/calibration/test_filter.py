@@ -12,8 +12,8 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from jaxepi.calibration import smc
-from jaxepi.calibration.results import sampled
+from jaxepi.calibration.calls import posterior as smc
+from jaxepi.calibration.fits.results import sampled
 from tests.calibration import chain
 from tests.laws import Z, assert_mean
 

@@ -9,10 +9,10 @@ from scipy import stats
 import jaxepi as je
 from jaxepi import dates, storage
 from jaxepi.calibration import Target
-from jaxepi.calibration.observation import MODELS
+from jaxepi.calibration.observation.distributions import MODELS
+from jaxepi.calibration.observation.targets import evidence_of, next_periods, restored_evidence, stored_evidence
 from jaxepi.calibration.priors import Prior, prior_from
 from jaxepi.calibration.problem import Problem
-from jaxepi.calibration.targets import evidence_of, next_periods, restored_evidence, stored_evidence
 from tests.calibration.toys import Toy, clock, wave
 
 

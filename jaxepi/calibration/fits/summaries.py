@@ -10,13 +10,13 @@ import pandas as pd
 from scipy import special
 
 from jaxepi import dates
-from jaxepi.calibration.assessment import BAND, assess
+from jaxepi.calibration.fits.assessment import BAND, assess
+from jaxepi.calibration.fits.results import Posterior
+from jaxepi.calibration.observation.targets import stored_evidence
 from jaxepi.calibration.priors import START, Walk
 from jaxepi.calibration.problem import Problem
-from jaxepi.calibration.results import Posterior
-from jaxepi.calibration.sample import Sample
+from jaxepi.calibration.samplers.sample import Sample
 from jaxepi.calibration.simulator import ModelSimulator
-from jaxepi.calibration.targets import stored_evidence
 
 _CORRELATED = 0.8
 _UNINFORMED = 0.8

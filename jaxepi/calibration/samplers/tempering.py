@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxepi.calibration.comparison import Curves
-from jaxepi.calibration.importance import Mixture, Particles
+from jaxepi.calibration.observation.comparison import Curves
 from jaxepi.calibration.priors import Prior
 from jaxepi.calibration.problem import POSTERIOR_RUNS, Problem
-from jaxepi.calibration.sample import Sample
+from jaxepi.calibration.samplers.importance import Mixture, Particles
+from jaxepi.calibration.samplers.sample import Sample
 from jaxepi.runs.lineage import Lineage
 
 GENERATIONS = 10

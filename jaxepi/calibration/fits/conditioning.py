@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates, messages
-from jaxepi.calibration.filtering import Filter, earliest_start, stops_of
-from jaxepi.calibration.importance import resample
+from jaxepi.calibration.observation.targets import Evidence, next_periods, restored_evidence
 from jaxepi.calibration.priors import START, Walk
 from jaxepi.calibration.problem import Observed
-from jaxepi.calibration.sample import Sample
+from jaxepi.calibration.samplers.filtering import Filter, earliest_start, stops_of
+from jaxepi.calibration.samplers.importance import resample
+from jaxepi.calibration.samplers.sample import Sample
 from jaxepi.calibration.simulator import ModelSimulator
-from jaxepi.calibration.targets import Evidence, next_periods, restored_evidence
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.runs.lineage import Given
 from jaxepi.runs.swarm import most_runs

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import bands, checks, dates
-from jaxepi.calibration.observation import MODELS
-from jaxepi.calibration.windows import Period, following, with_windows
+from jaxepi.calibration.observation.distributions import MODELS
+from jaxepi.calibration.observation.windows import Period, following, with_windows
 
 SETTINGS = ("population", "fraction", "sd", "dispersion", "background", "delay")
 

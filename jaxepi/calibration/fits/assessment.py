@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxepi.calibration.comparison import Comparison, Values
+from jaxepi.calibration.observation.comparison import Comparison, Values
 from jaxepi.calibration.problem import FRESH_RUNS, Observed
 
 BAND = (0.05, 0.95)

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxepi.calibration.importance import resample
 from jaxepi.calibration.priors import START
 from jaxepi.calibration.problem import Observed
-from jaxepi.calibration.sample import Sample
+from jaxepi.calibration.samplers.importance import resample
+from jaxepi.calibration.samplers.sample import Sample
 from jaxepi.calibration.simulator import ModelSimulator
 from jaxepi.runs.jobs import Leg
 from jaxepi.runs.lineage import Lineage

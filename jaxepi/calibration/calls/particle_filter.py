@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates, machine, messages
-from jaxepi.calibration.continuing import earlier_of, moved_on
-from jaxepi.calibration.filtering import Filter, stops_of
-from jaxepi.calibration.importance import resample
+from jaxepi.calibration.calls.continuing import earlier_of, moved_on
+from jaxepi.calibration.fits.results import Posterior, filtered_so_far, seed_of
+from jaxepi.calibration.fits.summaries import finished, trajectories
+from jaxepi.calibration.observation.targets import Target
 from jaxepi.calibration.priors import START, Prior
 from jaxepi.calibration.problem import Problem
-from jaxepi.calibration.results import Posterior, filtered_so_far, seed_of
-from jaxepi.calibration.sample import Sample
+from jaxepi.calibration.samplers.filtering import Filter, stops_of
+from jaxepi.calibration.samplers.importance import resample
+from jaxepi.calibration.samplers.sample import Sample
 from jaxepi.calibration.simulator import ModelSimulator
-from jaxepi.calibration.summaries import finished, trajectories
-from jaxepi.calibration.targets import Target
 from jaxepi.engine.model import Model
 from jaxepi.messages import progress_bar
 from jaxepi.runs.swarm import most_runs

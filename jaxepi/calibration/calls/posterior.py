@@ -11,19 +11,19 @@ import pandas as pd
 from scipy import special
 
 from jaxepi import checks, dates, machine, storage
-from jaxepi.calibration import tempering
-from jaxepi.calibration.assessment import fresh_runs
-from jaxepi.calibration.continuing import Earlier, earlier_of, moved_on, read_checkpoint, write_checkpoint
-from jaxepi.calibration.filtering import Filter, stops_of
-from jaxepi.calibration.guiding import Tilt
-from jaxepi.calibration.importance import Mixture, resample
+from jaxepi.calibration.calls.continuing import Earlier, earlier_of, moved_on, read_checkpoint, write_checkpoint
+from jaxepi.calibration.fits.assessment import fresh_runs
+from jaxepi.calibration.fits.results import Calibration, Posterior, searched, seed_of
+from jaxepi.calibration.fits.summaries import finished, points_of
+from jaxepi.calibration.observation.targets import Target
 from jaxepi.calibration.priors import START, Prior
 from jaxepi.calibration.problem import MOST_RUNS, POSTERIOR_RUNS, Problem
-from jaxepi.calibration.results import Calibration, Posterior, searched, seed_of
-from jaxepi.calibration.sample import Sample, pooled
+from jaxepi.calibration.samplers import tempering
+from jaxepi.calibration.samplers.filtering import Filter, stops_of
+from jaxepi.calibration.samplers.guiding import Tilt
+from jaxepi.calibration.samplers.importance import Mixture, resample
+from jaxepi.calibration.samplers.sample import Sample, pooled
 from jaxepi.calibration.simulator import ModelSimulator
-from jaxepi.calibration.summaries import finished, points_of
-from jaxepi.calibration.targets import Target
 from jaxepi.engine.model import Model
 from jaxepi.messages import progress_bar, say
 from jaxepi.runs.swarm import most_runs

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates, machine, storage
-from jaxepi.calibration import plots
-from jaxepi.calibration.assessment import BAND
-from jaxepi.calibration.conditioning import Conditioned
-from jaxepi.calibration.importance import resample
+from jaxepi.calibration.fits import plots
+from jaxepi.calibration.fits.assessment import BAND
+from jaxepi.calibration.fits.conditioning import Conditioned
 from jaxepi.calibration.priors import START
-from jaxepi.calibration.sample import Sample
+from jaxepi.calibration.samplers.importance import resample
+from jaxepi.calibration.samplers.sample import Sample
 from jaxepi.engine.model import Model
 from jaxepi.plotting import Place
 

@@ -10,15 +10,15 @@ import jax
 import numpy as np
 
 from jaxepi import checks, dates, machine, messages, storage
-from jaxepi.calibration.assessment import assess, fresh_runs, fresh_series
-from jaxepi.calibration.comparison import Curves
+from jaxepi.calibration.fits.assessment import assess, fresh_runs, fresh_series
+from jaxepi.calibration.fits.results import Calibration, shown
+from jaxepi.calibration.observation.comparison import Curves
+from jaxepi.calibration.observation.targets import Target
 from jaxepi.calibration.priors import START, Prior
 from jaxepi.calibration.problem import MOST_RUNS, POLISH_RUNS, SEARCH_RUNS, Problem
-from jaxepi.calibration.profile import profile
-from jaxepi.calibration.results import Calibration, shown
+from jaxepi.calibration.search.profile import profile
+from jaxepi.calibration.search.strategy import Search
 from jaxepi.calibration.simulator import ModelSimulator
-from jaxepi.calibration.strategy import Search
-from jaxepi.calibration.targets import Target
 from jaxepi.compiling.digests import digest
 from jaxepi.engine.model import Model
 from jaxepi.messages import progress_bar

@@ -9,7 +9,7 @@ target.
 import numpy as np
 from scipy import linalg, special
 
-from jaxepi.calibration.sample import Sample
+from jaxepi.calibration.samplers.sample import Sample
 
 _WIDER, _FURTHEST, _RIDGE = 1.3, 3.0, 3.0
 

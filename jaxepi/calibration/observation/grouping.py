@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxepi import bands, checks, messages
 from jaxepi.bands import Band
-from jaxepi.calibration.targets import SETTINGS, Evidence
+from jaxepi.calibration.observation.targets import SETTINGS, Evidence
 
 Levels = tuple[object, ...] | np.ndarray
 """An attribute's levels; or for a number, the distinct values that people start with."""

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import plotting
-from jaxepi.calibration.assessment import BAND
-from jaxepi.calibration.importance import resample
+from jaxepi.calibration.fits.assessment import BAND
+from jaxepi.calibration.samplers.importance import resample
 from jaxepi.plotting import COLOURS, Place
 
 if TYPE_CHECKING:

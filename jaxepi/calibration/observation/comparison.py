@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.calibration.grouping import Grouped
-from jaxepi.calibration.observation import MODELS
+from jaxepi.calibration.observation.distributions import MODELS
+from jaxepi.calibration.observation.grouping import Grouped
+from jaxepi.calibration.observation.targets import SETTINGS
 from jaxepi.calibration.priors import START
-from jaxepi.calibration.targets import SETTINGS
 from jaxepi.dates import in_steps
 
 Values = Mapping[str, np.ndarray]

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, messages, storage
-from jaxepi.calibration.filtering import Filter
-from jaxepi.calibration.importance import resample
+from jaxepi.calibration.fits.results import Posterior, sampled
+from jaxepi.calibration.fits.summaries import conditions_of
 from jaxepi.calibration.problem import Problem
-from jaxepi.calibration.results import Posterior, sampled
-from jaxepi.calibration.sample import Sample
-from jaxepi.calibration.summaries import conditions_of
+from jaxepi.calibration.samplers.filtering import Filter
+from jaxepi.calibration.samplers.importance import resample
+from jaxepi.calibration.samplers.sample import Sample
 
 _OF_DATA = ("model", "targets", "losses", "steps")
 

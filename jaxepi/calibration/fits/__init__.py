@@ -1,0 +1,1 @@
+"""What a fit gives back: its tables, errors, checks and figures."""

@@ -1,0 +1,1 @@
+"""How runs are observed: targets, their periods and groups, and the distributions of their values."""
