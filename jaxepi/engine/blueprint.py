@@ -138,8 +138,8 @@ class Blueprint:
             "size": definition.population.size,
         }
 
-    def checked(self, name: str, value: Any) -> np.ndarray:
-        """A value for a parameter, if it is valid."""
+    def checked(self, name: str, value: Any, *, unread: bool = False) -> np.ndarray:
+        """A value for a parameter, if it is valid. With `unread`, it may change one that the model does not read."""
         checks.require_known("parameter", name, self.defaults)
         use = self.survey.usage.ranges.get(name)
         if levels := self.definition.parameters[name].levels:
@@ -149,7 +149,7 @@ class Blueprint:
                 name, value, self.definition.parameters[name], self.survey.usage.tables.get(name)
             )
             array = parameters.checked(name, value, self.defaults[name], *self.ranges[name], use[2] if use else None)
-        if name not in self.survey.read and not np.array_equal(array, self.defaults[name]):
+        if not unread and name not in self.survey.read and not np.array_equal(array, self.defaults[name]):
             raise ValueError(f"No process or output reads the parameter {name!r}, so changing it would do nothing.")
         return array
 

@@ -119,6 +119,7 @@ class Design:
         ]
         manifest |= {"seed": plan.seed, "replicates": plan.replicates, "parameters": plan.base, "scenarios": scenarios}
         manifest |= {"draws": sorted(plan.draws), "defaults": plan.defaults}
+        manifest |= {"wandering": plan.wandering} if plan.wandering else {}
         tables = {"draws": plan.draws_frame()} if plan.draws else {}
         tables |= {} if self.ids is None else {"ids": pd.DataFrame({"id": self.ids})}
         if plan.calendar:
@@ -154,4 +155,6 @@ class Design:
         fields["ids"] = pd.Index(tables["ids"]["id"]) if "ids" in tables else None
         fields["not_flows"] = tuple(manifest.get("not_flows", ()))
         fields["layer_digests"] = dict(manifest.get("layer_digests", {}))
-        return cls(plan=Plan(manifest["seed"], replicates, defaults, base, draws, scenarios, calendar), **fields)
+        wandering = tuple(manifest.get("wandering", ()))
+        plan = Plan(manifest["seed"], replicates, defaults, base, draws, scenarios, calendar, wandering)
+        return cls(plan=plan, **fields)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxepi import checks, machine
+from jaxepi import checks, machine, messages
 from jaxepi.engine.blueprint import Blueprint
 from jaxepi.runs.scenarios import parameter_columns
 
@@ -33,6 +33,9 @@ def drawn(model: Blueprint, draws: Any, replicates: int, seed: int) -> dict[str,
         values = {name: checked(model, name, _sample(model, name, it, replicates, seed)) for name, it in draws.items()}
     if not values:
         raise ValueError("draws names no parameter. Leave it out to give every replicate the same parameters.")
+    unread = values.keys() - model.survey.read
+    if idle := sorted(name for name in unread if (values[name] != model.defaults[name]).any()):
+        messages.say(f"no process or output reads {checks.listing(idle)}, so only `assign` can use the draws.")
     return values
 
 
@@ -40,11 +43,12 @@ def checked(model: Blueprint, name: str, values: np.ndarray) -> np.ndarray:
     """Check many values of a parameter, by checking only the least, the greatest and one that has a fraction."""
     if values.dtype.kind == "U":
         for word in np.unique(values):
-            model.checked(name, word)
+            model.checked(name, word, unread=True)
         return values
     fractional = (values != np.round(values)).reshape(len(values), -1).any(axis=1)
     try:
-        samples = [model.checked(name, it) for it in (values.min(0), values.max(0), values[fractional.argmax()])]
+        tried = values.min(0), values.max(0), values[fractional.argmax()]
+        samples = [model.checked(name, it, unread=True) for it in tried]
     except (TypeError, ValueError) as error:
         raise ValueError(f"In draws: {error}") from None
     return values.astype(np.result_type(*samples))

@@ -26,6 +26,7 @@ class Plan:
         draws: by parameter, (replicates, *its shape) values. Those of a posterior include its targets' parameters.
         scenarios: each scenario's changes, by name.
         calendar: None if steps have no dates.
+        wandering: the drawn parameters that took a random walk. Their draws are their last values.
     """
 
     seed: int
@@ -35,6 +36,7 @@ class Plan:
     draws: dict[str, np.ndarray]
     scenarios: dict[str, Changes]
     calendar: Calendar | None = None
+    wandering: tuple[str, ...] = ()
 
     @property
     def runs(self) -> int:

@@ -59,17 +59,23 @@ def make_plan(
     # A parameter keeps its value from the checkpoint only if both models have the same default. A changed default is
     # taken as a request for the new value.
     carried = {name for name in defaults if np.array_equal(defaults[name], saved.defaults.get(name, np.nan))}
-    carried = (carried - {*fixed, *drawn}) & model.survey.read
+    carried -= {*fixed, *drawn}
+    for name in sorted(carried & saved.draws.keys()):
+        drawn[name] = drawing.checked(model, name, saved.draws[name])[np.arange(replicates) % saved.replicates]
+    carried &= model.survey.read
 
     def kept(name: str, value: np.ndarray) -> np.ndarray:
         return dated(model.checked(name, value), day_of(value))
 
     base = {name: kept(name, saved.base[name]) if name in carried else it for name, it in defaults.items()}
-    for name in sorted(carried & saved.draws.keys()):
-        drawn[name] = drawing.checked(model, name, saved.draws[name])[np.arange(replicates) % saved.replicates]
     if given:
+        if fitted := sorted(drawn.keys() & given.draws.keys()):
+            raise ValueError(
+                f"given supplies {checks.listing(fitted)}, from the fit. With given, leave out draws of "
+                "those, and draw only parameters that were not fitted."
+            )
         base |= {name: model.checked(name, value) for name, value in given.params.items()}
-        drawn = {name: values for name, values in given.draws.items() if name not in fixed}
+        drawn |= {name: values for name, values in given.draws.items() if name not in fixed}
     later = {name: rest for name, timed in common.items() if (rest := {t: it for t, it in timed.items() if t > 1})}
     timelines = {}
     for name, origin in zip(own, origins(saved, own), strict=True):
@@ -84,7 +90,8 @@ def make_plan(
         }
         check_order(name, [inherited, later, own[name]], calendar)
         timelines[name] = _overlaid(_from(inherited, request.first), _from(new, request.first))
-    plan = Plan(seed, replicates, defaults, base | fixed, dict(sorted(drawn.items())), timelines, calendar)
+    wandering = tuple(sorted(given.lineage.paths.keys() & drawn.keys())) if given else ()
+    plan = Plan(seed, replicates, defaults, base | fixed, dict(sorted(drawn.items())), timelines, calendar, wandering)
     check_timing(model, plan, request.first)
     return plan
 

@@ -97,6 +97,7 @@ def simulate(
         note_drift: whether to say so if a fitted layer drifts from its targets. `Results.drift` has the table anyway.
         given: a posterior. Each replicate is then one of the epidemics that matched its data, with its parameters and
             start date, and goes on past the data by chance. Scenarios branch from it where they first differ.
+            `draws` may add parameters that were not fitted, such as prices. A run branches where they first matter.
         start_date, step_days: the date of step 1 and the days in a step, in place of the model's own.
 
     Raises:
@@ -124,10 +125,11 @@ def simulate(
     if given is not None:
         if not isinstance(given, Posterior):
             raise TypeError(f"given takes the result of posterior or particle_filter, not {type(given).__name__}.")
-        if start or draws is not None:
-            raise ValueError("given supplies the draws and the start of each run, so leave out draws and start.")
+        if start:
+            raise ValueError("given supplies the start of each run, so leave out start.")
         seed = checks.whole_number("seed", 0 if seed is None else seed, high=2**63 - 1)
-        replicates = checks.whole_number("replicates", 1 if replicates is None else replicates, 1)
+        rows = max(len(draws), 1) if isinstance(draws, pd.DataFrame) else 1
+        replicates = checks.whole_number("replicates", rows if replicates is None else replicates, 1)
         conditioned = conditioned_by(given, model).given(replicates, seed)
         inherited, steps = conditioned.calendar, max(model.steps or 1, conditioned.until) if steps is None else steps
     calendar = options.calendar_of(blueprint, start_date, step_days, inherited)
