@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
@@ -120,9 +121,32 @@ def shade(
     ax.fill_between(x, lower, upper, color=color, alpha=np.clip(2 * BAND_ALPHA / among, 0.04, BAND_ALPHA), linewidth=0)
 
 
-def observed(ax: "Axes", x: ArrayLike, y: ArrayLike, label: str = "observed") -> None:
+def observed(ax: "Axes", x: ArrayLike, y: ArrayLike, label: str = "observed", color: str = DATA) -> None:
     """Draw data as dots."""
-    ax.plot(x, y, "o", color=DATA, markersize=3.5, label=label)
+    ax.plot(x, y, "o", color=color, markersize=3.5, label=label)
+
+
+def mark(ax: "Axes", times: "np.ndarray | pd.DatetimeIndex", label: str) -> None:
+    """Draw an upright line at one time, or shade between two, with a label along it."""
+    if len(times) == 1:
+        ax.axvline(times[0], color=GREY, linewidth=0.8, linestyle="--")
+    else:
+        ax.axvspan(times[0], times[1], color=GREY, alpha=0.12, linewidth=0, zorder=0)
+    place = {"xycoords": ax.get_xaxis_transform(), "xytext": (3, -2), "textcoords": "offset points"}
+    ax.annotate(label, (ax.convert_xunits(times[0]), 1), rotation=90, va="top", fontsize="small", color=GREY, **place)  # type: ignore[arg-type]
+
+
+def band_levels(level: float | Sequence[float]) -> list[float]:
+    """The shares that nested bands hold, from the narrowest. A share of 0 has no band."""
+    levels = np.atleast_1d(level)
+    if levels.ndim != 1 or levels.dtype.kind not in "biuf" or not ((levels >= 0) & (levels <= 1)).all():
+        raise ValueError(f"level is the share to shade, from 0 to 1, or several, as in [0.5, 0.95], not {level!r}.")
+    return np.unique(levels[levels > 0]).tolist()
+
+
+def percentages(levels: Sequence[float]) -> str:
+    """Such as "50%, 80% and 95%"."""
+    return " and ".join(", ".join(f"{100 * level:g}%" for level in levels).rsplit(", ", 1))
 
 
 def target(ax: "Axes", x: ArrayLike, y: ArrayLike) -> None:

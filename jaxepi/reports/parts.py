@@ -3,37 +3,21 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 import jaxepi as je
 from jaxepi import plotting
 from jaxepi.reports.study import Study
-from jaxepi.results.results import steps_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def outcome(runs: je.Results, output: str, measure: str) -> np.ndarray:
-    """An output's "final" value, or its "total", "mean" or "peak" over time, of shape (scenarios, replicates)."""
-    if measure == "peak":
-        running = f"peak of {output}"
-        return outcome(runs.assign(**{running: lambda r: np.fmax.accumulate(r[output], axis=1)}), running, "final")
-    table = runs.final(output) if measure == "final" else runs.totals(output)
-    values = table[output].to_numpy(float).reshape(len(runs.scenarios), runs.replicates)
-    return values / steps_of(runs) if measure == "mean" else values
-
-
 def summarise(runs: je.Results, outcomes: Iterable[tuple[str, str]]) -> pd.DataFrame:
     """For each scenario and each pair of an output and a measure: the mean over replicates, and their spread."""
-    tables = []
-    for output, measure in outcomes:
-        values = pd.DataFrame(outcome(runs, output, measure).T, columns=pd.Index(runs.scenarios, name="scenario"))
-        spread = values.quantile([0.025, 0.5, 0.975]).set_axis(["lower", "median", "upper"]).T
-        labels = {"output": output, "measure": measure}
-        tables.append(pd.DataFrame({**labels, "mean": values.mean(), "se": values.sem(), **spread}))
-    return pd.concat(tables).loc[list(runs.scenarios)].reset_index()
+    table = pd.concat(runs.describe(output, measure=measure) for output, measure in outcomes)
+    table = table.sort_values("scenario", kind="stable", ignore_index=True).astype({"scenario": str})
+    return table[["scenario", "output", "measure", "mean", "se", "lower", "median", "upper"]]
 
 
 def summary(study: Study, runs: je.Results, *more: tuple[str, str]) -> pd.DataFrame:
@@ -66,7 +50,7 @@ def panels(
     """A new figure of outputs over time. `labels` gives each output's title and unit."""
     figure, axes = plotting.grid(len(labels))
     for ax, (output, (title, unit)) in zip(axes, labels.items(), strict=True):
-        runs.plot(output, scenarios=scenario, band=0 if output in unbanded else plotting.COVERAGE, ax=ax)
+        runs.plot(output, scenarios=scenario, level=0 if output in unbanded else plotting.COVERAGE, ax=ax)
         ax.set(title=title, xlabel=time, ylabel=unit)
         ax.ticklabel_format(axis="y", useOffset=False)
         if own := ax.get_legend():

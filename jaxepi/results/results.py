@@ -1,31 +1,33 @@
 """The results of `simulate`."""
 
 import dataclasses
+import functools
 import html
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxepi import checks, dates, plotting, storage
 from jaxepi.engine.definition import RESERVED_OUTPUTS
 from jaxepi.results import frames, periods, plots
-from jaxepi.results.averted import averted_frame, given_doses
 from jaxepi.results.checkpoint import Checkpoint
 from jaxepi.results.design import Design
 from jaxepi.results.drift import drift_table
-from jaxepi.results.economics import CostEffectiveness, discounts
 from jaxepi.results.frames import Names
 from jaxepi.results.histories import Histories
-from jaxepi.results.replicates import Derived, Held, Replicates, series_frame
+from jaxepi.results.measures import Span, Time, measured
+from jaxepi.results.outcomes import Outcomes
+from jaxepi.results.replicates import Columns, Derived, Held, Piece, Replicates, each_replicate, series_frame
 from jaxepi.results.tally import Tally
 
 _MOST_SHOWN = 20
 _MOST_VALUES_SHOWN = 2**27
 
 
-class Results(Histories):
+class Results(Histories, Outcomes):
     """Every scenario's outputs and histories, from `simulate` or `load`.
 
     Tables are tidy: a row's `scenario`, `sim` (the replicate, from 1) and `time` are columns, beside one column an
@@ -88,7 +90,7 @@ class Results(Histories):
             >>> runs["i_num"].shape
             (2, 8, 20)
         """
-        checks.require_known("output", output, self.outputs)
+        output = frames.output(self._design, output)
         shape = (len(self.scenarios), self.replicates, -1)
         values = self._each().whole([output])[output].reshape(shape[:2] if self._design.summary else shape)
         values.flags.writeable = False
@@ -104,11 +106,12 @@ class Results(Histories):
         series = self._each().whole(frames.chosen(self._design, outputs))
         return series_frame(self._design, range(self._design.plan.runs), series)
 
-    def assign(self, **columns: Callable[[Any], Any]) -> "Results":
+    def assign(self, **columns: Callable[[Columns], ArrayLike]) -> "Results":
         """A copy with derived outputs, as in `runs.assign(prevalence=lambda r: r["i_num"] / r["num"])`.
 
-        Each function is given the outputs so far, and `time`, as arrays of shape (replicates, times), and returns one
-        such array. It may see only some replicates at once, so it must not mix rows.
+        Each function is called for one scenario at a time. It is given the outputs so far, `time` and the parameters
+        in force, by name, as arrays of shape (replicates, times), and returns one such array. A vector parameter has
+        its own axis last. From results on disk it sees only some replicates at once, so it must not mix rows.
 
         Examples:
             >>> runs.assign(cumulative=lambda r: r["si_flow"].cumsum(axis=-1)).outputs[-1]
@@ -123,12 +126,13 @@ class Results(Histories):
                 raise TypeError(
                     f"{name} must be a function, such as lambda r: r['i_num'] / r['num'], not {function!r}."
                 )
-            pieces: list[Any] = [Derived(piece, design, name, function) for piece in data.pieces]
-            values, read = pieces[0].computed()
+            derived = [Derived(piece, design, name, function) for piece in data.pieces]
+            values, read = derived[0].computed()
+            pieces: Sequence[Piece] = derived
             if isinstance(held := data.pieces[0], Held):
                 pieces = [dataclasses.replace(held, arrays={**held.arrays, name: values})]
             if read & {*design.flows, *design.from_flows}:
-                is_flow = periods.is_flow(design, function, data.pieces[0].series(list(read - {"time"})), values)
+                is_flow = periods.is_flow(design, derived[0].applied, data.pieces[0].series(list(read)), values)
                 not_flows = design.not_flows + (name,) * (not is_flow)
                 design = dataclasses.replace(design, from_flows=(*design.from_flows, name), not_flows=not_flows)
             design = dataclasses.replace(design, outputs=(*design.outputs, name))
@@ -142,7 +146,7 @@ class Results(Histories):
             >>> list(runs.mean("i_num").columns)
             ['scenario', 'time', 'i_num']
         """
-        return frames.tidy(self._design, outputs, by, self._means, {"time": self._design.times})
+        return frames.tidy(self._design, outputs, by, self._data.means, {"time": self._design.times})
 
     def quantiles(
         self, outputs: Names = None, *, q: float | Sequence[float] = (0.025, 0.5, 0.975), by: str | None = None
@@ -157,10 +161,13 @@ class Results(Histories):
         if levels.ndim != 1 or not len(levels) or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"q must be numbers from 0 to 1, such as [0.025, 0.975], not {q!r}.")
         axes = {"time": self._design.times, "quantile": levels}
-        return frames.tidy(self._design, outputs, by, lambda names: self._quantiles(names, levels), axes)
+        return frames.tidy(self._design, outputs, by, lambda names: self._data.quantiles(names, levels), axes)
 
-    def totals(self, outputs: Names = None, *, by: str | None = None) -> pd.DataFrame:
+    def totals(self, outputs: Names = None, *, by: str | None = None, since: Time | None = None) -> pd.DataFrame:
         """Sums over time, by default of the flows, with one row for each scenario and sim.
+
+        They cover the whole run, or begin at the step or date `since`, which adds the columns `since` and `until`.
+        The table's `attrs["period"]` has the period in words.
 
         Examples:
             >>> list(runs.totals().columns)
@@ -168,8 +175,8 @@ class Results(Histories):
         """
         if outputs is None and not self._design.flows:
             raise ValueError("No output is a flow. Name the outputs to sum over time.")
-        axes = {"sim": np.arange(1, self.replicates + 1, dtype=np.int32)}
-        return frames.tidy(self._design, outputs, by, self._totals, axes, self._design.flows)
+        span = Span.of(self._design, since)
+        return span.stated(self._by_sim(outputs, by, "total", span, self._design.flows), columns=since is not None)
 
     def weekly(
         self, outputs: Names = None, *, by: str | None = None, period: str = "mmwr", measure: str | None = None
@@ -218,9 +225,8 @@ class Results(Histories):
             >>> list(runs.final("i_num").columns)
             ['scenario', 'sim', 'i_num']
         """
-        axes = {"sim": np.arange(1, self.replicates + 1, dtype=np.int32)}
         default = [name for name in self.outputs if name not in self._design.flows]
-        return frames.tidy(self._design, outputs, by, self._finals, axes, default or None)
+        return self._by_sim(outputs, by, "final", Span.of(self._design, None), default or None)
 
     def drift(self) -> pd.DataFrame:
         """Each fitted layer's statistics beside their targets, at three times in each scenario.
@@ -229,77 +235,6 @@ class Results(Histories):
         from the target is given as `pct_diff`, and in standard errors `se` as `z`.
         """
         return self._drift.copy()
-
-    def averted(
-        self,
-        output: str,
-        *,
-        baseline: str | None = None,
-        doses: str | Mapping[str, float] | None = None,
-        measure: str | None = None,
-        interval: str = "mean",
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """How much of an outcome each scenario averts, from replicates paired by their random numbers.
-
-        Args:
-            output: the outcome.
-            baseline: the scenario to compare with; by default the first.
-            doses: the output that counts doses, or their number by scenario. The baseline's are subtracted.
-            measure: "total" sums the output over time, and "final" takes its last value. By default a flow is
-                summed and any other output is taken at the end.
-            interval: "mean" gives a confidence interval for the estimate, which narrows as replicates are added.
-                "replicates" gives the range of the replicates' own values, which shows chance and, with `draws`,
-                the uncertainty in the parameters.
-            level: the interval's coverage.
-
-        Returns:
-            One row for each other scenario: the means `baseline` and `outcome`; their difference, `averted`; that as
-            a `percent` of the baseline; and that `per_dose`. Each of the last three has a `_lower` and an `_upper`.
-
-        Examples:
-            >>> deaths = runs.averted("d_flow", baseline="lethal")
-            >>> deaths["scenario"].tolist()
-            ['baseline']
-        """
-        plan, outcomes = self._design.plan, self._outcome(output, measure)
-        given = None if doses is None else self._outcome(doses) if isinstance(doses, str) else given_doses(plan, doses)
-        return averted_frame(plan, outcomes, given, baseline=baseline, interval=interval, level=level)
-
-    def cost_effectiveness(
-        self,
-        cost: str,
-        effect: str,
-        *,
-        baseline: str | None = None,
-        discount: float | tuple[float, float] = 0.0,
-        steps_per_year: float | None = None,
-        since: int | None = None,
-        level: float = 0.95,
-    ) -> CostEffectiveness:
-        """What each scenario costs and gains beyond a baseline, from replicates paired by their random numbers.
-
-        Args:
-            cost, effect: the outputs with each step's cost, and its effect, such as quality-adjusted years of life.
-            baseline: the scenario to compare with; by default the first.
-            discount: the yearly rate, or one for costs and one for effects.
-            steps_per_year: needed for discounting, unless the run has dates.
-            since: the first step that counts, to which later ones are discounted; by default the first of all.
-            level: the coverage of the intervals.
-
-        Examples:
-            >>> valued = runs.assign(cost=lambda r: 50 * r["i_num"], life_years=lambda r: r["num"] / 52)
-            >>> found = valued.cost_effectiveness("cost", "life_years", discount=0.03, steps_per_year=52)
-            >>> ax = found.plot("plane")
-        """
-        totals = []
-        for name, rate in zip(
-            (cost, effect), discount if isinstance(discount, tuple) else (discount,) * 2, strict=True
-        ):
-            checks.require_known("output", name, self.outputs)
-            weights = discounts(self._design, rate, steps_per_year, since)
-            totals.append(self._each().reduced([name], lambda x, w=weights: x[:, w > 0] @ w[w > 0])[name])  # type: ignore[misc]
-        return CostEffectiveness(self._design, totals[0], totals[1], baseline, level)
 
     def plot(
         self,
@@ -310,8 +245,13 @@ class Results(Histories):
         panels: str | None = None,
         band: float = 0.95,
         ax: plotting.Place = None,
+        level: float | Sequence[float] | None = None,
+        centre: str = "mean",
+        period: str | None = None,
+        observed: plots.Observations | None = None,
+        marks: plots.Marks | None = None,
     ) -> Any:
-        """Draw means over time, each in a band that holds the middle replicates.
+        """Draw means or medians over time, each in bands that hold the middle replicates.
 
         Args:
             outputs: by default the counts by state.
@@ -319,17 +259,26 @@ class Results(Histories):
             by: draws each level of this attribute in place of the whole.
             panels: "outputs" gives each output a panel, with a line for each scenario; "scenarios" sets the scenarios
                 side by side, with a line for each output. By default the first, unless there is only one scenario.
-            band: the share of replicates in the band; 0 for none.
+            band: an older name for `level`.
             ax: the Axes to draw in, which is divided if there are several panels; or one for each.
+            level: the share of replicates in the band, by default 0.95; several for nested bands; 0 for none.
+            centre: "mean" or "median".
+            period: draws each week or month, as `weekly` gives them, in place of each step.
+            observed: data to draw as dots: a Series by step or date, or a table with `value` and `time` or `date`,
+                and with `by`, `group`. For several outputs, a mapping from outputs to those.
+            marks: times to mark, such as interventions, by label. A pair of times is shaded from first to last.
 
         Returns:
             The Axes of a single panel, or else the Figure.
 
         Examples:
-            >>> ax = runs.plot("i_num")
-            >>> figure = runs.plot(["s_num", "i_num"], panels="scenarios", band=0.5)
+            >>> ax = runs.plot("i_num", centre="median", level=[0.5, 0.9], marks={"clinic opens": 10})
+            >>> figure = runs.plot(["s_num", "i_num"], panels="scenarios", observed={"i_num": pd.Series({5: 14})})
         """
-        return plots.plot(self._design, self._means, self._quantiles, outputs, scenarios, by, panels, band, ax)
+        if level is not None and band != plotting.COVERAGE:
+            raise ValueError("band is an older name for level. Give level alone.")
+        course = plots.TimeCourse(self._design, self._data, centre, band if level is None else level, period)
+        return plots.plot(course, outputs, scenarios, by, panels, observed, marks, ax)
 
     def save(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
         """Write a folder that `load`, pandas or R reads. With `overwrite`, it may replace something saved earlier.
@@ -352,40 +301,14 @@ class Results(Histories):
         storage.write_folder(path, "results", manifest, tables, overwrite=overwrite)
 
     def _each(self) -> Replicates:
-        if isinstance(self._data, Tally):
-            raise ValueError(
-                "These results keep only means and quantiles. For each replicate's values, call simulate without "
-                "keep='statistics'; summary= or out= keeps them small or on disk."
-            )
-        return self._data
+        return each_replicate(self._data)
 
-    def _means(self, names: Sequence[str]) -> dict[str, np.ndarray]:
-        tally = self._data if isinstance(self._data, Tally) else self._data.tally(names, quantiles=False)
-        return {name: tally.mean(name) for name in names}
-
-    def _quantiles(self, names: Sequence[str], q: np.ndarray) -> dict[str, np.ndarray]:
-        if isinstance(self._data, Tally):
-            return {name: self._data.quantiles(name, q) for name in names}
-        return self._data.quantiles(names, q)
-
-    def _totals(self, names: Sequence[str]) -> dict[str, np.ndarray]:
-        return self._each().reduced(names, lambda it: it.sum(axis=1, dtype=float if it.dtype.kind == "f" else np.int64))
-
-    def _finals(self, names: Sequence[str]) -> dict[str, np.ndarray]:
-        return self._each().reduced(names, lambda values: values[:, -1])
-
-    def _outcome(self, name: str, measure: str | None = None) -> np.ndarray:
-        checks.require_known("output", name, self.outputs)
-        if measure is None and name in self._design.from_flows:
-            raise ValueError(
-                f"{name!r} is derived from a flow. Give measure='total' to sum it over time, or measure='final' to "
-                "take its last value. (For doses, name the flow itself.)"
-            )
-        if measure is None:
-            measure = "total" if name in self._design.flows else "final"
-        checks.require_known("measure", measure, ("total", "final"))
-        values = (self._totals if measure == "total" else self._finals)([name])[name]
-        return values.reshape(len(self.scenarios), self.replicates).astype(float)
+    def _by_sim(
+        self, outputs: Names, by: str | None, measure: str, span: Span, default: Sequence[str] | None
+    ) -> pd.DataFrame:
+        axes = {"sim": np.arange(1, self.replicates + 1, dtype=np.int32)}
+        compute = functools.partial(measured, self._data, measure=measure, span=span)
+        return frames.tidy(self._design, outputs, by, compute, axes, default)
 
     def _overview(self) -> tuple[list[str], pd.DataFrame | None]:
         """Lines that say what these results are, and a table of their means if that is quick to make."""
@@ -404,7 +327,7 @@ class Results(Histories):
             return [*lines, f"outputs: {checks.listing(names)}"], None
         rows = {
             f"{name} (total)" if name in design.flows else name: means.sum(1) if name in design.flows else means[:, -1]
-            for name, means in self._means(names).items()
+            for name, means in self._data.means(names).items()
         }
         lines.append("means:" if design.summary else f"means at time {design.last:,}:")
         return lines, pd.DataFrame(rows, self.scenarios).T
@@ -422,11 +345,6 @@ class Results(Histories):
             "" if table is None else table.to_html(float_format=_shown, max_rows=2 * _MOST_SHOWN, max_cols=_MOST_SHOWN)
         )
         return f"<p><strong>{title}</strong><br>{'<br>'.join(rest)}</p>{shown}"
-
-
-def steps_of(results: Results) -> int:
-    """How many times each series has."""
-    return len(results._design.times)
 
 
 def restored_results(manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Results:

@@ -50,13 +50,26 @@ class Tally:
                     cells = scenario * self._shape[1] + np.arange(self._shape[1])
                     self._histograms[name].add(*_counted(cells, values[rows], known[rows]))
 
-    def mean(self, name: str) -> np.ndarray:
+    def means(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         """Means, of shape (scenarios, times)."""
         with np.errstate(invalid="ignore"):
-            return self._sums[name] / self._counts[name]
+            return {name: self._sums[name] / self._counts[name] for name in names}
 
-    def quantiles(self, name: str, q: np.ndarray) -> np.ndarray:
+    def quantiles(self, names: Sequence[str], q: np.ndarray) -> dict[str, np.ndarray]:
         """Quantiles, interpolated as NumPy's are, of shape (scenarios, times, quantiles)."""
+        return {name: self._quantiles(name, q) for name in names}
+
+    def final_values(self, name: str) -> np.ndarray:
+        """(scenarios, replicates) the values at the last time, as they were rounded, in rising order with NaN last."""
+        keys, counts = self._histograms[name].merged()
+        scenario, time = np.divmod(keys >> 32, self._shape[1])
+        found = np.full((self._shape[0], self._design.plan.replicates), np.nan)
+        for at, row in enumerate(found):
+            own = (scenario == at) & (time == self._shape[1] - 1)
+            row[: counts[own].sum()] = _values(keys[own]).repeat(counts[own])
+        return found
+
+    def _quantiles(self, name: str, q: np.ndarray) -> np.ndarray:
         keys, counts = self._histograms[name].merged()
         sizes = self._counts[name].reshape(-1, 1)
         position = q * np.maximum(sizes - 1, 0)

@@ -2,16 +2,19 @@
 
 import numpy as np
 
+from jaxepi import dates
 from jaxepi.results.design import Design
 from jaxepi.results.replicates import Held, Replicates
 from jaxepi.results.results import Results
 from jaxepi.runs.plan import Plan
 
 
-def design_for(series, *, scenarios=None, groups=None):
+def design_for(series, *, scenarios=None, groups=None, draws=None, starts=None):
     """The design of series of shape (scenarios, replicates, times)."""
     count, replicates, times = next(iter(series.values())).shape
-    plan = Plan(0, replicates, {}, {}, {}, {name: {} for name in scenarios or "abcdefghijklmnopqrst"[:count]})
+    calendar = starts and dates.Calendar(dates.to_days(dates.parse(starts, "starts")), 1.0)
+    changes = {name: {} for name in scenarios or "abcdefghijklmnopqrst"[:count]}
+    plan = Plan(0, replicates, {}, {}, draws or {}, changes, calendar)
     return Design(
         model="made up",
         plan=plan,

@@ -43,6 +43,28 @@ def test_doses_are_those_beyond_the_baselines(series, runs):
     assert np.isnan(runs.averted("si_flow", doses={})["per_dose"][0])
 
 
+def test_since_leaves_out_earlier_steps_and_the_tables_say_so(series, runs):
+    (none, vax), doses = (series[name][:, :, 2:].sum(axis=2).mean(axis=1) for name in ("si_flow", "dose_flow"))
+    table = runs.averted("si_flow", since=3, doses="dose_flow")
+    assert table["percent"][0] == pytest.approx(100 * (1 - vax / none))
+    assert table["per_dose"][0] == pytest.approx((none - vax) / (doses[1] - doses[0]))
+    assert table[["since", "until"]].values.tolist() == [[3, 5]] and runs.averted("si_flow")["since"][0] == 1
+    assert runs.averted("ever", since=3, measure="change").equals(runs.averted("si_flow", since=3))
+    assert (runs.totals().attrs["period"], runs.totals(since=3).attrs["period"]) == ("steps 1 to 5", "steps 3 to 5")
+
+
+def test_a_date_is_counted_from_each_replicate_s_own_start():
+    ones = np.ones((2, 3, 10))
+    runs = results_of({"x_flow": ones * [[[1]], [[2]]]}, starts=["2024-01-01", "2024-01-03", "2024-01-07"])
+    totals = runs.totals(since="2024-01-05")
+    assert totals["x_flow"].tolist() == [6, 8, 10, 12, 16, 20] and str(totals["since"][0].date()) == "2024-01-05"
+    found = runs.cost_effectiveness("x_flow", "x_flow", since="2024-01-05", discount=0.25, steps_per_year=1)
+    assert found.to_frame()["cost"][:2].tolist() == pytest.approx([(1 - 0.8**n) / 0.2 for n in (6, 8)])
+    for date in ("2023-12-31", "2024-01-11"):
+        with pytest.raises(ValueError, match="outside these results"):
+            runs.totals(since=date)
+
+
 def test_spread_over_replicates(series, runs):
     none, vax = series["si_flow"].sum(axis=2)
     row = runs.averted("si_flow", interval="replicates", level=0.8).iloc[0]
@@ -77,6 +99,9 @@ def test_an_output_derived_from_a_flow_is_not_guessed_at(runs):
         ({"doses": {"vaxx": 1}}, "Did you mean 'vax'"),
         ({"doses": {"vax": -1}}, "from 0 up"),
         ({"doses": 5}, "mapping from scenarios"),
+        ({"since": 6}, "from 1 to 5"),
+        ({"since": "2024-01-03"}, "start_date"),
+        ({"since": 3, "measure": "final"}, "no bearing"),
         ({"level": 95}, "between 0 and 1"),
         ({"interval": "replicate"}, "Did you mean 'replicates'"),
     ],

@@ -49,8 +49,10 @@ def tallied(series, size, tally=None, runs=range(1402)):
 def test_agrees_with_numpy_to_the_stated_accuracy(series, name, error):
     """The tolerance is half a unit in the last bit that is kept."""
     tally, values = tallied({name: series[name]}, 64), series[name].astype(float)
-    np.testing.assert_allclose(tally.mean(name), np.nanmean(values, axis=1), rtol=1e-12)
-    np.testing.assert_allclose(tally.quantiles(name, Q), np.nanquantile(values, Q, axis=1).transpose(1, 2, 0), error)
+    np.testing.assert_allclose(tally.means([name])[name], np.nanmean(values, axis=1), rtol=1e-12)
+    np.testing.assert_allclose(
+        tally.quantiles([name], Q)[name], np.nanquantile(values, Q, axis=1).transpose(1, 2, 0), error
+    )
 
 
 def test_is_the_same_however_it_is_batched_or_interrupted(series):
