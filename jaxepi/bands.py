@@ -15,6 +15,8 @@ from jaxepi import checks, dates
 OLDEST = 120
 """No age is above this. Hubs write "65 and over" as 65-130, and censuses write "all ages" as 999."""
 
+LAST_BAND = "last_band"
+
 _IN_A_YEAR = {"y": 1, "m": 12, "w": 365.25 / 7, "d": 365.25}
 _UNIT = r"(?:years?|yrs?|yo|y|months?|mos?|m|weeks?|wks?|days?)"
 _AGE = rf"(\d+(?:[.,]\d+)?) ?({_UNIT})?"
@@ -100,7 +102,8 @@ def parse(label: object) -> Band | None:
 
 def key(label: object) -> Hashable:
     """What is equal for all spellings of one band, such as 65+ and ≥65 years. Any other label is its own text."""
-    return parse(label) or str(label)
+    # X1 and Y1 may be ages, but may as well be two different codes.
+    return not re.fullmatch(r"[A-Za-z]\d+", str(label)) and parse(label) or str(label)
 
 
 def together(labels: Iterable[object]) -> list[Band | None]:
@@ -160,15 +163,21 @@ def read(labels: Iterable[object], what: str, *, gaps: bool = False) -> list[Ban
     return found
 
 
-def parts(whole: Band, bands: Sequence[Band]) -> list[int] | None:
-    """The places of those bands that add up exactly to `whole`, or None if they do not.
+def of_table(table: pd.Series | pd.DataFrame, what: str) -> list[Band]:
+    """The bands of a table's rows. A reader labels them by lower bounds, and notes a closed last band in `attrs`."""
+    last = Band(*table.attrs.get(LAST_BAND, EVERYBODY))
+    return [last if band == (last.low, math.inf) else band for band in read(table.index, what)]
 
-    Where `whole` goes beyond the youngest or the oldest of them all, there is nobody to miss.
-    """
-    inside = sorted((band, at) for at, band in enumerate(bands) if band.low < whole.high and whole.low < band.high)
-    if not inside or not all(whole.holds(band) for band, _ in inside):
-        return None
-    return [at for _, at in inside]
+
+def meets(band: Band, others: Iterable[Band]) -> bool:
+    """Whether a band has any number in common with some others."""
+    return any(each.low < band.high and band.low < each.high for each in others)
+
+
+def parts(whole: Band, bands: Sequence[Band]) -> list[int] | None:
+    """The places of the bands that lie in `whole`; None if there are none, or if it cuts one of them."""
+    inside = [at for at, band in enumerate(bands) if meets(band, [whole])]
+    return inside if inside and all(whole.holds(bands[at]) for at in inside) else None
 
 
 def places(levels: Sequence[object], wider: Sequence[Band], what: str) -> list[int]:
@@ -215,7 +224,7 @@ def _plain(label: str) -> str:
         text = re.sub(r"^(\d+)\.(\.|$)", r"\1+ ", re.sub(r"^(\d+)\.+(\d+)", r"\1-\2", text))
         text = text if text.startswith(".") else text.replace(".", " ")
     text = " ".join(text.replace("_", " ").split())
-    return re.sub(r"^(age[sd]?|years|[ya](?=\d| [gl][et])) ?| ?\([a-z ]+\)$| (old|of age)\b|\.$", "", text)
+    return re.sub(r"^(age[sd]?|years|y(?=\d| [gl][et])|a(?=\d+[-+])) ?| ?\([a-z ]+\)$| (old|of age)\b|\.$", "", text)
 
 
 def _years(amount: str, unit: str | None, plus: float = 0) -> float:

@@ -2,13 +2,11 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxepi import checks
-from jaxepi.bands import read
+from jaxepi import bands, checks
 from jaxepi.population import Population
 
 _ADULT, _GENERATION = 18, 29  # years
@@ -21,7 +19,7 @@ _MOST_PARENTS = 0.45  # the share of people of a parent's age who can head a fam
 
 def synthetic_population(
     size: int,
-    ages: pd.Series | Mapping[float, float],
+    ages: pd.Series | Mapping[float, float] | Mapping[str, float],
     *,
     oldest: float | None = None,
     household_size: float | None = None,
@@ -35,9 +33,9 @@ def synthetic_population(
 
     Args:
         size: the number of people.
-        ages: the number or share of people in each band, by its lower bound in years, as `readers.age_distribution`
-            gives it.
-        oldest: where the last band ends. By default it thins out towards 100.
+        ages: the number or share of people in each band, by its label or its lower bound in years, as
+            `readers.age_distribution` gives it.
+        oldest: where the last band ends. By default that is as its label says, and an open one thins out towards 100.
         household_size: the mean; by default what follows from the ages, which is larger where children are many.
         school_size: the mean number of pupils in a primary school. Secondary schools have twice as many.
         seed: the same seed gives the same people.
@@ -69,24 +67,24 @@ def synthetic_population(
     return Population({"age": age, "household": household, "school": school, "pupil": school >= 0})
 
 
-def _ages(given: Any, oldest: float | None, quantiles: np.ndarray) -> np.ndarray:
-    # A short Series indexed 0, 1, 2, ... has probably lost its labels. A long one is taken to be by single years of
-    # age.
-    unlabelled = isinstance(given, pd.Series) and given.index.equals(pd.RangeIndex(len(given))) and len(given) < 50
-    if unlabelled or not isinstance(given, pd.Series | Mapping):
+def _ages(given: object, oldest: float | None, quantiles: np.ndarray) -> np.ndarray:
+    # A short Series indexed 0, 1, 2, ... has probably lost its labels, unless they are called ages.
+    counted = isinstance(given, pd.Series) and given.index.equals(pd.RangeIndex(len(given))) and len(given) < 50
+    if not isinstance(given, pd.Series | Mapping) or counted and str(pd.Series(given).index.name).lower() != "age":
         raise TypeError("ages needs the lower bound of each band as its label, as in {0: 22, 18: 61, 65: 17}.")
-    bands = pd.Series(given)
-    if bands.index.dtype.kind not in "iuf":
-        bands.index = [x.low for x in read(bands.index, "The labels of ages must be lower bounds in years")]
-    if bands.index.dtype.kind not in "iuf" or bands.index.has_duplicates or not (bands.index >= 0).all():
-        raise ValueError(
-            f"The labels of ages must be distinct lower bounds in years, not {checks.listing(bands.index)}."
-        )
-    low, people = bands.sort_index().index.to_numpy(float), pd.to_numeric(bands.sort_index()).to_numpy(float)
+    sizes = given if isinstance(given, pd.Series) else pd.Series(given)
+    found = bands.of_table(sizes, "The labels of ages must be bands or lower bounds in years")
+    for label, band in zip(sizes.index, found, strict=True):
+        if not 0 <= band.low <= bands.OLDEST:
+            raise ValueError(f"{label} is not an age in years. If it is a code for all or unknown ages, leave it out.")
+    order = sorted(range(len(found)), key=found.__getitem__)
+    low, people = np.array([found[at].low for at in order]), pd.to_numeric(sizes).to_numpy(float)[order]
     if not (np.isfinite(people).all() and (people >= 0).all() and people.any()):
         raise ValueError("ages needs a number of people, from 0 up, for each band, and somebody in one of them.")
     if oldest is not None and not oldest > low[-1]:
         raise ValueError(f"oldest must be above {low[-1]:g}, where the last band starts, not {oldest!r}.")
+    if oldest is None and max(found).high < np.inf:
+        oldest = max(found).high
     through = np.append(0, people.cumsum() / people.sum())
     band = np.minimum(np.searchsorted(through, quantiles, "right") - 1, np.flatnonzero(people)[-1])
     share = (quantiles - through[band]) / np.diff(through)[band]

@@ -1,5 +1,6 @@
 """Ties as users give them, turned into pairs of rows. Host code."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,12 @@ from jaxepi.population import Population, own_ids, rows_of
 from jaxepi.readers.contacts import PAIR_NAMES
 
 
+def warn_of_unread(names: Collection[object]) -> None:
+    """Say which of the things that a user has given about ties, such as their weights, are not used."""
+    if len(names):
+        messages.warn(f"Only the ends of the ties are read, not {checks.listing(names)}. Every tie counts alike.")
+
+
 def pairs_of(population: Population, edges: Any, *, once: bool = True) -> np.ndarray:
     """(ties, 2) rows, the lower first, from pairs of ids, a table of them, or an undirected NetworkX graph."""
     if not isinstance(population, Population):
@@ -18,11 +25,11 @@ def pairs_of(population: Population, edges: Any, *, once: bool = True) -> np.nda
     if hasattr(edges, "is_directed"):
         if edges.is_directed():
             raise ValueError("Ties have no direction. Pass graph.to_undirected().")
+        warn_of_unread(dict.fromkeys(name for *_, about in edges.edges(data=True) for name in about))
         nodes, edges = list(edges), list(edges.edges())
     elif isinstance(edges, pd.DataFrame) and edges.shape[1] > 2:
         ends = next((list(pair) for pair in PAIR_NAMES if set(pair) <= set(edges)), list(edges))
-        if len(ends) == 2:
-            messages.warn(f"Only the ends of the ties are read, not {checks.listing(edges.columns.drop(ends))}.")
+        warn_of_unread(edges.columns.drop(ends))
         edges = edges[ends]
     try:
         given = np.asarray(edges) if hasattr(edges, "shape") else np.array(list(edges), object)

@@ -3,7 +3,8 @@
 from jaxepi.readers.contacts import contact_matrix, timed_contacts
 from jaxepi.readers.demography import age_distribution, life_table
 from jaxepi.readers.settings import parameters, scenarios
-from jaxepi.readers.surveillance import hubverse, ilinet, rsvnet, series
+from jaxepi.readers.surveillance import hubverse, ilinet, rsvnet
+from jaxepi.readers.timeseries import series
 
 __all__ = [
     "age_distribution",

@@ -3,24 +3,24 @@
 import math
 import numbers
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxepi import bands
+from jaxepi import bands, checks, messages
 from jaxepi.bands import EVERYBODY, Band
 from jaxepi.readers import strata, table
 from jaxepi.readers.sources import Readable, Sheet
-from jaxepi.readers.splitting import name_key
+from jaxepi.readers.splitting import name_key, words
+from jaxepi.readers.strata import AGE_NAMES, Where
 
-_AGE_NAMES = ("age", "x", "age (years)", "age group", "age interval", "exact age", "age class")
-_DEATH_NAMES = ("qx", "nqx", "death probability", "probability of dying")
+_DEATH_NAMES = ("qx", "nqx", "death probability", "probability of dying", "probability of dying q(x,n)")
+_RATE_NAMES = ("mx", "nmx", "death rate", "mortality rate", "central death rate", "central death rate m(x,n)")
 _VALUE_NAMES = ("FactValueNumeric", "Numeric", "value")
 _SEX = re.compile(r"(?<![a-z])((?:fe)?males?|both sexes)(?![a-z])", re.I)
 _YEAR = re.compile(r"((?:19|20)\d\d)(\.\d+)?")  # pandas numbers the names that repeat
-_SIZE_NAMES = ("people", "population", "size", "count")
+_SIZE_NAMES = ("people", "population", "size", "count", "PopTotal", "OBS_VALUE", "value")
 _OLDEST = 150
 
 
@@ -29,11 +29,12 @@ def life_table(
     *,
     year: int | None = None,
     steps_per_year: float = 1,
-    where: Mapping[str, Any] | None = None,
+    where: Where = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: Sheet = None,
     sex: str | None = None,
+    column: str | None = None,
 ) -> pd.Series:
     """Read a life table as the probability of dying in one step, for `departures(rate, by="age")`.
 
@@ -42,7 +43,7 @@ def life_table(
     e(x), it gets the hazard of the row before.
 
     Args:
-        path: a table with a column of ages ("age" or "x") and one of death probabilities ("qx" or "q(x)"), in single
+        path: a table with a column of ages and one of death probabilities ("qx") or yearly rates ("mx"), in single
             years or abridged (0, 1-4, 5-9, ...). Sexes and years may stand side by side, as ONS and WHO have them.
         year: needed if the file has several.
         steps_per_year: 365 for daily steps, 52 for weekly ones.
@@ -51,6 +52,7 @@ def life_table(
         encoding: the code page of a file that is neither UTF-8 nor UTF-16.
         sheet: which sheet of a workbook, or which file of a zip archive: its name, or its position from 0.
         sex: "female" or "male". By default both together, or the file's only one.
+        column: the column to read. It holds rates if its name has the word "mx" or "rate", and else probabilities.
 
     Returns:
         Probabilities indexed by whole age from 0. The last serves everybody older.
@@ -64,23 +66,15 @@ def life_table(
         raise TypeError(f"steps_per_year must be a number, not {steps_per_year!r}.")
     if not 0 < float(steps_per_year) < math.inf:
         raise ValueError(f"steps_per_year must be above 0 and finite, not {steps_per_year}.")
-    frame = table.read_table(path, expect=[*_DEATH_NAMES, "Indicator"], encoding=encoding, sheet=sheet)
-    frame = _by_indicator(_stacked(frame))
-    age, death = table.find_column(frame, *_AGE_NAMES), table.find_column(frame, *_DEATH_NAMES)
-    frame = strata.filtered(strata.choose(frame, table.optional_column(frame, "year", "period"), "year", year), where)
+    names = [*_DEATH_NAMES, *_RATE_NAMES] if column is None else [column]
+    frame = table.read_table(path, expect=[*names, "Indicator"], encoding=encoding, sheet=sheet)
+    frame = strata.filtered(_by_indicator(_stacked(frame)), where)
+    age, death = table.find_column(frame, *AGE_NAMES), table.find_column(frame, *names)
+    frame = strata.choose(frame, table.optional_column(frame, "year", "period", "time"), "year", year)
     frame = strata.choose(frame, table.optional_column(frame, "sex"), "sex", sex, "All", "Total")
     frame, widths = _age_intervals(frame, age, death)
-    q = table.numbers(frame, death, decimal=decimal)
-    table.require(frame, death, (q >= 0) & (q <= 1), "is not a probability. Every age needs one, from 0 to 1.")
-    table.require(frame, death, (q < 1) | (np.cumsum(q[::-1] < 1)[::-1] == 0), "leaves nobody for the later ages.")
-    closed = int(np.sum((q < 1) & np.isfinite(widths)))
-    if not closed:
-        raise ValueError(f"{frame.attrs['path']} has no age with a probability below 1. Check the column {death!r}.")
-    hazards = np.repeat(-np.log1p(-q[:closed]) / widths[:closed], widths[:closed].astype(int))
-    if closed < len(q):
-        # An open row with q below 1 can only be giving the probability for one year.
-        last = -math.log1p(-q[closed]) if q[closed] < 1 else _open_hazard(frame, closed, decimal) or hazards[-1]
-        hazards = np.append(hazards, last)
+    of_rates = name_key(death) in map(name_key, _RATE_NAMES) or bool({"mx", "rate"} & set(words(death)))
+    hazards = (_from_rates if of_rates else _from_probabilities)(frame, death, widths, decimal)
     index = pd.RangeIndex(len(hazards), name="age")
     return pd.Series(-np.expm1(-hazards / float(steps_per_year)), index, name="death_probability")
 
@@ -92,16 +86,20 @@ def age_distribution(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: Sheet = None,
+    where: Where = None,
+    column: str | Sequence[str] | None = None,
 ) -> pd.Series:
     """Read the number of people in each age group, as it comes with a contact matrix.
 
     Args:
-        path: two columns, the group and its size, with or without a header.
-        ages: the groups' lower bounds in years, for a file that only numbers its groups.
-        decimal, encoding, sheet: as for `life_table`.
+        path: a table with a row for each group, or with a column for each. One of two columns, the group and its
+            size, needs no header.
+        ages: the groups' lower bounds in years: for a file that only numbers its groups, or to add up finer ones.
+        decimal, encoding, sheet, where: as for `life_table`.
+        column: the column of sizes, where there are several; or the columns to take, where each is a group.
 
     Returns:
-        Sizes, indexed as `contact_matrix` indexes its rows.
+        Sizes, indexed as `contact_matrix` indexes its rows. `attrs` has the end of a last band that is closed.
 
     Examples:
         >>> table = pd.DataFrame({"age": ["0-17", "18-64", "65+"], "people": [220, 610, 170]})
@@ -109,30 +107,118 @@ def age_distribution(
         {0: 220.0, 18: 610.0, 65: 170.0}
     """
     frame = table.read_table(path, header=False, expect=_SIZE_NAMES, encoding=encoding, sheet=sheet)
-    group = size = None
-    if not any(table.is_number(cell) or bands.parse(cell) not in (None, EVERYBODY) for cell in frame.iloc[0]):
-        frame = table.headed(frame)
-        group, size = table.optional_column(frame, *_AGE_NAMES, "group"), table.optional_column(frame, *_SIZE_NAMES)
-    if group is None or size is None:
-        if frame.shape[1] != 2:
-            raise ValueError(
-                f"{frame.attrs['path']} has {frame.shape[1]} columns. Keep two, or call two of them 'age' and 'people'."
-            )
-        group, size = frame.columns[::-1] if group == frame.columns[1] or size == frame.columns[0] else frame.columns
-    if len(frame) > 1:
-        frame = frame[[bands.parse(label) != EVERYBODY for label in frame[group]]]
-    sizes = table.numbers(frame, size, decimal=decimal)
-    table.require(frame, size, sizes >= 0, "is not a number of people. Every group needs one, from 0 up.")
-    table.require(frame, group, frame[group] != "", "is empty. Give every row its group.")
-    spans = [bands.parse(label) for label in frame[group]]
-    plausible = [not found or found.low <= _OLDEST for found in spans]
-    table.require(frame, group, plausible, "is not an age. Put the group first and its size second.")
-    if all(spans):
-        order = sorted(range(len(frame)), key=lambda row: spans[row] or EVERYBODY)
-        frame, sizes = frame.iloc[order], sizes[order]
-    return pd.Series(
-        sizes, strata.group_index(frame.attrs["path"], frame[group].tolist(), len(frame), ages), name="people"
+    source, top = frame.attrs["path"], frame.iloc[0].tolist()
+    if len(top) > 2 or not any(map(table.is_number, top)) and sum(map(_is_age, top)) != 1:
+        frame, across = table.headed(frame), [name for name in top if _is_age(name)]
+    else:
+        across = []
+    frame = strata.filtered(frame, where)
+    frame = strata.choose(frame, table.optional_column(frame, "sex"), "where={'sex': ...}", None, "All", "Total")
+    if len(across) > 1 and not table.optional_column(frame, *AGE_NAMES[:1], *AGE_NAMES[2:]):
+        labels = across if column is None else [table.find_column(frame, name) for name in strata.several(column)]
+        strata.refuse_repeats(frame, frame[[]].assign(ages="all"), "ages", values=across, fix=strata.WHERE)
+        sizes, are_ages = np.concatenate([_sizes(frame, table.find_column(frame, x), decimal) for x in labels]), True
+    elif column is None or np.ndim(column) == 0:
+        labelling = [
+            table.find_column(frame, name) for name in where or () if name_key(name) not in map(name_key, AGE_NAMES)
+        ]
+        labels, sizes, are_ages = _sizes_down(frame, None if column is None else str(column), labelling, decimal)
+    else:
+        raise ValueError(f"{source} has a row for each age, so column= is one column.")
+    if all(map(bands.parse, labels)):
+        order = sorted(range(len(labels)), key=lambda row: bands.parse(labels[row]) or EVERYBODY)
+        labels, sizes = [labels[row] for row in order], sizes[order]
+    finer = ages is not None and len(ages) < len(labels) and all(map(bands.parse, labels))
+    # Such labels may be single years of age, but as often they just number the groups.
+    numbered = strata.are_numbered(labels) and (not are_ages or ages is not None and not finer)
+    index, attrs = strata.group_index(
+        source, None if numbered else labels, len(labels), None if finer and not numbered else ages
     )
+    found = pd.Series(sizes, index, name="people")
+    if ages is not None and finer:
+        places = bands.places(labels, bands.of_option(ages, "ages"), "the bands of ages=")
+        found = pd.Series(np.bincount(places, sizes, len(ages)), pd.Index(ages, name="age"), name="people")
+        attrs = {key: (ages[-1], high) for key, (_, high) in attrs.items() if high > ages[-1]}
+    found.attrs.update(attrs)
+    return found
+
+
+def _from_rates(frame: pd.DataFrame, death: str, widths: np.ndarray, decimal: str | None) -> np.ndarray:
+    """The yearly hazard at each whole age, from central death rates."""
+    rates = table.numbers(frame, death, decimal=decimal)
+    table.require(frame, death, rates >= 0, "is not a death rate. Every age needs one, from 0 up.")
+    if np.median(rates) > 1 or rates[0] > 1:
+        raise ValueError(
+            f"{frame.attrs['path']}: {death!r} is too high for deaths a person and year. Divide it by its base."
+        )
+    return np.repeat(rates, np.where(np.isfinite(widths), widths, 1).astype(int))
+
+
+def _from_probabilities(frame: pd.DataFrame, death: str, widths: np.ndarray, decimal: str | None) -> np.ndarray:
+    """The same, from the probabilities of dying within each row's ages."""
+    q = table.numbers(frame, death, decimal=decimal)
+    table.require(frame, death, (q >= 0) & (q <= 1), "is not a probability. Every age needs one, from 0 to 1.")
+    table.require(frame, death, (q < 1) | (np.cumsum(q[::-1] < 1)[::-1] == 0), "leaves nobody for the later ages.")
+    closed = int(np.sum((q < 1) & np.isfinite(widths)))
+    if not closed:
+        raise ValueError(f"{frame.attrs['path']} has no age with a probability below 1. Check the column {death!r}.")
+    hazards = np.repeat(-np.log1p(-q[:closed]) / widths[:closed], widths[:closed].astype(int))
+    if closed == len(q):
+        return hazards
+    # An open row with q below 1 can only be giving the probability for one year.
+    last = -math.log1p(-q[closed]) if q[closed] < 1 else _open_hazard(frame, closed, decimal) or hazards[-1]
+    return np.append(hazards, last)
+
+
+def _sizes_down(
+    frame: pd.DataFrame, column: str | None, labelling: list[str], decimal: str | None
+) -> tuple[list[str], np.ndarray, bool]:
+    """From a table with a row for each group: their labels, their sizes, and whether the labels are called ages."""
+    free = [name for name in frame if name not in labelling]
+    spelled = [
+        x for x in free if any(bands.parse(y) not in (None, EVERYBODY) and bands.number(y) is None for y in frame[x])
+    ]
+    group = table.optional_column(frame, *AGE_NAMES, "group") or (spelled[0] if len(spelled) == 1 else None)
+    size = table.find_column(frame, column) if column is not None else table.optional_column(frame, *_SIZE_NAMES)
+    if group is None and len(free) == 2:
+        group = free[size == free[0]]
+    if group is None:
+        raise ValueError(f"{frame.attrs['path']}: none of {checks.listing(frame)} holds ages. Call that column 'age'.")
+    numeric = [name for name in free if name != group and (len(free) == 2 or any(map(table.is_number, frame[name])))]
+    if size is None and len(numeric) != 1:
+        raise ValueError(
+            f"{frame.attrs['path']}: cannot tell which column holds the numbers of people. Choose one with column=, "
+            f"from {checks.listing(numeric or frame)}."
+        )
+    size = size or numeric[0]
+    if not (parts := frame[[bands.parse(label) != EVERYBODY for label in frame[group]]]).empty:
+        frame = parts
+    table.require(frame, group, frame[group] != "", "is empty. Give every row its group.")
+    strata.refuse_repeats(frame, frame[[group]], "group", values=[size], fix=strata.WHERE)
+    sizes = _sizes(frame, size, decimal)
+    # A census may give the total under a code: 999 among ages, or 0 among the numbers of groups.
+    codes, are_ages = (
+        [bands.number(label) for label in frame[group]],
+        name_key(group) in ("age", "ageyears", "agegrpstart"),
+    )
+    is_code = [code is not None and (code > _OLDEST or code == 0 and not are_ages and len(codes) > 3) for code in codes]
+    if (total := is_code & np.isclose(2 * sizes, sizes.sum(), rtol=1e-4) & (len(sizes) > 2)).any():
+        messages.say(f"{frame.attrs['path']}: {group} {frame[group][total].iloc[0]} is the total, and is left out.")
+        frame, sizes = frame[~total], sizes[~total]
+    plausible = [not found or found.low <= _OLDEST for found in map(bands.parse, frame[group])]
+    advice = "Put the group first and its size second, or if it is a code, choose the other rows with where=."
+    table.require(frame, group, plausible, f"is not an age. {advice}")
+    return frame[group].tolist(), sizes, are_ages
+
+
+def _sizes(frame: pd.DataFrame, column: str, decimal: str | None) -> np.ndarray:
+    sizes = table.numbers(frame, column, decimal=decimal)
+    table.require(frame, column, sizes >= 0, "is not a number of people. Every group needs one, from 0 up.")
+    return sizes
+
+
+def _is_age(label: str) -> bool:
+    return (band := bands.parse(label)) is not None and band != EVERYBODY and band.low <= _OLDEST
 
 
 def _stacked(frame: pd.DataFrame) -> pd.DataFrame:
@@ -164,7 +250,7 @@ def _stacked(frame: pd.DataFrame) -> pd.DataFrame:
             for at, name in enumerate(names)
             if at not in own
             and names.count(name) == 1
-            and (not labels[at] or name_key(name) in map(name_key, _AGE_NAMES))
+            and (not labels[at] or name_key(name) in map(name_key, AGE_NAMES))
         ]
         blocks.append(
             frame.iloc[:, shared + own].set_axis([names[at] for at in shared + own], axis=1).assign(**dict(block))
@@ -185,7 +271,7 @@ def _by_indicator(frame: pd.DataFrame) -> pd.DataFrame:
         raise ValueError(f"{frame.attrs['path']} has no indicator nqx, the probability of dying. Export it with that.")
     value, known = (
         table.find_column(frame, *_VALUE_NAMES),
-        (_AGE_NAMES, ["sex"], ["year", "period"], ["location", "country"]),
+        (AGE_NAMES, ["sex"], ["year", "period"], ["location", "country"]),
     )
     keys = [name for names in known if (name := table.optional_column(frame, *names))]
     expectancy = frame[indicator == "ex"].drop_duplicates(keys, keep=False)[[*keys, value]]
@@ -206,7 +292,7 @@ def _age_intervals(frame: pd.DataFrame, age: str, death: str) -> tuple[pd.DataFr
         raise table.fault(frame, age, frame.index[0], "is the youngest age, but a life table must start at 0.")
     steps = np.diff(starts[starts >= 5])
     if (
-        all(map(table.is_number, frame[age]))
+        all(bands.number(label) is not None for label in frame[age])
         and len(starts) > 2
         and set(starts % 5) <= {0, 1}
         and (steps == steps[:1]).all()
@@ -224,6 +310,6 @@ def _age_intervals(frame: pd.DataFrame, age: str, death: str) -> tuple[pd.DataFr
 
 def _open_hazard(frame: pd.DataFrame, row: int, decimal: str | None) -> float | None:
     """The constant hazard that gives an open row its life expectancy, if the table has one."""
-    column = table.optional_column(frame, "ex", "life expectancy")
+    column = table.optional_column(frame, "ex", "life expectancy", "expectation of life e(x)")
     expectancy = table.numbers(frame.iloc[[row]], column, decimal=decimal)[0] if column else math.nan
     return 1 / expectancy if expectancy > 0 else None

@@ -12,12 +12,14 @@ from jaxepi.dates import looks_like_date
 from jaxepi.readers import strata, table
 from jaxepi.readers.sources import Readable, Sheet
 from jaxepi.readers.splitting import name_key
+from jaxepi.readers.strata import Where
 
 NAME_COLUMNS = ("scenario", ".scenario.id")
 TIME_COLUMNS = ("time", ".at", "date")
 
 _UNSET = ("", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan")
 _BOOLEANS = {"true": True, "false": False}
+_INFINITE = {sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")}
 _TYPES = ("numeric", "integer", "logical", "character")
 
 
@@ -28,13 +30,16 @@ def scenarios(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: Sheet = None,
+    where: Where = None,
+    column: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Read a table of scenarios, for `simulate(scenarios=...)`. A file that needs no option can be given there.
 
     Args:
         path: a file or a DataFrame, with a row for each scenario and time, and a column for each parameter.
         remarks: columns that are for the reader alone.
-        decimal, encoding, sheet: as for `rsvnet`.
+        decimal, encoding, sheet, where: as for `rsvnet`. A column that `where` names is no parameter.
+        column: the parameters to take; by default all.
 
     Returns:
         The table, with None where a cell is empty or NA, which leaves the parameter as it is.
@@ -46,7 +51,7 @@ def scenarios(
         1     none     None
         2    masks     0.05
     """
-    return scenario_table(path, (), (), checks.names(remarks), decimal, encoding=encoding, sheet=sheet)
+    return scenario_table(path, (), (), checks.names(remarks), decimal, encoding, sheet, where, column)
 
 
 def scenario_table(
@@ -55,12 +60,21 @@ def scenario_table(
     words: Collection[str],
     remarks: Sequence[str],
     decimal: str | None,
-    **how: Any,
+    encoding: str | None = None,
+    sheet: Sheet = None,
+    where: Where = None,
+    wanted: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """`scenarios`, given the names of a model's parameters, and of those among them that are words."""
-    text = table.read_table(path, expect=[*NAME_COLUMNS, *TIME_COLUMNS, *known], sparse=True, **how)
-    text = text.drop(columns=[table.find_column(text, name) for name in remarks])
-    keys = {name_key(key): key for key in NAME_COLUMNS + TIME_COLUMNS}
+    text = table.read_table(
+        path, expect=[*NAME_COLUMNS, *TIME_COLUMNS, *known], sparse=True, encoding=encoding, sheet=sheet
+    )
+    text, keys = strata.filtered(text, where), {name_key(key): key for key in NAME_COLUMNS + TIME_COLUMNS}
+    labelling = [name for name in where or () if name_key(name) not in keys]
+    if wanted is not None:
+        taken = [table.find_column(text, name) for name in strata.several(wanted)]
+        labelling = [name for name in text if name not in (*taken, "1") and name_key(name) not in keys]
+    text = text.drop(columns=[table.find_column(text, name) for name in (*remarks, *labelling)])
     text.columns = [it if it in known else keys.get(name_key(it), it) for it in text.columns]
     if text.columns.has_duplicates:
         raise ValueError(f"Two scenario columns are called {text.columns[text.columns.duplicated()][0]!r}.")
@@ -80,13 +94,20 @@ def scenario_table(
 
 
 def parameters(
-    path: Readable, *, decimal: str | None = None, encoding: str | None = None, sheet: Sheet = None
+    path: Readable,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: Sheet = None,
+    where: Where = None,
+    column: str = "value",
 ) -> dict[str, Any]:
     """Read EpiModel's table of parameters, for `Model(parameters=...)` or `simulate(params=...)`.
 
     Args:
         path: a file or a DataFrame, with the columns `param`, `value` and optionally `type`. Others are not read.
-        decimal, encoding, sheet: as for `rsvnet`.
+        decimal, encoding, sheet, where: as for `rsvnet`.
+        column: the column of values.
 
     Returns:
         Values by name, with underscores for dots. Rows `name_1`, `name_2` and so on make one array.
@@ -97,16 +118,17 @@ def parameters(
         {'inf_prob': 0.1, 'act_rate': array([2., 3.])}
     """
     frame = table.read_table(path, expect=["param", "parameter"], encoding=encoding, sheet=sheet)
-    name, value = table.find_column(frame, "param", "parameter", "name"), table.find_column(frame, "value")
+    frame = strata.filtered(frame, where)
+    name, value = table.find_column(frame, "param", "parameter", "name"), table.find_column(frame, column)
     table.require(frame, name, frame[name] != "", "is empty. Name the parameter in every row.")
     names = frame[name].str.replace(".", "_", regex=False)
-    strata.refuse_repeats(frame, names.to_frame(), "parameter", values=[value])
+    strata.refuse_repeats(frame, names.to_frame(), "parameter", values=[value], fix=strata.WHERE)
     kinds = frame[value].map(
-        lambda cell: "numeric" if table.is_number(cell) or cell.casefold() in _BOOLEANS else _TYPES[3]
+        lambda cell: "numeric" if table.is_number(cell) or cell.casefold() in _BOOLEANS | _INFINITE else _TYPES[3]
     )
-    if column := table.optional_column(frame, "type"):
-        kinds = frame[column].str.casefold()
-        table.require(frame, column, kinds.isin(_TYPES), f"is not a type. Choose from {checks.listing(_TYPES)}.")
+    if typed := table.optional_column(frame, "type"):
+        kinds = frame[typed].str.casefold()
+        table.require(frame, typed, kinds.isin(_TYPES), f"is not a type. Choose from {checks.listing(_TYPES)}.")
     table.require(frame, value, ~frame[value].isin(_UNSET), "is missing. Give every parameter its value.")
     values: dict[int, Any] = {}
     for kind, rows in frame.groupby(kinds):
@@ -125,11 +147,11 @@ def parameters(
 def _values(frame: pd.DataFrame, column: str, kind: str | None, decimal: str | None) -> list[Any]:
     """A column as text, or as numbers, booleans and dates; None where it is unset. Without a kind, its cells say."""
     cells = [None if cell in _UNSET else cell for cell in frame[column]]
-    booleans = _BOOLEANS | ({"t": True, "f": False, "1": True, "0": False} if kind == "logical" else {})
+    spelled = _BOOLEANS | ({"t": True, "f": False, "1": True, "0": False} if kind == "logical" else _INFINITE)
     words = {
-        cell: booleans.get(cell.casefold(), cell)
+        cell: spelled.get(cell.casefold(), cell)
         for cell in cells
-        if cell and (cell.casefold() in booleans or looks_like_date(cell))
+        if cell and (cell.casefold() in spelled or looks_like_date(cell))
     }
     if kind == "character" or (kind is None and not words and not any(table.is_number(cell) for cell in cells if cell)):
         return cells

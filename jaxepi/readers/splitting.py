@@ -42,6 +42,12 @@ def name_key(name: Any) -> str:
     return re.sub(r"[\W_]", "", str(name).casefold())
 
 
+def words(name: str) -> list[str]:
+    """The words of a column name, such as "MMWRWeek" or "date_of_onset", in lower case."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name)
+    return re.findall(r"[^\W\d_]+", spaced.casefold())
+
+
 def cleaner() -> Callable[[str], str]:
     """A function that tidies a cell. It is cached, since labels repeat: that saves time and memory."""
     return functools.cache(_clean)

@@ -8,8 +8,23 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import bands, checks
-from jaxepi.readers.table import find_column, is_number, require, whole
+from jaxepi.readers.table import find_column, require, whole
 
+Where = Mapping[str, object] | None
+"""The label, or the labels, to keep in each of some columns. None or "" is an empty cell."""
+
+AGE_NAMES: tuple[str, ...] = (
+    "age",
+    "x",
+    "age (years)",
+    "age (x)",
+    "age group",
+    "age interval",
+    "exact age",
+    "age class",
+    "age band",
+)
+AGE_NAMES += ("age category", "AgeGrp", "AgeGrpStart")
 WHERE = "Choose one, as in where={{{column!r}: {label!r}}}"
 
 _SYNONYMS = {"males": "male", "females": "female", "entirenetwork(rsv-net)": "entirenetwork"}
@@ -21,7 +36,7 @@ def label_key(label: Any) -> str:
 
     Agencies' several words for a season, a sex or everybody have one key too.
     """
-    text = "".join(str(label).casefold().split()).rstrip(".")
+    text = "".join(str(label).removesuffix(" 00:00:00").casefold().split()).rstrip(".")
     if season := re.fullmatch(r"(\d{4})[-/–](?:\d\d)?(\d\d)", text):
         return f"{season[1]}-{season[2]}"
     number = whole(text)
@@ -30,7 +45,7 @@ def label_key(label: Any) -> str:
 
 def age_key(label: Any) -> Hashable:
     """A key that is equal for all labels of one age group, such as 65+ and ≥65 years."""
-    return bands.parse(label) or label_key(label)
+    return found if isinstance(found := bands.key(label), bands.Band) else label_key(label)
 
 
 def several(value: Any) -> list[Any]:
@@ -54,12 +69,25 @@ def keep(
     frame: pd.DataFrame, column: str, wanted: list[Any], key: Callable[[Any], Hashable] = label_key
 ) -> pd.DataFrame:
     """The rows that have any of the wanted labels, all of which must be there."""
-    found = levels(frame, column, key)
+    keys, cells = {label: key(label) for label in frame[column].unique()}, frame[column]
+    empty = (cells == "").to_numpy()
+    # Merged cells leave a label in the first of its rows alone, whose others would be lost.
+    if (
+        empty.any()
+        and not empty[0]
+        and "" not in wanted
+        and empty[1:][~empty[:-1]].mean() > 0.5
+        and cells[~empty].is_unique
+    ):
+        levels(frame, column)
     for label in wanted:
-        if key(label) not in found:
-            raise ValueError(f"{frame.attrs['path']}: {checks.unknown(column, label, sorted(found.values()))}")
-    keys = set(map(key, wanted))
-    return frame[frame[column].isin([label for label in frame[column].unique() if key(label) in keys])]
+        if key(label) not in keys.values():
+            message = checks.unknown(column, label, sorted(levels(frame[~empty], column, key).values()))
+            # The nearest spelling of a band is seldom the nearest in meaning.
+            message = re.sub(r" Did you mean .*\?(?= Choose)", "", message) if bands.parse(label) else message
+            raise ValueError(f"{frame.attrs['path']}: {message}")
+    chosen = set(map(key, wanted))
+    return frame[cells.isin([label for label, each in keys.items() if each in chosen])]
 
 
 def choose(frame: pd.DataFrame, column: str | None, option: str, wanted: Any, *overall: str) -> pd.DataFrame:
@@ -80,12 +108,12 @@ def choose(frame: pd.DataFrame, column: str | None, option: str, wanted: Any, *o
     return keep(frame, column, [wanted])
 
 
-def filtered(frame: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.DataFrame:
+def filtered(frame: pd.DataFrame, where: Where) -> pd.DataFrame:
     """The rows that have, in each column that `where` names, the label or one of the labels that it gives."""
     if where is not None and not isinstance(where, Mapping):
         raise TypeError(f"where must map column names to labels, as in where={{'sex': 'female'}}, not {where!r}.")
     for name, wanted in (where or {}).items():
-        frame = keep(frame, find_column(frame, name), several(wanted), age_key)
+        frame = keep(frame, find_column(frame, name), ["" if x is None else x for x in several(wanted)], age_key)
     return frame
 
 
@@ -117,22 +145,26 @@ def refuse_repeats(frame: pd.DataFrame, keys: pd.DataFrame, what: str, *, values
     )
 
 
-def group_index(source: str, labels: Sequence[str] | None, count: int, ages: Sequence[float] | None) -> pd.Index:
-    """An index for `count` groups: lower age bounds, named "age", or else labels or positions, named "group"."""
-    bounds = None
+def group_index(
+    source: str, labels: Sequence[str] | None, count: int, ages: Sequence[float] | None
+) -> tuple[pd.Index, dict[str, tuple[float, float]]]:
+    """An index for `count` groups, and the `attrs` that note a closed last band.
+
+    The index has lower age bounds, and is named "age"; or else it has labels or positions, and is named "group".
+    """
+    bounds, attrs = None, {}
     if labels is not None:
         if len(set(labels)) < count:
             raise ValueError(f"{source}: two groups are called {max(labels, key=labels.count)!r}. Keep one of them.")
-        lows = [found.low for found in map(bands.parse, labels) if found]
-        if count / 2 <= len(lows) < count:
-            odd = next(label for label in labels if not bands.parse(label))
-            raise ValueError(f"{source}: {odd!r} is not an age group, as the others are. Write it like 5-9 or 65+.")
-        if len(lows) == count and (clash := bands.overlap(labels)):
-            raise ValueError(f"{source}: the groups {clash[0]!r} and {clash[1]!r} overlap. Remove one of them.")
-        if lows in (list(range(count)), list(range(1, count + 1))) and all(map(is_number, labels)):
-            labels = None  # these may be single years of age, but as often they just number the groups
-        elif len(lows) == count:
-            bounds = lows
+        odd = [label for label in labels if not bands.parse(label)]
+        if 0 < len(odd) <= count / 2:
+            raise ValueError(
+                f"{source}: {odd[0]!r} is not an age group, as the others are. Write it like 5-9, or leave it out."
+            )
+        if not odd:
+            found = bands.read(labels, source)
+            bounds = [band.low for band in found]
+            attrs = {bands.LAST_BAND: (max(found).low, max(found).high)} if max(found).high < np.inf else {}
     if ages is not None:
         given = np.asarray(ages)
         if given.dtype.kind not in "iuf" or given.shape != (count,) or not (np.diff(given) > 0).all() or given[0] < 0:
@@ -141,5 +173,11 @@ def group_index(source: str, labels: Sequence[str] | None, count: int, ages: Seq
             raise ValueError(f"{source} has groups that start at {bounds}, not at ages={ages}. Leave ages out.")
         bounds = bounds or given.tolist()
     if bounds is not None:
-        return pd.Index([int(age) if float(age).is_integer() else age for age in bounds], name="age")
-    return pd.Index(range(count) if labels is None else labels, name="group")
+        return pd.Index([int(age) if float(age).is_integer() else age for age in bounds], name="age"), attrs
+    return pd.Index(range(count) if labels is None else labels, name="group"), attrs
+
+
+def are_numbered(labels: Sequence[str]) -> bool:
+    """Whether labels just count from 0 or 1, as 0, 1, 2 or R's V1, V2, V3 do."""
+    plain = [bands.number(re.sub(r"^[VvXx]", "", label)) for label in labels]
+    return any(plain == list(range(first, first + len(labels))) for first in (0, 1))

@@ -41,6 +41,7 @@ def read_table(
     sheet: Sheet = None,
     prefer: str = "",
     sparse: bool = False,
+    dates_across: bool = False,
 ) -> pd.DataFrame:
     """Read a table, without its titles, notes, padding and empty rows.
 
@@ -51,6 +52,7 @@ def read_table(
             `find_column`, and other columns may then share a name.
         prefer: the sheet or the file to take where there are several.
         sparse: whether a row of data may have just one cell. Such a row then counts as a note only after a blank line.
+        dates_across: whether the header may have a date for each column of values.
 
     Returns:
         Strings ("" for an empty cell), indexed by line number. The attribute "above" has the rows over the header.
@@ -61,7 +63,9 @@ def read_table(
         rows = _without_notes(rows, separator, sparse)
     if not rows:
         raise ValueError(f"{path} is empty. Download or export it again.")
-    start = _header_row(path, rows, expect) if header else given and _first_row(rows, separator) or 0
+    start = _row_of_dates(rows) if dates_across else None
+    if start is None:
+        start = _header_row(path, rows, expect) if header else given and _first_row(rows, separator) or 0
     above, rows = rows[:start], _with_row_names(rows[start:], separator)
     cells_seen = {cell for row in rows for cell in row.cells}
     if any(UNDECODED in cell for cell in cells_seen):
@@ -77,6 +81,7 @@ def read_table(
     if frame.empty:
         raise ValueError(f"{path} has a header, on line {rows[0].line}, but no rows of data. Export it again.")
     frame.attrs = {"path": path, "separator": separator, "decimal marks": set(_decimal_marks(cells_seen))}
+    frame.attrs["header line"] = rows[0].line
     frame.attrs["above"] = tuple(tuple("".join(row.cells[at : at + 1]) for at in used) for row in above[-3:])
     return frame
 
@@ -143,6 +148,12 @@ def is_date(cell: str) -> bool:
     return bool(_DATE.fullmatch(cell))
 
 
+def dates_among(names: list[str]) -> list[str]:
+    """The column names that are dates, if several are. R puts an X before each."""
+    found = [name for name in names if is_date(name.lstrip("Xx"))]
+    return found if len(found) > 1 else []
+
+
 def numbers(frame: pd.DataFrame, column: str, *, decimal: str | None = None) -> np.ndarray:
     """A column as float64, with NaN where a cell is empty or marked as missing.
 
@@ -157,7 +168,8 @@ def numbers(frame: pd.DataFrame, column: str, *, decimal: str | None = None) -> 
     texts = [text for text in cells.unique().tolist() if text.casefold() not in MISSING]
     for text in texts:
         if not is_number(text):
-            raise fault_at(frame, column, text, "is not a number. Correct it, or leave it empty if it is unknown.")
+            advice = "Correct it, leave it empty if it is unknown, or choose other rows with where=."
+            raise fault_at(frame, column, text, f"is not a number. {advice}")
     mark = decimal or _decimal_mark(frame, column, texts)
     values = {}
     for text in texts:
@@ -236,6 +248,15 @@ def _first_row(rows: list[Row], separator: str) -> int:
         if not row.cells[0] or _text_of(row, separator) is None:
             break
     return 0
+
+
+def _row_of_dates(rows: list[Row]) -> int | None:
+    """The first row with any dates, if it has several and there are none below them."""
+    for position, row in enumerate(rows[:-1][:_MOST_TITLE_ROWS]):
+        if across := set(dates_among(row.cells)):
+            below = [cell for name, cell in zip(row.cells, rows[position + 1].cells, strict=False) if name in across]
+            return position if any(map(is_number, rows[-1].cells)) and not any(map(is_date, below)) else None
+    return None
 
 
 def _header_row(path: str, rows: list[Row], expect: Collection[str]) -> int:

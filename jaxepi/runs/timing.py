@@ -101,6 +101,8 @@ def _steps(plan: Plan, time: str) -> Iterator[tuple[int, float | None]]:
             else:
                 yield from ((step, None) for step in (0, 1) if (np.round(value) == step).any())
     elif not days:
+        if float(time) % 1:
+            messages.warn(f"An event at {time} happens in step {round(float(time))}, since steps are whole.")
         yield round(float(time)), None
     if calendar := plan.calendar:
         for day in days:

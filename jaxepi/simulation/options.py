@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi import bands, checks, dates, storage
+from jaxepi import bands, checks, dates, messages, storage
 from jaxepi.dates import Calendar
 from jaxepi.engine.blueprint import Blueprint
 from jaxepi.engine.histories import RECORDERS
@@ -46,6 +46,8 @@ def calendar_of(
     if start is None and step_days is not None:
         raise ValueError("step_days has no effect without a start_date. Give one.")
     length = model.step_days if step_days is None else dates.step_length(step_days)
+    if not inherited and start is not None and start % 1 and length >= 1:
+        messages.warn(f"Steps of a day or more begin at midnight, so this run starts on {dates.spelled(round(start))}.")
     return inherited or (None if start is None else Calendar(np.array([start]), length))
 
 

@@ -202,3 +202,11 @@ def test_a_fractional_count_is_right_on_average():
         excess = runs[name][0, 0, 1:] - whole
         assert set(excess) == {0, 1} and stats.binomtest(excess.sum(), 2000, chance).pvalue > P_VALUE
     assert set(runs["all"][0, 0, 1:]) == {15}
+
+
+def test_a_time_that_is_rounded_is_remarked_on():
+    model = weekly_steps(je.event(lambda sim: sim.record(visit=1), at=2.6))
+    with pytest.warns(UserWarning) as caught:
+        runs = je.simulate(model, start_date="2026-01-04 18:00")
+    assert dates_of(runs.to_frame(), "visit") == ["01-19"]
+    assert all(any(text in str(x.message) for x in caught) for text in ("starts on 2026-01-05", "happens in step 3"))

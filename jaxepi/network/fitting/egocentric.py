@@ -4,6 +4,8 @@ A statistic is a sum over people of what each can report: their degree, or half 
 the population's size times a weighted mean over the respondents, whose standard error follows by linearisation.
 """
 
+import numbers
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxepi import checks, machine, messages
+from jaxepi import bands, checks, machine, messages
 from jaxepi.network import features
 from jaxepi.network.fitting.persistence import dissolution_term, read_durations
 from jaxepi.network.formula.catalogue import OwnTerm, own_terms, read_terms
@@ -19,9 +21,13 @@ from jaxepi.network.formula.groups import groups_of
 from jaxepi.network.formula.statistics import contributions
 from jaxepi.network.formula.terms import Degrees, Edges, NodeCov, NodeFactor, SharedPartners, Term, statistic_names
 from jaxepi.network.law import Factor
-from jaxepi.population import Population, labels
+from jaxepi.population import Population, complete, labels
 
 _MOST_BALANCED_LEVELS = 30
+_BOOLEANS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True)
+_BOOLEANS |= dict.fromkeys(("false", "f", "no", "n", "0", "0.0"), False)
+_NO_ANSWER = re.compile(r"-\d+|9+[789]|777+|888+")
+"""The numbers with which surveys write "don't know" and "refused"."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,6 +104,7 @@ def survey_targets(
     # Systematic sampling gives each respondent their share of the people, to within one.
     rows = np.searchsorted(sample.weight.cumsum(), (np.arange(size) + 0.5) / size)
     population = Population(sample.egos.to_frame().iloc[rows].reset_index(drop=True), size=size)
+    _warn_of_lost_groups(sample, read, rows)
     targets, errors = (pd.Series(x * scale, names, name=name) for name, x in (("target", mean), ("se", se)))
     return SurveyTargets(population, targets, errors, _durations(sample, tie_age, dissolution), balance)
 
@@ -123,7 +130,7 @@ class _Interviews:
         self.weight = np.ones(len(ids)) if weight is None else _amounts(respondents, weight, "respondents")
         if not self.weight.any():
             raise ValueError(f"Every weight in {weight!r} is 0.")
-        self.weight = self.weight / self.weight.sum()
+        self.weight, self._questioned = self.weight / self.weight.sum(), set[str]()
         self.egos = Population(
             respondents.drop(columns=[id, *filter(None, [weight])]).reset_index(drop=True), size=len(ids)
         )
@@ -143,20 +150,43 @@ class _Interviews:
         """
         columns, own = {}, self.egos.to_frame()
         names = [name for feature in read for name in features.attributes(feature)]
+        factors = [x for feature in read for x in features.single(feature) if isinstance(x, Factor)]
+        exact = [name for x in factors for at, name in enumerate(x.attributes) if not (x.banded and x.banded[at])]
         absent = [name for name in names if name not in self.partners]
         if absent and needed:
             raise ValueError(f"{what} needs the partners' {absent[0]!r}, and partners has no such column.")
         for name in names:
-            theirs = own[name].iloc[self.ego] if absent else self.partners[name]
-            wrong = ~theirs.isin(labels(self.egos)[name]) if name in labels(self.egos) else theirs.isna()
-            if wrong.any():
-                raise ValueError(
-                    f"{wrong.sum():,} partners have a {name!r} that is missing or that no respondent has, such as "
-                    f"{theirs[wrong].iloc[0]!r}. Impute or recode it: leaving them out would lose their ties."
-                )
-            kind = own[name].dtype if name in labels(self.egos) or own[name].dtype == bool else float
-            columns[name] = pd.concat([own[name], theirs.astype(kind)], ignore_index=True)
+            theirs = own[name].iloc[self.ego] if absent else self._answers(name, is_level=name in exact)
+            columns[name] = pd.concat([own[name], theirs], ignore_index=True)
         return Population(columns, size=len(own) + len(self.ego))
+
+    def _answers(self, name: str, *, is_level: bool) -> pd.Series:
+        """What partners have of an attribute, as values of the respondents' kind."""
+        own, given = complete(self.egos, name), self.partners[name].astype(object)
+        if levels := labels(self.egos).get(name):
+            by_key = {bands.key(level): level for level in levels}
+            spellings = {x: x if x in levels else by_key.get(bands.key(x)) for x in given.dropna().unique()}
+            theirs, wanted = given.map(spellings).astype(own.dtype), "that no respondent has"
+        elif own.dtype == bool:
+            theirs, wanted = given.map(lambda x: _BOOLEANS.get(str(x).strip().lower())), "that is not yes or no"
+        else:
+            theirs = pd.to_numeric(given.map(lambda x: x if isinstance(x, numbers.Real) else str(x)), errors="coerce")
+            theirs = theirs.astype(float).where(theirs.isin(own) if is_level else np.isfinite(theirs.astype(float)))
+            wanted = "that no respondent has" if is_level else "that is not a number"
+        if (wrong := theirs.isna()).any():
+            raise ValueError(
+                f"{wrong.sum():,} partners have a {name!r} that is missing or {wanted}, such as "
+                f"{given[wrong].iloc[0]!r}. Impute or recode it: leaving them out would lose their ties."
+            )
+        if own.dtype.kind in "iuf" and name not in self._questioned:
+            self._questioned.add(name)
+            beyond = theirs[(theirs > own.max()) | (theirs < 0) & (own.min() >= 0)]
+            if codes := [f"{x:g}" for x in beyond.unique() if _NO_ANSWER.fullmatch(f"{x:g}")]:
+                messages.warn(
+                    f"Some partners have the {name} {', '.join(codes)}, where respondents have {own.min():g} to "
+                    f"{own.max():g}. It is taken as it stands: if it is a code for no answer, impute it."
+                )
+        return theirs.astype(bool) if own.dtype == bool else theirs
 
     def reported(self, term: Term) -> np.ndarray:
         """(respondents, statistics) each respondent's contribution to a term."""
@@ -178,6 +208,20 @@ class _Interviews:
 
     def summed(self, rows: np.ndarray, which: np.ndarray, added: Any, columns: int) -> np.ndarray:
         return np.bincount(rows * columns + which, added, self.egos.size * columns).reshape(-1, columns)
+
+
+def _warn_of_lost_groups(sample: _Interviews, terms: Iterable[Term], rows: np.ndarray) -> None:
+    """Warn of a group so rare that the people, who are these `rows` of the respondents, have nobody in it."""
+    read = (x for term in terms for feature in term.features for x in features.single(feature))
+    for factor in dict.fromkeys(x for x in read if isinstance(x, Factor)):
+        groups = groups_of(factor, sample.egos)
+        level = groups.index(list(range(len(groups.labels))))[features.host_levels(factor, sample.egos)]
+        for lost in np.setdiff1d(level[(sample.weight > 0) & (level >= 0)], level[rows]):
+            needed = int(np.ceil(1 / sample.weight[level == lost].sum()))
+            messages.warn(
+                f"Among {len(rows):,} people nobody has the {groups.name} {groups.labels[lost]}, which is rare, so its "
+                f"targets cannot be fitted to them. Give a size of {needed:,} or more, or merge it with another group."
+            )
 
 
 def _amounts(table: pd.DataFrame, column: str, name: str) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks
-from jaxepi.network.edges import pairs_of
+from jaxepi.network.edges import pairs_of, warn_of_unread
 from jaxepi.network.given.dynamics import CliqueDynamics, FixedDynamics, RecordedDynamics, is_household
 from jaxepi.network.layer import Dynamics, Layer, Rule, Setting
 from jaxepi.population import Population, complete, encode, labels
@@ -63,6 +63,7 @@ def recorded_layer(population: Population, contacts: pd.DataFrame, *, repeat: bo
     contacts = pd.DataFrame(contacts)
     for name in ("time", "a", "b"):
         checks.require_known("column", name, list(contacts.columns))
+    warn_of_unread([name for name in contacts if name not in ("time", "a", "b", "records")])
     time = pd.to_numeric(contacts["time"], errors="coerce").to_numpy(float, na_value=np.nan)
     if not (len(time) and ((time >= 1) & (time <= 10**7) & (time % 1 == 0)).all()):
         raise ValueError(
