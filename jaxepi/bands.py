@@ -24,12 +24,12 @@ _NUMBER = re.compile(r"-?\d+([.,]\d+)?(e[+-]\d\d?)?")
 _RANGE = re.compile(rf"{_AGE} ?(?:-|to|through|t|(?<= )(?=\d)) ?(<|under)? ?a?{_AGE}")
 _INTERVAL = re.compile(rf"\[{_AGE}, ?(?:{_AGE}|inf)[)\]]")
 _FROM = re.compile(
-    rf"(?:≥|>=|ge) ?{_AGE}|{_AGE} ?(?:\+|-|plus|(?:and|or|&) (?:over|older|above|more|up))(?: ?{_UNIT})?"
+    rf"(?:≥|>=|ge) ?{_AGE}|{_AGE} ?(?:\+|-|plus|(?:and |or |& |-)(?:over|older|above|more|up))(?: ?{_UNIT})?"
 )
 _OVER = re.compile(rf"(?:>|gt|over|above|older than) ?{_AGE}")
 _UNDER = re.compile(rf"(?:<|lt|under|below|less than|younger than) ?{_AGE}")
 _UP_TO = re.compile(rf"(?:≤|<=|le) ?{_AGE}|{_AGE} (?:and|or|&) (?:under|younger|below|less)")
-_EVERYBODY = ("all", "all ages", "overall", "total")
+_EVERYBODY = ("all", "all ages", "overall", "total", "total population")
 
 
 class Band(NamedTuple):
@@ -46,7 +46,7 @@ class Band(NamedTuple):
             return f"{self.low:g}+"
         if self.low % 1 or self.high % 1:
             return f"{self.low:g}-<{self.high:g}"
-        return f"{self.low:g}-{self.high - 1:g}"
+        return f"{self.low:g}" + f"-{self.high - 1:g}" * (self.high > self.low + 1)
 
 
 EVERYBODY = Band(0, math.inf)

@@ -27,7 +27,7 @@ _WEEK = re.compile(r"((?:19|20|21)\d\d)(?:[-/_ ]?(W|KW|EW) ?|[-/_ ]|(?=\d\d$))(\
 _MONTH = re.compile(r"(\d{4})(?:[-/. ]|(M))?(\d\d?)|(\d{4})[-/ ]([a-z]{3,9})\.?|([a-z]{3,9})\.?[-/ ](\d{4})", re.I)
 _DECIMAL_YEAR = re.compile(r"(1[5-9]|2[01])\d\d([.,]\d+)?")
 _TIME_OF_DAY = re.compile(r"[T ]\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([AP]M)? ?(Z|UTC|[+-]\d\d:?\d\d)?$", re.I)
-_PLAIN_DATES = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%Y %b %d", "%d %b %y")
+_PLAIN_DATES = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%Y %b %d", "%Y %B %d", "%d %b %y")
 _DATE_ORDERS = ("%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d")
 
 

@@ -178,13 +178,13 @@ def _long_columns(frame: pd.DataFrame) -> list[str] | None:
         return None
     named = [name for name in frame if not (table.is_number(name) or bands.parse(name) or re.fullmatch(r"V\d+", name))]
     groups = {name: set(map(_group_key, frame[name].unique())) for name in named}
-    if frame.shape[1] - len(frame) in (0, 1) and all(map(table.is_number, frame.iloc[:, 1:].to_numpy().ravel())):
-        return None  # a square matrix, two of whose columns may have the same few numbers
+    # Two columns of a square matrix may happen to have the same few numbers.
+    square = frame.shape[1] - len(frame) in (0, 1) and all(map(table.is_number, frame.iloc[:, 1:].to_numpy().ravel()))
     side = {
         name: -1 if _ROW_WORDS & set(words(name)) else int(bool(_COLUMN_WORDS & set(words(name)))) for name in named
     }
     for first, second in itertools.combinations(sorted(named, key=side.__getitem__), 2):
-        alike = groups[first] == groups[second] and 1 < len(groups[first]) < len(frame)
+        alike = not square and groups[first] == groups[second] and 1 < len(groups[first]) < len(frame)
         if frame.shape[1] > 2 and (alike or (side[first], side[second]) == (-1, 1) and groups[first] & groups[second]):
             if side[first] == side[second]:
                 messages.say(f"{frame.attrs['path']}: taking {first!r} for people, and {second!r} for their contacts.")
@@ -196,6 +196,7 @@ def _pivoted(
     frame: pd.DataFrame, pair: list[str], column: str | None, decimal: str | None
 ) -> tuple[list[str] | None, np.ndarray]:
     """The labels and the matrix of a long table."""
+    frame = table.without_row_numbers(frame)
     numeric = [name for name in frame if name not in pair and any(map(table.is_number, frame[name].unique()))]
     value = table.find_column(frame, column) if column else table.optional_column(frame, *_CONTACT_NAMES)
     if value is None and len(numeric) != 1:

@@ -15,6 +15,7 @@ from jaxepi.readers.sources import Readable, Sheet
 from jaxepi.readers.splitting import name_key, words
 from jaxepi.readers.strata import AGE_NAMES, Where
 
+_LIFE_AGE_NAMES = ("age", "x", *AGE_NAMES)
 _DEATH_NAMES = ("qx", "nqx", "death probability", "probability of dying", "probability of dying q(x,n)")
 _RATE_NAMES = ("mx", "nmx", "death rate", "mortality rate", "central death rate", "central death rate m(x,n)")
 _VALUE_NAMES = ("FactValueNumeric", "Numeric", "value")
@@ -68,8 +69,9 @@ def life_table(
         raise ValueError(f"steps_per_year must be above 0 and finite, not {steps_per_year}.")
     names = [*_DEATH_NAMES, *_RATE_NAMES] if column is None else [column]
     frame = table.read_table(path, expect=[*names, "Indicator"], encoding=encoding, sheet=sheet)
-    frame = strata.filtered(_by_indicator(_stacked(frame)), where)
-    age, death = table.find_column(frame, *AGE_NAMES), table.find_column(frame, *names)
+    by_name = column is not None and (_SEX.search(str(column)) or _YEAR.fullmatch(str(column)))
+    frame = strata.filtered(frame if by_name else _by_indicator(_stacked(frame)), where)
+    age, death = table.find_column(frame, *_LIFE_AGE_NAMES), table.find_column(frame, *names)
     frame = strata.choose(frame, table.optional_column(frame, "year", "period", "time"), "year", year)
     frame = strata.choose(frame, table.optional_column(frame, "sex"), "sex", sex, "All", "Total")
     frame, widths = _age_intervals(frame, age, death)
@@ -108,13 +110,15 @@ def age_distribution(
     """
     frame = table.read_table(path, header=False, expect=_SIZE_NAMES, encoding=encoding, sheet=sheet)
     source, top = frame.attrs["path"], frame.iloc[0].tolist()
-    if len(top) > 2 or not any(map(table.is_number, top)) and sum(map(_is_age, top)) != 1:
-        frame, across = table.headed(frame), [name for name in top if _is_age(name)]
-    else:
+    across = [name for name in top if _is_age(name)]
+    begins_with_group = len(top) <= 2 and (len(across) == 1 or any(map(table.is_number, top)))
+    if begins_with_group and name_key(top[0]) not in map(name_key, AGE_NAMES):
         across = []
+    else:
+        frame = table.headed(frame)
     frame = strata.filtered(frame, where)
     frame = strata.choose(frame, table.optional_column(frame, "sex"), "where={'sex': ...}", None, "All", "Total")
-    if len(across) > 1 and not table.optional_column(frame, *AGE_NAMES[:1], *AGE_NAMES[2:]):
+    if len(across) > 1 and not table.optional_column(frame, *AGE_NAMES):
         labels = across if column is None else [table.find_column(frame, name) for name in strata.several(column)]
         strata.refuse_repeats(frame, frame[[]].assign(ages="all"), "ages", values=across, fix=strata.WHERE)
         sizes, are_ages = np.concatenate([_sizes(frame, table.find_column(frame, x), decimal) for x in labels]), True
@@ -125,20 +129,26 @@ def age_distribution(
         labels, sizes, are_ages = _sizes_down(frame, None if column is None else str(column), labelling, decimal)
     else:
         raise ValueError(f"{source} has a row for each age, so column= is one column.")
-    if all(map(bands.parse, labels)):
+    return _indexed(source, labels, sizes, ages, are_ages=are_ages)
+
+
+def _indexed(
+    source: str, labels: list[str], sizes: np.ndarray, ages: Sequence[float] | None, *, are_ages: bool
+) -> pd.Series:
+    """Sizes by group, from the youngest. They are added up if `ages` has fewer bands than they have."""
+    if are_bands := all(map(bands.parse, labels)):
         order = sorted(range(len(labels)), key=lambda row: bands.parse(labels[row]) or EVERYBODY)
         labels, sizes = [labels[row] for row in order], sizes[order]
-    finer = ages is not None and len(ages) < len(labels) and all(map(bands.parse, labels))
-    # Such labels may be single years of age, but as often they just number the groups.
-    numbered = strata.are_numbered(labels) and (not are_ages or ages is not None and not finer)
-    index, attrs = strata.group_index(
-        source, None if numbered else labels, len(labels), None if finer and not numbered else ages
-    )
-    found = pd.Series(sizes, index, name="people")
-    if ages is not None and finer:
+    # Labels that count from 0 or 1 may be single years of age, but as often they just number the groups.
+    numbered = strata.are_numbered(labels) and (not are_ages or ages is not None and len(ages) == len(labels))
+    if ages is not None and len(ages) < len(labels) and are_bands and not numbered:
         places = bands.places(labels, bands.of_option(ages, "ages"), "the bands of ages=")
-        found = pd.Series(np.bincount(places, sizes, len(ages)), pd.Index(ages, name="age"), name="people")
+        _, attrs = strata.group_index(source, labels, len(labels), None)
         attrs = {key: (ages[-1], high) for key, (_, high) in attrs.items() if high > ages[-1]}
+        index, sizes = pd.Index(ages, name="age"), np.bincount(places, sizes, len(ages))
+    else:
+        index, attrs = strata.group_index(source, None if numbered else labels, len(labels), ages)
+    found = pd.Series(sizes, index, name="people")
     found.attrs.update(attrs)
     return found
 
@@ -174,7 +184,7 @@ def _sizes_down(
     frame: pd.DataFrame, column: str | None, labelling: list[str], decimal: str | None
 ) -> tuple[list[str], np.ndarray, bool]:
     """From a table with a row for each group: their labels, their sizes, and whether the labels are called ages."""
-    free = [name for name in frame if name not in labelling]
+    free = [name for name in table.without_row_numbers(frame) if name not in labelling]
     spelled = [
         x for x in free if any(bands.parse(y) not in (None, EVERYBODY) and bands.number(y) is None for y in frame[x])
     ]
@@ -196,6 +206,9 @@ def _sizes_down(
     table.require(frame, group, frame[group] != "", "is empty. Give every row its group.")
     strata.refuse_repeats(frame, frame[[group]], "group", values=[size], fix=strata.WHERE)
     sizes = _sizes(frame, size, decimal)
+    is_age = np.array([bands.parse(label) is not None for label in frame[group]])
+    if is_age.mean() > 0.5:  # A row for unknown ages may have nobody in it.
+        frame, sizes = frame[is_age | (sizes > 0)], sizes[is_age | (sizes > 0)]
     # A census may give the total under a code: 999 among ages, or 0 among the numbers of groups.
     codes, are_ages = (
         [bands.number(label) for label in frame[group]],
@@ -250,7 +263,7 @@ def _stacked(frame: pd.DataFrame) -> pd.DataFrame:
             for at, name in enumerate(names)
             if at not in own
             and names.count(name) == 1
-            and (not labels[at] or name_key(name) in map(name_key, AGE_NAMES))
+            and (not labels[at] or name_key(name) in map(name_key, _LIFE_AGE_NAMES))
         ]
         blocks.append(
             frame.iloc[:, shared + own].set_axis([names[at] for at in shared + own], axis=1).assign(**dict(block))
@@ -271,7 +284,7 @@ def _by_indicator(frame: pd.DataFrame) -> pd.DataFrame:
         raise ValueError(f"{frame.attrs['path']} has no indicator nqx, the probability of dying. Export it with that.")
     value, known = (
         table.find_column(frame, *_VALUE_NAMES),
-        (AGE_NAMES, ["sex"], ["year", "period"], ["location", "country"]),
+        (_LIFE_AGE_NAMES, ["sex"], ["year", "period"], ["location", "country"]),
     )
     keys = [name for names in known if (name := table.optional_column(frame, *names))]
     expectancy = frame[indicator == "ex"].drop_duplicates(keys, keep=False)[[*keys, value]]

@@ -13,18 +13,8 @@ from jaxepi.readers.table import find_column, require, whole
 Where = Mapping[str, object] | None
 """The label, or the labels, to keep in each of some columns. None or "" is an empty cell."""
 
-AGE_NAMES: tuple[str, ...] = (
-    "age",
-    "x",
-    "age (years)",
-    "age (x)",
-    "age group",
-    "age interval",
-    "exact age",
-    "age class",
-    "age band",
-)
-AGE_NAMES += ("age category", "AgeGrp", "AgeGrpStart")
+AGE_NAMES: tuple[str, ...] = ("age", "age (years)", "age (x)", "age group", "age interval", "exact age", "age class")
+AGE_NAMES += ("age band", "age category", "AgeGrp", "AgeGrpStart", "lower.age.limit")
 WHERE = "Choose one, as in where={{{column!r}: {label!r}}}"
 
 _SYNONYMS = {"males": "male", "females": "female", "entirenetwork(rsv-net)": "entirenetwork"}
@@ -117,7 +107,9 @@ def filtered(frame: pd.DataFrame, where: Where) -> pd.DataFrame:
     return frame
 
 
-def refuse_repeats(frame: pd.DataFrame, keys: pd.DataFrame, what: str, *, values: Iterable[str], fix: str = "") -> None:
+def refuse_repeats(
+    frame: pd.DataFrame, keys: pd.DataFrame, what: str, *, values: Iterable[str], fix: str = "", hint: str = ""
+) -> None:
     """Refuse two rows with the same keys, and name the columns, other than `values`, that tell them apart.
 
     Args:
@@ -126,6 +118,7 @@ def refuse_repeats(frame: pd.DataFrame, keys: pd.DataFrame, what: str, *, values
         what: the name of a key, for the message.
         values: the columns that hold measurements.
         fix: how to choose between them, where the reader has an option for it. `WHERE` shows the fields.
+        hint: the end of the message.
     """
     repeats = keys.duplicated().to_numpy()
     if not repeats.any():
@@ -141,7 +134,7 @@ def refuse_repeats(frame: pd.DataFrame, keys: pd.DataFrame, what: str, *, values
     shown = ", ".join(str(key).removesuffix(" 00:00:00") for key in keys.iloc[second])
     raise ValueError(
         f"{frame.attrs['path']}, lines {frame.index[first]} and {frame.index[second]} are for the same {what} "
-        f"({shown}). {advice}: rows are never added up."
+        f"({shown}). {advice}: rows are never added up.{hint}"
     )
 
 

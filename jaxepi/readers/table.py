@@ -93,6 +93,13 @@ def headed(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.iloc[1:].set_axis([name or number for number, name in frame.iloc[0].items()], axis=1)
 
 
+def without_row_numbers(frame: pd.DataFrame) -> pd.DataFrame:
+    """A table without the unnamed first column in which R and pandas number its rows."""
+    first = frame.iloc[:, 0]
+    numbered = frame.shape[1] > 2 and first.name == "1" and first.is_unique and first.str.isdecimal().all()
+    return frame.iloc[:, 1:] if numbered else frame
+
+
 def fault(frame: pd.DataFrame, column: str, line: int, problem: str) -> ValueError:
     """The error for one cell. `problem` follows the cell's text, and ends with the fix."""
     cell = frame.loc[[line], column].iloc[0][:60]
@@ -251,12 +258,14 @@ def _first_row(rows: list[Row], separator: str) -> int:
 
 
 def _row_of_dates(rows: list[Row]) -> int | None:
-    """The first row with any dates, if it has several and there are none below them."""
-    for position, row in enumerate(rows[:-1][:_MOST_TITLE_ROWS]):
-        if across := set(dates_among(row.cells)):
-            below = [cell for name, cell in zip(row.cells, rows[position + 1].cells, strict=False) if name in across]
-            return position if any(map(is_number, rows[-1].cells)) and not any(map(is_date, below)) else None
-    return None
+    """The only row near the top that has dates, if it has several and is followed by numbers."""
+    top = rows[:_MOST_TITLE_ROWS]
+    # A title may have a date too, but has fewer cells than the table.
+    full = [at for at, row in enumerate(top) if 2 * _filled(row) > _filled(top[-1]) and _filled(row) > 1]
+    dated = [at for at in full if any(is_date(cell.lstrip("Xx")) for cell in top[at].cells)]
+    if len(dated) != 1 or dated != full[:1] or not dates_among(top[dated[0]].cells):
+        return None
+    return dated[0] if any(is_number(cell) for row in top[dated[0] + 1 :] for cell in row.cells) else None
 
 
 def _header_row(path: str, rows: list[Row], expect: Collection[str]) -> int:

@@ -79,11 +79,17 @@ def groups(frame: pd.DataFrame, column: str) -> pd.Series:
 
 
 def distinct(
-    frame: pd.DataFrame, days: pd.Series, labels: pd.Series, values: np.ndarray, measured: list[str], fix: str
+    frame: pd.DataFrame,
+    days: pd.Series,
+    labels: pd.Series,
+    values: np.ndarray,
+    measured: list[str],
+    fix: str,
+    hint: str = "",
 ) -> pd.DataFrame:
     """A table's rows as `group`, `date` and `value`, refused if two are for one group and date."""
     rows = pd.DataFrame({"group": labels, "date": days[frame.index], "value": values})
-    strata.refuse_repeats(frame, rows[["group", "date"]], "group and date", values=measured, fix=fix)
+    strata.refuse_repeats(frame, rows[["group", "date"]], "group and date", values=measured, fix=fix, hint=hint)
     return rows
 
 

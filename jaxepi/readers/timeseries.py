@@ -111,7 +111,8 @@ def series(
                 pd.Series(name, frame.index) if labels is None else labels,
                 table.numbers(frame, found, decimal=decimal),
                 list(names.values()),
-                f"{_LINE_LIST}. {fix}",
+                fix,
+                hint=f" {_LINE_LIST}.",
             )
             for name, found in names.items()
         )
@@ -132,7 +133,7 @@ def _only_column(frame: pd.DataFrame, option: str, names: list[str], fits: Calla
 
 def _values_column(frame: pd.DataFrame, labelling: list[str | None]) -> str:
     """The only column with numbers, unless it may describe single cases."""
-    others = [name for name in frame if name not in labelling]
+    others = [name for name in table.without_row_numbers(frame) if name not in labelling]
     found = _only_column(frame, "column", others, lambda cell, _: table.is_number(cell))
     has_ids = any("id" in words(name) and frame[name].nunique() == len(frame) > 1 for name in others)
     if not _COUNTS & set(words(found)) and (has_ids or words(found)[:1] == ["age"] and not bands.parse(found)):

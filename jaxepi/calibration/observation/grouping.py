@@ -79,10 +79,10 @@ def _bands_of_number(target: Evidence, values: np.ndarray) -> dict[str, Band]:
             f"Target {target.name!r}: {lows[-1]:g} is not an age. Leave out a code for all or unknown ages."
         )
     skips = bool((np.diff(lows) != 1).any())
-    if values.dtype.kind == "f" and skips or is_age and skips and not np.isin(values, lows).all():
+    if skips and (values.dtype.kind == "f" or (is_age and not np.isin(values, lows).all())):
         return wanted
     left_out = values[(values >= lows[0]) & ~np.isin(np.floor(values), lows)]
-    if len(left_out) and (skips or (is_age and len(lows) == 1)):
+    if len(left_out) and (skips or is_age):
         messages.warn(
             f"Target {target.name!r} counts those whose {target.by} is exactly {checks.listing(groups)}, and not "
             f"{left_out[0]:g}. For bands, give by={{{target.by!r}: {list(bands.cuts(wanted.values()))}}}."
