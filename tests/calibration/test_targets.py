@@ -265,8 +265,10 @@ def test_targets_band_a_number_each_in_its_own_way():
     stored = restored_evidence(storage.plain(stored_evidence(evidence_of(explicit))))
     assert stored.bands == evidence_of(explicit).bands
     targets = [counted({0: 1, 5: 1, 18: 1}), counted({"10 to 19": 1, "Y25T26": 1}), counted({1: 1, 2: 1}), explicit]
+    with pytest.warns(UserWarning, match="age is exactly '1', '2', and not 3"):
+        found = observed_of(np.arange(30), *targets)
     with pytest.warns(UserWarning, match=r"exactly '3', '7', and not 4. For bands, give by={'rank': \[3, 7\]}"):
-        found = observed_of(np.arange(30), *targets) + observed_of(np.arange(30), counted({3: 1, 7: 1}, by="rank"))
+        found += observed_of(np.arange(30), counted({3: 1, 7: 1}, by="rank"))
     assert [fitted for _, _, fitted in found] == [5, 13, 12, 10, 2, 1, 1, 13, 12, 1, 1]
 
 
