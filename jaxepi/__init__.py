@@ -7,6 +7,7 @@ with `simulate`. The names in `__all__`, with those of `models` and `readers`, a
 from jaxepi import models, readers
 from jaxepi.api import (
     Calibration,
+    Check,
     Checkpoint,
     CostEffectiveness,
     Diagnostics,
@@ -28,6 +29,8 @@ from jaxepi.api import (
     ageing,
     arrivals,
     calibrate,
+    check_priors,
+    compare_posteriors,
     contact_matrix_layer,
     count,
     degree_term,
@@ -44,6 +47,7 @@ from jaxepi.api import (
     network_statistics,
     pair_term,
     particle_filter,
+    pool_posteriors,
     posterior,
     probability,
     progression,
@@ -60,6 +64,7 @@ from jaxepi.version import __version__
 
 __all__ = [
     "Calibration",
+    "Check",
     "Checkpoint",
     "CostEffectiveness",
     "Diagnostics",
@@ -82,6 +87,8 @@ __all__ = [
     "ageing",
     "arrivals",
     "calibrate",
+    "check_priors",
+    "compare_posteriors",
     "contact_matrix_layer",
     "count",
     "degree_term",
@@ -99,6 +106,7 @@ __all__ = [
     "network_statistics",
     "pair_term",
     "particle_filter",
+    "pool_posteriors",
     "posterior",
     "probability",
     "progression",

@@ -1,9 +1,13 @@
 """The public functions and classes. The ready-made models are written with these alone."""
 
 from jaxepi.calibration.calls.calibrate import calibrate
+from jaxepi.calibration.calls.check_priors import check_priors
 from jaxepi.calibration.calls.particle_filter import particle_filter
+from jaxepi.calibration.calls.pooling import compare_posteriors, pool_posteriors
 from jaxepi.calibration.calls.posterior import posterior
-from jaxepi.calibration.fits.results import Calibration, Posterior
+from jaxepi.calibration.fits.posterior import Posterior
+from jaxepi.calibration.fits.predictive import Check
+from jaxepi.calibration.fits.results import Calibration
 from jaxepi.calibration.observation.targets import Target
 from jaxepi.calibration.priors import Wander
 from jaxepi.engine.model import Model
@@ -41,6 +45,7 @@ from jaxepi.synthetic import synthetic_population
 
 __all__ = [
     "Calibration",
+    "Check",
     "Checkpoint",
     "CostEffectiveness",
     "Diagnostics",
@@ -62,6 +67,8 @@ __all__ = [
     "ageing",
     "arrivals",
     "calibrate",
+    "check_priors",
+    "compare_posteriors",
     "contact_matrix_layer",
     "count",
     "degree_term",
@@ -78,6 +85,7 @@ __all__ = [
     "network_statistics",
     "pair_term",
     "particle_filter",
+    "pool_posteriors",
     "posterior",
     "probability",
     "progression",

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxepi import machine, storage
-from jaxepi.calibration.fits.results import restored_fit
+from jaxepi.calibration.fits.posterior import restored_fit
 from jaxepi.calibration.search.strategy import Search
 from jaxepi.network.fitting.fitted import restored_layer
 from jaxepi.results import streamed

@@ -13,7 +13,8 @@ SECTIONS = {
     "ageing departures arrivals event during count mean",
     "Ready-made models": " ".join(f"models.{name}" for name in je.models.__all__),
     "Runs and results": "simulate sweep Results CostEffectiveness Tree Checkpoint load",
-    "Calibration": "Target calibrate Calibration posterior particle_filter Wander Posterior",
+    "Calibration": "Target calibrate Calibration posterior particle_filter Wander Posterior check_priors Check "
+    "pool_posteriors compare_posteriors",
     "Readers": " ".join(f"readers.{name}" for name in je.readers.__all__),
 }
 # Users get these from functions, and do not construct them.
@@ -30,6 +31,7 @@ RETURNED = {
     "Checkpoint",
     "Calibration",
     "Posterior",
+    "Check",
 }
 
 

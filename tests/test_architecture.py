@@ -45,6 +45,18 @@ NETWORK_ORDER = [
     "given",
     "diagnostics",
 ]
+CALIBRATION_ORDER = [
+    "priors",
+    "observation",
+    "problem",
+    "simulator",
+    "driver",
+    "search",
+    "samplers",
+    "fits",
+    "calls",
+    "__init__",
+]
 SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 
 
@@ -83,12 +95,13 @@ def test_every_part_imports_only_from_those_before_it():
                 assert ORDER.index(target) <= ORDER.index(part_of(path)), f"{path} imports {name}"
 
 
-def test_the_parts_of_the_network_package_do_too():
+@pytest.mark.parametrize(("package", "order"), [("network", NETWORK_ORDER), ("calibration", CALIBRATION_ORDER)])
+def test_the_parts_of_the_larger_packages_do_too(package, order):
     for path in SOURCES:
         for name in imported(path):
-            if part_of(path) == "network" and name.startswith("jaxepi.network."):
+            if part_of(path) == package and name.startswith(f"jaxepi.{package}."):
                 source = path.parts[1].removesuffix(".py")
-                assert NETWORK_ORDER.index(name.split(".")[2]) <= NETWORK_ORDER.index(source), f"{path} imports {name}"
+                assert order.index(name.split(".")[2]) <= order.index(source), f"{path} imports {name}"
 
 
 def test_no_modules_import_each_other_in_a_circle():

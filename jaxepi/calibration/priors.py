@@ -7,11 +7,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxepi import checks, dates
 
 START = "start_date"
 """The parameter that stands for the date of step 1. Inside, it is a number of days since 1970."""
+
+LEVELS = np.linspace(0.005, 0.995, 100)
+"""Those at which a result keeps the quantiles of each prior."""
 
 _TAIL = 0.0005
 """The share of a prior that the search leaves out at an end where it has no bound or no finite density."""
@@ -89,7 +93,7 @@ class Prior:
 
 @dataclass(frozen=True)
 class Wander:
-    """A parameter that changes by chance over time, for the `parameters` of `particle_filter` and `posterior`.
+    """A parameter that changes by chance over time, for the `priors` of `particle_filter` and `posterior`.
 
     It takes a random walk: on a log scale, unless it may be negative. It is reflected at the bounds of its prior.
 
@@ -101,8 +105,8 @@ class Wander:
     Examples:
         >>> model = je.models.si_vital(size=100)
         >>> prevalence = je.Target("i_num", {5: 14, 10: 17, 15: 19, 20: 20})
-        >>> parameters = {"inf_prob": je.Wander((0.05, 0.3), sd=0.1, every=5)}
-        >>> followed = je.particle_filter(model, prevalence, parameters, particles=100)
+        >>> priors = {"inf_prob": je.Wander((0.05, 0.3), sd=0.1, every=5)}
+        >>> followed = je.particle_filter(model, prevalence, priors, particles=100)
         >>> path = followed.smoothed.query("output == 'inf_prob'")
     """
 
@@ -127,15 +131,18 @@ class Walk(NamedTuple):
     def moves_at(self, time: Any) -> Any:
         return (time > 1) & ((time - 1) % self.every == 0)
 
+    def scaled(self, values: ArrayLike) -> np.ndarray:
+        """Values on the scale of the walk."""
+        with np.errstate(divide="ignore"):
+            return np.log(values) if self.low >= 0 else np.asarray(values)
+
     def moved(self, now: np.ndarray, normals: np.ndarray, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """The values after a move. `values` has the parameter that is its `sd`, if one is."""
-        there, back = (np.log, np.exp) if self.low >= 0 else (np.positive, np.positive)
-        with np.errstate(divide="ignore"):
-            low, high, place = there(self.low), there(self.high), there(now)
-        place = place + normals * (values[self.sd] if isinstance(self.sd, str) else self.sd)
+        low, high = self.scaled([self.low, self.high])
+        place = self.scaled(now) + normals * (values[self.sd] if isinstance(self.sd, str) else self.sd)
         while ((place < low) | (place > high)).any():
             place = np.where(place < low, 2 * low - place, np.where(place > high, 2 * high - place, place))
-        return np.clip(back(place), self.low, self.high)
+        return np.clip(np.exp(place) if self.low >= 0 else place, self.low, self.high)
 
 
 def prior_from(name: str, given: Any) -> Prior:

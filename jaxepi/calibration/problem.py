@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
@@ -11,14 +12,15 @@ import pandas as pd
 from jaxepi import checks, dates
 from jaxepi.calibration.observation.comparison import Comparison, Curves, Values
 from jaxepi.calibration.observation.grouping import Levels, Splits, matched
-from jaxepi.calibration.observation.targets import SETTINGS, Evidence, Target, evidence_of
-from jaxepi.calibration.priors import START, Prior, Walk, Wander, prior_from, start_from
+from jaxepi.calibration.observation.targets import Evidence, Target, evidence_of
+from jaxepi.calibration.priors import LEVELS, START, Prior, Walk, Wander, prior_from, start_from
+from jaxepi.engine.model import Model
 
 Run = Callable[[Mapping[str, np.ndarray], np.ndarray], Mapping[str, np.ndarray]]
 """From (runs,) values of some parameters and (runs,) replicate numbers to (runs, steps) series by name."""
 
-# Each stage has its own range of replicate numbers, so its runs are independent of the others' and of `simulate`'s.
-SEARCH_RUNS, POSTERIOR_RUNS, POLISH_RUNS, FRESH_RUNS = (part * 2**28 for part in (1, 2, 3, 4))
+# Each part of a search has its own replicate numbers, so its runs are independent of the others' and of `simulate`'s.
+SEARCH_RUNS, POLISH_RUNS, FRESH_RUNS = (part * 2**28 for part in (1, 3, 4))
 MOST_RUNS = 2**28
 
 
@@ -29,6 +31,10 @@ class Simulator(Protocol):
     steps: int | None
     parameters: Mapping[str, np.ndarray]
     """The value of each parameter where it is not calibrated."""
+    defaults: Mapping[str, np.ndarray]
+    """The model's own values."""
+    seed: int
+    """That of the runs' random streams."""
     given: tuple[str, ...]
     """The parameters whose values the user has fixed."""
     read: frozenset[str]
@@ -44,6 +50,9 @@ class Simulator(Protocol):
 
     def digest(self) -> str:
         """Text that changes when the model does."""
+
+    def most_runs(self) -> int:
+        """How many runs a filter can hold in memory; 0 if they cannot be stopped and copied."""
 
     def levels(self, attribute: str) -> Levels:
         """The groups into which an attribute can split outputs."""
@@ -62,6 +71,7 @@ class Observed:
         fixed: the values of parameters that the targets read and that are not free.
         walks: by parameter that wanders.
         replicates: the runs that are averaged for one set of parameters.
+        columns, compared: the names of the runs' series, and of those that targets are compared with.
     """
 
     def __init__(
@@ -83,6 +93,27 @@ class Observed:
         self.columns, self._run = simulator.prepare(tuple(dict.fromkeys(outputs)), by, steps)
         for comparison in self.comparisons:
             _require_groups(comparison, simulator, self.columns)
+        self.compared = sorted({name for each in self.comparisons for name in each.columns(each.target.output)})
+
+    def of_draws(self, values: Values) -> dict[str, np.ndarray]:
+        """The fixed values, and some (draws,) values of free parameters as one variant each."""
+        return {**self.fixed, **{name: x[:, None] for name, x in values.items()}}
+
+    def axes(self) -> dict[str, dict[str, Any]]:
+        """By target, how a plot shows it: the `label` of its values, and for a survey the `sizes` of its samples."""
+        found: dict[str, dict[str, Any]] = {}
+        for each in self.targets:
+            unit = "" if not each.per else ", as a share" if each.per == 1 else f" per {each.per:,g}"
+            lengths, step = (each.rows["last"] - each.rows["first"] + 1).unique(), "day" if each.dated else "step"
+            if each.incidence and len(lengths) == 1 and np.isfinite(lengths[0]):
+                unit += f" a {step}" if lengths[0] == 1 else f" in {lengths[0]:g} {step}s"
+            found[each.name] = {"label": each.output + unit}
+            if each.observation == "binomial" and not each.per:
+                found[each.name] = {
+                    "label": f"{each.output}, as a share of the sample",
+                    "sizes": each.rows["population"].tolist(),
+                }
+        return found
 
     def of_model(self, values: Values) -> dict[str, Any]:
         """Those of some values that a run depends on."""
@@ -98,8 +129,7 @@ class Observed:
 
     def checksums(self, series: Mapping[str, np.ndarray], steps: int) -> np.ndarray:
         """A checksum of the first `steps` of each set of runs, to verify that a replay reproduces them."""
-        columns = sorted({name for each in self.comparisons for name in each.columns(each.target.output)})
-        total = sum(np.nan_to_num(series[name][:, :steps]) @ (2 + np.cos(np.arange(steps))) for name in columns)
+        total = sum(np.nan_to_num(series[name][:, :steps]) @ (2 + np.cos(np.arange(steps))) for name in self.compared)
         return np.reshape(total, (-1, self.replicates)).sum(1)
 
     def curves(self, series: Mapping[str, np.ndarray], replicates: int) -> list[Curves]:
@@ -124,7 +154,10 @@ class Problem(Observed):
 
     Attributes:
         priors: by free parameter. The first `simulated` are the model's; the others only change how a run is observed.
+        remade: makes the same problem of a copy of the model, as a Dask worker must.
     """
+
+    remade: Callable[[Model], "Problem"]
 
     def __init__(
         self,
@@ -136,29 +169,34 @@ class Problem(Observed):
         steps: int | None = None,
         step_days: float = dates.OWN_STEP,
         replicates: int = 1,
+        params: Mapping[str, float] | None = None,
     ) -> None:
-        self.simulator, self.targets = simulator, _listed(targets)
+        self.simulator, self.targets = simulator, listed(targets)
         self.step_days = simulator.step_days if step_days is dates.OWN_STEP else dates.step_length(step_days)
         start = simulator.start if start_date is None else start_from(start_date)
         if start_date is not None and not (START in simulator.read or any(target.dated for target in self.targets)):
             raise ValueError(
                 "No target has dates, so start_date= would have no effect. Leave it out, or date the targets."
             )
-        self.priors, self.fixed, walks = _parameters(simulator, self.targets, parameters, start)
+        self.priors, self.fixed, walks = _parameters(simulator, self.targets, parameters, params or {}, start)
         self.simulated = sum(name in simulator.read for name in self.priors)
-        super().__init__(
-            simulator, self.targets, self.fixed, walks, self._steps_needed(steps), self.step_days, replicates
-        )
+        earliest = self.priors[START].low if START in self.priors else float(self.fixed.get(START, np.nan))
+        steps = steps_needed(self.targets, earliest, self.step_days, steps, simulator.steps)
+        super().__init__(simulator, self.targets, self.fixed, walks, steps, self.step_days, replicates)
 
     def require_free(self) -> None:
         """Refuse a problem with nothing to fit."""
         if not self.priors:
-            raise ValueError("There is nothing to calibrate. Give parameters, as in {'inf_prob': (0.01, 0.5)}.")
+            raise ValueError("There is nothing to calibrate. Give priors, as in {'inf_prob': (0.01, 0.5)}.")
 
     def values(self, points: np.ndarray, scale: Callable[[Prior, np.ndarray], np.ndarray]) -> dict[str, np.ndarray]:
         """Parameter values from (..., parameters) points, by `Prior.at_position` or `Prior.at_quantile`."""
         free = {name: scale(prior, points[..., axis]) for axis, (name, prior) in enumerate(self.priors.items())}
         return self.fixed | free
+
+    def drawn(self, quantiles: np.ndarray) -> dict[str, np.ndarray]:
+        """The values of the free parameters at (draws, parameters) quantiles of their priors."""
+        return {name: prior.at_quantile(quantiles[:, axis]) for axis, (name, prior) in enumerate(self.priors.items())}
 
     def objective(self, expected: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """What the search minimises, at (sets, variants, parameters) positions: the loss and the priors' penalties."""
@@ -178,10 +216,12 @@ class Problem(Observed):
                     "prior": str(prior) + " at step 1, then wandering" * (name in self.walks),
                     "log": prior.logarithmic,
                     "of_model": name in self.simulator.read - {START},
+                    "quantiles": prior.at_quantile(LEVELS).tolist(),
                 }
                 for name, prior in self.priors.items()
             },
             "per": {target.name: target.per for target in self.targets},
+            "axes": self.axes(),
         }
 
     def table(self, values: Values) -> pd.DataFrame:
@@ -189,7 +229,7 @@ class Problem(Observed):
         return pd.DataFrame({name: np.ravel(values[name]) for name in self.priors})
 
     def identity(self) -> dict[str, str]:
-        """A hash of each part of the problem, to tell which parts differ from those of a checkpoint."""
+        """A hash of each part of the problem, to tell which differ from those of a checkpoint or a posterior."""
         targets, losses, shares = [], [], np.linspace(0.01, 0.99, 25)
         for target in self.targets:
             observed = target.rows["value"].to_numpy(copy=True)
@@ -197,6 +237,11 @@ class Problem(Observed):
             loss = target.loss and f"{target.loss(observed, observed * np.linspace(0.5, 0.9, len(observed))):.9g}"
             factors = np.exp(np.linspace(-3, 3, 12)[:, None] + np.cos(np.outer(range(12), range(len(observed)))))
             losses.append(target.loss and [f"{target.loss(observed, (observed + 1) * x):.9g}" for x in factors])
+            if target.density:
+                shape = [np.full((), 0.3 + 0.1 * at) for at in range(len(target.density.reads))]
+                losses.append(
+                    [f"{x:.9g}" for x in target.density.loss(observed, (observed + 1) * factors, *shape).flat]
+                )
             reading: Any = (target.output, target.by, target.incidence, target.per, target.denominator)
             reading += () if target.lags is None else (target.lags.tolist(),)
             reading += target.bands or ()
@@ -211,60 +256,65 @@ class Problem(Observed):
             "priors": [[f"{x:.9g}" for x in prior.at_quantile(shares)] for prior in self.priors.values()],
             "steps": (self.steps, self.step_days),
         }
-        return {name: hashlib.sha256(repr(part).encode()).hexdigest() for name, part in parts.items()}
-
-    def _steps_needed(self, given: int | None) -> int:
-        """The length of a run: as given, or enough to reach the last observation from the earliest start."""
-        earliest = self.priors[START].low if START in self.priors else float(self.fixed.get(START, np.nan))
-        needed, open_ended = 1, False
-        for target in self.targets:
-            first, last = target.rows["first"], target.rows["last"]
-            if last.isna().all():
-                open_ended = True
-                continue
-            if target.dated and last.min() + 1 <= earliest:
-                raise ValueError(
-                    f"Target {target.name!r} has a value for {target.rows['date'].min():%Y-%m-%d}, before the run "
-                    f"can start ({dates.from_days(earliest):%Y-%m-%d}). Start earlier, or drop the early values."
-                )
-            if not target.dated and first.min() < 1:
-                raise ValueError(f"Target {target.name!r} has a period that begins before step 1.")
-            needed = max(needed, int(target.last_steps(earliest, self.step_days).max()))
-        if given is None and open_ended:
-            given = self.simulator.steps
-            if given is None:
-                raise ValueError("A target with no time covers the whole run, so give steps=.")
-        steps = needed if given is None else checks.whole_number("steps", given, low=1)
-        if steps < needed:
-            raise ValueError(f"The targets reach step {needed:,}, but a run has {steps:,}. Give steps={needed}.")
-        return steps
+        hashed = {name: hashlib.sha256(repr(part).encode()).hexdigest() for name, part in parts.items()}
+        return hashed | {"replicates": str(self.replicates), "step_days": str(float(self.step_days))}
 
 
-def _listed(targets: Any) -> list[Evidence]:
-    listed = list(targets) if isinstance(targets, list | tuple) else [targets]
-    if not listed or not all(isinstance(target, Target) for target in listed):
+def steps_needed(
+    targets: Sequence[Evidence], earliest: float, step_days: float, given: int | None, usual: int | None
+) -> int:
+    """The length of a run: as given, or enough to reach the last observation from the `earliest` start."""
+    needed, open_ended = 1, False
+    for target in targets:
+        first, last = target.rows["first"], target.rows["last"]
+        if last.isna().all():
+            open_ended = True
+            continue
+        if target.dated and last.min() + 1 <= earliest:
+            raise ValueError(
+                f"Target {target.name!r} has a value for {target.rows['date'].min():%Y-%m-%d}, before the run "
+                f"can start ({dates.from_days(earliest):%Y-%m-%d}). Start earlier, or drop the early values."
+            )
+        if not target.dated and first.min() < 1:
+            raise ValueError(f"Target {target.name!r} has a period that begins before step 1.")
+        needed = max(needed, int(target.last_steps(earliest, step_days).max()))
+    if given is None and open_ended:
+        given = usual
+        if given is None:
+            raise ValueError("A target with no time covers the whole run, so give steps=.")
+    steps = needed if given is None else checks.whole_number("steps", given, low=1)
+    if steps < needed:
+        raise ValueError(f"The targets reach step {needed:,}, but a run has {steps:,}. Give steps={needed}.")
+    return steps
+
+
+def listed(targets: Target | Sequence[Target]) -> list[Evidence]:
+    """One target or several, checked."""
+    given = list(targets) if isinstance(targets, list | tuple) else [targets]
+    found = [evidence_of(target) for target in given if isinstance(target, Target)]
+    if not given or len(found) < len(given):
         raise TypeError("targets must be a Target or a list of them, as in [je.Target('i_num', 40, at=100)].")
-    listed = [evidence_of(target) for target in listed]
-    names = [target.name for target in listed]
+    names = [target.name for target in found]
     for name in names:
         if names.count(name) > 1:
             raise ValueError(f"Two targets are called {name!r}. Tell them apart with name=.")
-    return listed
+    return found
 
 
 def _parameters(
-    simulator: Simulator, targets: Sequence[Evidence], given: Mapping[str, Any], start: float | Prior | None
+    simulator: Simulator,
+    targets: Sequence[Evidence],
+    given: Mapping[str, Any],
+    params: Mapping[str, float],
+    start: float | Prior | None,
 ) -> tuple[dict[str, Prior], dict[str, np.ndarray], dict[str, Walk]]:
-    """The priors, with the model's parameters first; the fixed values that the targets read; and the walks."""
+    """The priors, with the model's parameters first; the fixed values that the targets read; and the walks.
+
+    `params` has fixed values for names that the model lacks.
+    """
     if not isinstance(given, Mapping):
-        raise TypeError("parameters must map names to bounds or priors, as in {'inf_prob': (0.01, 0.5)}.")
-    read = {
-        entry: setting
-        for target in targets
-        for setting in target.rows.columns.intersection(SETTINGS)
-        for entry in target.rows[setting]
-        if isinstance(entry, str)
-    }
+        raise TypeError("priors must map names to bounds or priors, as in {'inf_prob': (0.01, 0.5)}.")
+    read = {name: setting for target in targets for name, setting in target.parameters.items()}
     read |= {each.sd: "sd" for each in given.values() if isinstance(each, Wander) and isinstance(each.sd, str)}
     priors, fixed, walks = {}, {}, {}
     for name in sorted(given, key=lambda name: name not in simulator.read):
@@ -275,8 +325,8 @@ def _parameters(
             raise ValueError(f"{name!r} is a column of a calibration's tables. Give the parameter another name.")
         if name not in simulator.read and name not in read:
             raise ValueError(f"No process, output or target reads {name!r}, so it cannot be calibrated.")
-        if name in simulator.given:
-            raise ValueError(f"{name!r} is both calibrated (in parameters) and fixed (in params). Keep one.")
+        if name in simulator.given or name in params:
+            raise ValueError(f"{name!r} is both calibrated (in priors) and fixed (in params). Keep one.")
         each = given[name]
         priors[name] = _prior(simulator, name, each.start if isinstance(each, Wander) else each, read.get(name))
         if isinstance(each, Wander):
@@ -286,10 +336,18 @@ def _parameters(
                     "For a share that is reported, record a flow that the parameter multiplies."
                 )
             walks[name] = Walk(each.sd, each.every, *map(float, priors[name].support()))
+    for name, value in params.items():
+        checks.require_known("parameter", name, {**simulator.parameters, **read})
+        least, positive = _least(read[name])
+        if not (isinstance(value, numbers.Real) and least <= float(value) < math.inf) or (positive and not value):
+            raise ValueError(f"{name!r} is a target's {read[name]}, which cannot be {value!r}.")
     for name in read.keys() - priors.keys():
-        if name not in simulator.parameters or simulator.parameters[name].ndim:
-            raise ValueError(f"A target's {read[name]} is {name!r}, so give its bounds in parameters, or a number.")
-        fixed[name] = simulator.parameters[name].astype(float)
+        known = np.asarray(params[name]) if name in params else simulator.parameters.get(name)
+        if known is None or known.ndim:
+            raise ValueError(
+                f"A target's {read[name]} is {name!r}, so give its bounds in priors, or a number in params."
+            )
+        fixed[name] = known.astype(float)
 
     dated = [target.name for target in targets if target.dated]
     if dated and start is None:
@@ -317,16 +375,27 @@ def _prior(simulator: Simulator, name: str, given: Any, setting: str | None) -> 
             "Give the model a number that scales or sets it, and calibrate that."
         )
     prior = prior_from(name, given)
-    least, most = (0, math.inf) if default is None else simulator.limits(name)
+    floor, positive = _least(setting)
+    least, most = (floor, math.inf) if default is None else simulator.limits(name)
     low, high = prior.support()
     if low < least or high > most:
         raise ValueError(
             f"{name!r} must stay from {least:g} to {most:g}, but {prior} runs from {low:g} to {high:g}. "
             "Narrow the bounds, or truncate the prior."
         )
-    if setting in ("sd", "dispersion") and prior.low <= 0:
+    if positive and prior.low <= 0:
         raise ValueError(f"{name!r} is a target's {setting}, so its lower bound must be above 0.")
     return prior
+
+
+def _least(setting: str | None) -> tuple[float, bool]:
+    """The least value of a parameter that stands for a setting, and whether it must be above that."""
+    return -math.inf if setting == "argument of log_density" else 0, setting in (
+        "sd",
+        "dispersion",
+        "delay_sd",
+        "mean delay",
+    )
 
 
 def _require_groups(comparison: Comparison, simulator: Simulator, columns: Sequence[str]) -> None:

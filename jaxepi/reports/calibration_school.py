@@ -38,7 +38,7 @@ def run(*, out: Path, seed: int, budget: int = 12_000) -> None:
     problem: dict[str, Any] = {
         "model": models.sir(layer, inf_prob=0.3, rec_rate=0.4, infected=_FIRST_CASES),
         "targets": Target("i_num", IN_BED, dispersion="dispersion", name="in_bed"),
-        "parameters": {"inf_prob": (0.05, 0.9), "rec_rate": (0.1, 0.8), "dispersion": (1, 300)},
+        "priors": {"inf_prob": (0.05, 0.9), "rec_rate": (0.1, 0.8), "dispersion": (1, 300)},
         "start_date": ("1978-01-17", "1978-01-25"),
         "seed": seed,
     }

@@ -19,7 +19,7 @@ from jaxepi.engine.request import Request
 from jaxepi.runs import draws as drawing
 from jaxepi.runs import tables
 from jaxepi.runs.jobs import Jobs
-from jaxepi.runs.lineage import Given
+from jaxepi.runs.lineage import PosteriorRuns
 from jaxepi.runs.plan import Origin, Plan
 from jaxepi.runs.scenarios import read_scenarios
 from jaxepi.runs.timing import check_order, check_past, check_timing
@@ -36,7 +36,7 @@ def make_plan(
     draws: Any,
     start: Origin | None,
     calendar: Calendar | None,
-    given: Given | None = None,
+    given: PosteriorRuns | None = None,
 ) -> Plan:
     """The plan for `simulate`'s arguments."""
     defaults = dict(model.defaults)
@@ -112,7 +112,7 @@ def origins(saved: Plan, scenarios: Mapping[str, Any]) -> list[str]:
 class JobMaker:
     """Makes the jobs of any runs of a plan, so that those of all runs never have to be in memory."""
 
-    def __init__(self, plan: Plan, last: int, start: Origin | None, given: Given | None = None) -> None:
+    def __init__(self, plan: Plan, last: int, start: Origin | None, given: PosteriorRuns | None = None) -> None:
         self._plan, self._last, self._start, self._given = plan, last, start, given
         self._scenarios = list(plan.scenarios.values())
         if start:

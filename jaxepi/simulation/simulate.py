@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from jaxepi import checks, machine, storage
-from jaxepi.calibration.fits.results import Posterior, conditioned_by
+from jaxepi.calibration.fits.posterior import Posterior, conditioned_by
 from jaxepi.compiling.digests import digest
 from jaxepi.engine.checking import routine_checks
 from jaxepi.engine.model import Model, blueprint_of

@@ -1,9 +1,7 @@
 import matplotlib.pyplot as plt
 import pytest
 
-from jaxepi.calibration.calls import calibrate as search
-from jaxepi.calibration.calls import posterior as smc
-from jaxepi.calibration.simulator import ModelSimulator
+from jaxepi.calibration import simulator
 from tests.calibration.toys import Toy
 
 
@@ -11,11 +9,10 @@ from tests.calibration.toys import Toy
 def toys_as_models():
     """Let `calibrate` and `posterior` take a toy where they take a model."""
 
-    def simulator(model, *args, **options):
-        return model if isinstance(model, Toy) else ModelSimulator(model, *args, **options)
-
+    real = simulator.simulator_of
     with pytest.MonkeyPatch.context() as patch:
-        for module in (search, smc):
-            patch.setattr(module, "ModelSimulator", simulator)
+        patch.setattr(
+            simulator, "simulator_of", lambda x, *args, **kw: x if isinstance(x, Toy) else real(x, *args, **kw)
+        )
         yield
     plt.close("all")

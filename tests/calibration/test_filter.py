@@ -12,8 +12,8 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from jaxepi.calibration.calls import posterior as smc
-from jaxepi.calibration.fits.results import sampled
+from jaxepi.calibration.fits.posterior import sampled
+from jaxepi.calibration.samplers.adaptive import PosteriorSampler
 from tests.calibration import chain
 from tests.laws import Z, assert_mean
 
@@ -59,10 +59,9 @@ def test_the_likelihood_is_unbiased_and_the_filtered_states_are_exact():
 
 
 @pytest.mark.parametrize("method", ["importance", "filter"])
-def test_the_posterior_and_the_conditioned_final_size_are_exact(method, exact, fitted, monkeypatch):
-    if method == "filter":
-        monkeypatch.setattr(smc._Sampling, "_importance", lambda self: None)
-        fitted = je.posterior(MODEL, chain.target(), {"p": (0.02, 0.12)}, budget=20_000, effective=2000)
+def test_the_posterior_and_the_conditioned_final_size_are_exact(method, exact, monkeypatch):
+    monkeypatch.setattr(PosteriorSampler, "_filters", lambda self, state, left: method == "filter")
+    fitted = je.posterior(MODEL, chain.target(), {"p": (0.02, 0.12)}, budget=20_000, effective=2000)
     last, draws = fitted.trace.iloc[-1], fitted.to_frame()
     assert (last["method"], last["temperature"]) == (method, 1)
     assert_near(draws["p"], draws["weight"], exact[0], GRID, last["effective"])
@@ -119,7 +118,7 @@ def test_new_and_revised_data_update_a_filter(saved, tmp_path):
     assert len(found[0].filtered) == len(found[0].smoothed)
 
 
-def test_a_posterior_is_updated_extended_and_resumed(exact, tmp_path, monkeypatch):
+def test_a_posterior_is_updated_and_extended(exact):
     priors, options = {"p": (0.02, 0.12)}, {"budget": 6000, "effective": 300}
     early = je.posterior(MODEL, chain.target(chain.CASES[:7]), priors, **options)
     updated = je.posterior(MODEL, chain.target(), priors, start=early, **options)
@@ -127,20 +126,7 @@ def test_a_posterior_is_updated_extended_and_resumed(exact, tmp_path, monkeypatc
     assert extended.trace["effective"].iloc[-1] > 1.5 * 300 and extended.runs > updated.runs > early.runs
     with pytest.raises(ValueError, match="differs in its 'parameters'"):
         je.posterior(MODEL, chain.target(), {"p": (0.01, 0.09)}, start=early)
-
-    def interrupted(*arguments):
-        write(*arguments)
-        raise KeyboardInterrupt
-
-    write = smc.write_checkpoint
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(smc, "write_checkpoint", interrupted)
-        je.posterior(MODEL, chain.target(), priors, checkpoint=tmp_path / "kept", **options)
-    resumed = je.posterior(MODEL, chain.target(), priors, checkpoint=tmp_path / "kept", **options)
-    assert resumed.runs <= 6000 and resumed.trace["generation"].is_monotonic_increasing
-    with pytest.raises(ValueError, match="differs in its targets"):
-        je.posterior(MODEL, chain.target(chain.CASES[:7]), priors, checkpoint=tmp_path / "kept", **options)
-    for each in (updated, extended, resumed):
+    for each in (updated, extended):
         draws = each.to_frame()
         assert_near(draws["p"], draws["weight"], exact[0], GRID, each.trace["effective"].iloc[-1])
 

@@ -19,11 +19,18 @@ class Toy:
     def __init__(self, function, steps=None, **parameters):
         self.function, self.steps = function, steps
         self.parameters = {name: np.asarray(value) for name, value in parameters.items()}
+        self.defaults, self.seed = self.parameters, 0
         self.read = frozenset(parameters)
         self.calls = []
 
     def limits(self, name):
         return -np.inf, np.inf
+
+    def most_runs(self):
+        return 0
+
+    def expect_stops(self, stops):
+        pass
 
     def digest(self):
         return self.function.__name__

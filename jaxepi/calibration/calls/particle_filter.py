@@ -1,27 +1,34 @@
 """The particle filter, by itself."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates, machine, messages
-from jaxepi.calibration.calls.continuing import earlier_of, moved_on
-from jaxepi.calibration.fits.results import Posterior, filtered_so_far, seed_of
-from jaxepi.calibration.fits.summaries import finished, trajectories
-from jaxepi.calibration.observation.targets import Target
-from jaxepi.calibration.priors import START, Prior
+from jaxepi.calibration.calls import arguments
+from jaxepi.calibration.driver import drive
+from jaxepi.calibration.fits import errors
+from jaxepi.calibration.fits.assessment import MOST_FRESH
+from jaxepi.calibration.fits.conditioning import stream_seed
+from jaxepi.calibration.fits.posterior import Posterior, sampled
+from jaxepi.calibration.fits.summaries import finished, record_of, trajectories, with_series
+from jaxepi.calibration.observation.targets import Evidence, Target, restored_evidence
+from jaxepi.calibration.priors import START
 from jaxepi.calibration.problem import Problem
-from jaxepi.calibration.samplers.filtering import Filter, stops_of
-from jaxepi.calibration.samplers.importance import resample
-from jaxepi.calibration.samplers.sample import Sample
-from jaxepi.calibration.simulator import ModelSimulator
+from jaxepi.calibration.samplers import passes
+from jaxepi.calibration.samplers.adaptive import COLLAPSED, Generation, PosteriorSampler, SamplerState, carried_on
+from jaxepi.calibration.samplers.filtering import Filter
+from jaxepi.calibration.samplers.sample import Sample, effective_size
+from jaxepi.calibration.simulator import problem_of
 from jaxepi.engine.model import Model
-from jaxepi.messages import progress_bar
-from jaxepi.runs.swarm import most_runs
 
-_COLLAPSED, _SHOWN = 10, 500
+# Fixed parameters are renewed when their effective size falls to a third of the first call's, at a cost of at most
+# this many times the particles.
+_RENEWED_BELOW, _MOST_FOR_RENEWAL = 1 / 3, 50
 
 
 @checks.naming_nearest_option
@@ -41,18 +48,21 @@ def particle_filter(
     seed: int = 0,
     batch_size: int | None = None,
     progress: bool | None = None,
+    priors: Mapping[str, Any] | None = None,
 ) -> Posterior:
     """Follow the observed epidemic: at each observation, the runs that match it take the place of those that do not.
 
     The result has the `log_likelihood`, whose exponential is unbiased, and the `filtered` and `smoothed` trajectories.
-    Its `trace` has the effective number of particles at each observation. To learn fixed parameters, use `posterior`.
+    Its `trace` has the effective sample size at each observation. To learn fixed parameters, use `posterior`.
 
     Args:
         model, targets, start_date, steps, step_days, params, replicates, seed, batch_size, progress: as for
             `posterior`.
-        parameters: as for `posterior`, and often just a `Wander`. Each particle draws its own from the priors.
+        priors: as for `posterior`, and often just a `Wander`. Each particle draws its own from the priors.
         particles: how many runs are made side by side.
         start: an earlier result for the same model and priors. Its runs are carried on through newer or revised data.
+            If no parameter wanders, new draws make up for those that die out, which takes further runs.
+        parameters: an older name for `priors`.
 
     Examples:
         >>> model = je.models.si_vital(size=100)
@@ -61,57 +71,138 @@ def particle_filter(
         >>> followed.trace["time"].tolist()
         [5, 10, 15, 20]
     """
-    particles, replicates = (
-        checks.whole_number("particles", particles, 2),
-        checks.whole_number("replicates", replicates, 1),
-    )
-    seed = checks.whole_number("seed", seed, high=2**63 - 1) if start is None else seed_of(start)
-    simulator = ModelSimulator(model, params, seed=seed, client=None, batch_size=batch_size, unsplit=True)
-    timing = {"start_date": start_date, "steps": steps, "step_days": step_days}
-    problem = Problem(simulator, targets, parameters or {}, replicates=replicates, **timing)
+    particles = checks.whole_number("particles", particles, 2)
+    seeds, replicates = arguments.seeds_of(seed, start), checks.whole_number("replicates", replicates, 1)
+    runs, before = particles * replicates, None if start is None else sampled(start)[1]
+    running = {"seed": stream_seed(before) if before else 0, "batch_size": batch_size, "budget": runs, "together": runs}
+    options = {"start_date": start_date, "steps": steps, "step_days": step_days, "replicates": replicates}
+    problem = problem_of(model, targets, arguments.priors_from(priors, parameters), params, running, **options)
     if all(target.loss for target in problem.targets):
-        raise ValueError("The filter needs a target with an observation model, and these have only their own losses.")
-    if particles * replicates > (most := most_runs(simulator.runner)):
+        raise ValueError(
+            "The filter needs an observation model, and these targets have only a loss. Give a log_density."
+        )
+    if runs > (most := problem.simulator.most_runs()):
         raise MemoryError(f"There is memory for {most // replicates:,} particles. Ask for fewer, or for fewer people.")
-    earlier = None if start is None else earlier_of(start, problem)
-    rng = np.random.default_rng([seed, earlier.runs if earlier else 0])
-    first = problem.priors[START].low if START in problem.priors else float(problem.fixed.get(START, np.nan))
-    filtering = Filter(problem, stops_of(problem, first, START in problem.priors), particles * replicates, rng)
-    sizes: list[tuple[int, float, float]] = []
-    filtered: list[pd.DataFrame] = []
 
-    def seen(sample: Sample, since: int) -> None:
-        sizes.append((sample.time, 1 / (sample.weight**2).sum(), sample.effective))
-        filtered.append(trajectories(problem, sample, since))
-
-    with progress_bar(particles * replicates, show=progress) as bar:
-        filtering.progress = lambda runs: bar.update(min(runs, bar.total - bar.n))
-        sample = None
-        if start is not None and earlier and earlier.sample.temperature == 1:
-            sample = moved_on(filtering, earlier, particles, rng, seen=seen)
-        if start is not None and sample is not None:
-            filtered[:0], sizes[:0] = filtered_so_far(start)
+    rng, log = np.random.default_rng([*seeds, before["runs"] if before else 0]), _Log(problem)
+    with messages.progress_bar(runs, show=progress) as bar:
+        filtering = Filter(problem, rng, lambda runs: bar.update(min(runs, bar.total - bar.n)))
+        if start is None or (sample := _carried(filtering, start, particles, rng)) is None:
+            values = problem.drawn(rng.random((particles, len(problem.priors))))
+            sample = Sample.begun(values, np.zeros(particles), replicates)
         else:
-            values = problem.values(rng.random((particles, len(problem.priors))), Prior.at_quantile)
-            begun = filtering.begun({name: values[name] for name in problem.priors}, np.zeros(particles))
-            sample = filtering.filtered(begun, seen=seen)
-    sizes = [size for size in sizes if size[0] < sample.time] + [
-        (sample.time, 1 / (sample.weight**2).sum(), sample.effective)
-    ]
-    trace, notes = pd.DataFrame(sizes, columns=["time", "effective", "ancestors"]), []
-    if (worst := trace.loc[trace["effective"].idxmin()])["effective"] < min(_COLLAPSED, particles / 5):
+            log.go_on_from(start)
+        sample = filtering.filtered(sample, watcher=log.add)
+    trace, notes = pd.DataFrame(log.sizes, columns=["time", "effective", "ancestors"]), log.notes
+    if (worst := trace.loc[trace["effective"].idxmin()])["effective"] < min(COLLAPSED, particles / 5):
         notes.append(
             f"The filter collapsed at step {worst['time']:,.0f}, where {worst['effective']:.1f} of {particles:,} "
             "particles were effective. Give more particles, allow for more error in the targets, or let a parameter "
             "wander."
         )
-        if not earlier or worst["time"] > earlier.sample.time:
+        if not before or worst["time"] > before["steps"]:
             messages.warn(notes[-1])
-    if problem.priors.keys() - problem.walks.keys() and sample.effective < 2 * _COLLAPSED:
-        notes.append(f"The fixed parameters rest on {sample.effective:.0f} effective draws. posterior gives more.")
-    shown, runs = (
-        sample.of(resample(rng, sample.weight, _SHOWN)),
-        (earlier.runs if earlier else 0) + len(sample) * replicates,
+
+    runs += before["runs"] if before else 0
+    fixed, shown = problem.priors.keys() - problem.walks.keys(), sample.resampled(rng, MOST_FRESH)
+    least = (before or {}).get(
+        "renewal", max(_RENEWED_BELOW * sample.effective, min(errors.LEAST_GROUPS, particles / 8))
     )
-    tables = {"filtered": pd.concat(filtered, ignore_index=True)} if filtered else {}
-    return finished(problem, sample, shown, seed, runs, notes, trace=trace, **tables)
+    if before and fixed and not problem.walks and sample.effective < least:
+        state = SamplerState(
+            passes.thinned(problem, sample, rng), None, runs, (Generation(1, "filter", runs, 1.0, sample.effective),)
+        )
+        sampler = PosteriorSampler(problem, 1.0, 1.5 * least, _MOST_FOR_RENEWAL * particles * replicates, seeds, state)
+        state = drive(sampler, sampler.budget, progress)
+        assert state.sample is not None
+        sample, runs, log.variance = state.sample.resampled(rng, particles), state.runs, 0.0
+        shown, trace.loc[len(trace) - 1, "ancestors"] = (
+            with_series(problem, sample.resampled(rng, MOST_FRESH), rng),
+            sample.effective,
+        )
+    if fixed and sample.effective < errors.LEAST_GROUPS:
+        notes.append(f"The fixed parameters rest on {sample.effective:.0f} effective draws. posterior gives more.")
+    record = record_of(problem, sample, seeds[0], runs) | {"renewal": least}
+    record["log_likelihood"][1] = max(math.sqrt(log.variance), record["log_likelihood"][1] if fixed else 0)
+    tables = {"filtered": pd.concat(log.filtered, ignore_index=True)} if log.filtered else {}
+    return finished(problem, record, sample, shown, notes, trace=trace, **tables)
+
+
+def _carried(filtering: Filter, start: Posterior, particles: int, rng: np.random.Generator) -> Sample | None:
+    """The runs of an earlier result, in memory; None if they cannot be gone on from."""
+    assert isinstance(filtering.problem, Problem)
+    sample, changed = arguments.changes_since(start, filtering.problem)
+    if sample.temperature != 1:
+        messages.say("start did not reach temperature 1, so the filter starts from step 1.")
+        return None
+    sample = replace(sample, worlds=None) if "model" in changed else sample
+    return carried_on(
+        filtering, sample if len(sample) == particles and sample.worlds else sample.resampled(rng, particles)
+    )
+
+
+class _Log:
+    """What a filter shows of each stop.
+
+    Attributes:
+        variance: that of the log-likelihood. Over a long series all particles come to share their first ancestor, so it
+            is added up over spans that are short enough for many ancestors to last.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.sizes: list[tuple[int, float, float]] = []
+        self.filtered: list[pd.DataFrame] = []
+        self.notes: list[str] = []
+        self.variance, self._problem, self._span_from, self._stale_after = 0.0, problem, 0, 0
+
+    def go_on_from(self, start: Posterior) -> None:
+        """Keep what an earlier filter showed, up to the first value that has since been revised."""
+        record, trace = sampled(start)[1], start.trace
+        self._span_from, self._stale_after = record["steps"], record["steps"]
+        self.variance = min(start.log_likelihood_error, 10) ** 2
+        if "ancestors" not in trace:
+            return
+        revised = _first_revision(start, self._problem)
+        kept = trace[trace["time"] < revised]
+        last = int(kept["time"].max()) if len(kept) else 0
+        self.sizes, self.filtered = (
+            list(kept.itertuples(index=False, name=None)),
+            [start.filtered.query(f"time <= {last}")],
+        )
+        if len(stale := trace["time"][len(kept) :]):
+            self._stale_after = int(trace["time"].iloc[-2]) if len(trace) > 1 else 0
+        if len(stale) > 1:
+            self.notes.append(
+                f"The data were revised, so filtered leaves out steps {last + 1:,} to {self._stale_after:,}, which "
+                "rested on the old values. smoothed has them, or filter again without start=."
+            )
+
+    def add(self, sample: Sample, since: int) -> None:
+        """A `Watcher`."""
+        if since == sample.time:
+            since = self._stale_after
+        if since < sample.time or not self.sizes:
+            self.sizes.append((sample.time, 1 / (sample.weight**2).sum(), sample.effective))
+        if since < sample.time:
+            self.filtered.append(trajectories(self._problem, sample, since))
+        if sample.time > self._span_from:
+            size = effective_size(sample.weight, sample.ancestors(self._span_from))
+            if size < errors.LEAST_GROUPS or sample.time == self._problem.steps:
+                self.variance += max(math.log1p(-1 / len(sample)) - math.log1p(-1 / max(size, 1.01)), 0)
+                self._span_from = sample.time
+
+
+def _first_revision(start: Posterior, problem: Problem) -> float:
+    """The first step at which some run's observations differ from those of an earlier result."""
+    sample, record = sampled(start)
+    latest = float(np.max({**problem.fixed, **sample.values}.get(START, 0)))
+
+    def values(targets: Iterable[Evidence]) -> set[tuple[Any, ...]]:
+        return {
+            (step, each.name, each.output, each.per, each.observation, str(each.lags), *row)
+            for each in targets
+            for step, row in zip(each.last_steps(latest, problem.step_days), each.rows.dropna().to_numpy(), strict=True)
+        }
+
+    changed = values(map(restored_evidence, record["conditions"]["targets"])) ^ values(problem.targets)
+    return min((step for step, *_ in changed), default=math.inf)

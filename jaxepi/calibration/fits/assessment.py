@@ -6,14 +6,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxepi.calibration.fits.plots import BAND
 from jaxepi.calibration.observation.comparison import Comparison, Values
 from jaxepi.calibration.problem import FRESH_RUNS, Observed
 
-BAND = (0.05, 0.95)
+MOST_FRESH = 500
+LEAST_SERIES = 5
+"""Fewer values than this have no shape to judge."""
 
 _DEFAULT_TOLERANCE = 0.05
 _LEAST_IN_BAND, _MOST_BY_CHANCE, _MOST_MISFIT = 0.7, 0.15, 0.3
 _NOISY_COPIES = 2000
+_RARE_RUNS = 0.005  # the share of replicates whose residuals may have as few runs of one sign as the data's
 _DRIFT = 0.02
 _MANY_DIED_OUT = 0.05
 
@@ -23,18 +27,40 @@ class Assessment(NamedTuple):
 
     targets: pd.DataFrame
     fitted: pd.DataFrame
+    residuals: pd.DataFrame
     died_out: float
     notes: list[str]
 
 
 def fresh_runs(budget: int) -> int:
     """How much of a budget is kept for judging the fit."""
-    return min(max(budget // 10, 8), 500)
+    return min(max(budget // 10, 8), MOST_FRESH)
 
 
-def fresh_series(problem: Observed, values: Values, sets: int, replicates: int) -> Mapping[str, np.ndarray]:
-    """Make `sets` of `replicates` runs that fitting has not seen, with values that broadcast to (sets, 1)."""
-    return problem.run(values, FRESH_RUNS + np.arange(sets * replicates).reshape(sets, replicates))
+def replicated(
+    comparison: Comparison, series: Mapping[str, np.ndarray], values: Values, replicates: int, rng: np.random.Generator
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """A target's values with their bands and residuals; the (sets, rows) expected; and replicated data sets."""
+    expected = comparison.expected(comparison.curves(series, replicates), values)
+    copies = comparison.observe(rng, expected, values, -(-_NOISY_COPIES // len(expected))).reshape(
+        -1, len(comparison.rows)
+    )
+    runs, noisy = pd.DataFrame(expected[:, 0]), pd.DataFrame(copies)  # pandas skips runs that had nobody to observe
+    lower, upper = noisy.quantile(list(BAND)).to_numpy()
+    rows = comparison.rows.filter(["group", "date", "time"]).assign(
+        observed=comparison.observed,
+        fitted=runs.mean(),
+        lower=np.maximum(lower, 0) if min(comparison.observed.min(), runs.min().min()) >= 0 else lower,
+        upper=upper,
+        residual=((comparison.observed - noisy.mean()) / noisy.std()).fillna(0),
+    )
+    rows.insert(0, "target", comparison.target.name)
+    return rows, expected[:, 0], copies
+
+
+def runs_of_one_sign(residuals: np.ndarray) -> np.ndarray:
+    """How many stretches above or below 0 each of (data sets, values) residuals has."""
+    return 1 + np.diff(residuals > 0).sum(-1)
 
 
 def assess(
@@ -47,24 +73,19 @@ def assess(
     verdicts, fitted, notes = [], [], []
     for comparison in problem.comparisons:
         target = comparison.target
-        expected = comparison.expected(comparison.curves(series, replicates), values)
-        noisy = comparison.observe(rng, np.repeat(expected, -(-_NOISY_COPIES // sets), axis=1), values)
-        noisy = pd.DataFrame(noisy.reshape(-1, noisy.shape[-1]))
-        variance = pd.DataFrame(comparison.variance(expected, values)[:, 0]).mean().to_numpy()
-        runs = pd.DataFrame(expected[:, 0])  # pandas skips the runs that had nobody to observe
-        lower, upper = noisy.quantile(list(BAND)).to_numpy()
-        rows = comparison.rows.filter(["group", "date", "time"]).assign(
-            observed=comparison.observed,
-            fitted=runs.mean(),
-            lower=np.maximum(lower, 0) if min(comparison.observed.min(), runs.min().min()) >= 0 else lower,
-            upper=upper,
-        )
-        fitted.append(rows.assign(target=target.name))
+        rows, expected, copies = replicated(comparison, series, values, replicates, rng)
+        noise = pd.DataFrame(copies - expected.repeat(len(copies) // sets, 0))
+        runs, variance = pd.DataFrame(expected), (noise**2).mean().to_numpy()
+        fitted.append(rows)
         drifts = _drifts(comparison, series, each_run) if target.equilibrium else np.zeros(len(comparison.groups))
         for (group, part), drift in zip(rows.groupby("group", sort=False), drifts, strict=True):
             verdict = _verdict(comparison, part, runs[part.index], variance[part.index])
-            verdicts.append({"target": target.name, "group": group, **verdict, "drifting": bool(drift)})
             label = target.name + (f" in {group}" if target.by else "")
+            pattern = _about_runs(comparison, part, copies[:, part.index])
+            met = verdict["met"] and not pattern
+            verdicts.append({"target": target.name, "group": group, **verdict, "met": met, "drifting": bool(drift)})
+            if pattern:
+                notes.append(f"Wrong shape: the residuals of {label} {pattern}. See plot_residuals().")
             if not verdict["met"]:
                 notes.append(
                     f"Not reached: {label} is {verdict['fitted']:.4g} against {verdict['observed']:.4g} observed"
@@ -83,8 +104,25 @@ def assess(
             "from an outbreak that took off, start with more cases."
         )
     table = pd.concat(fitted, ignore_index=True)
-    columns = ["target", "group", "date", "time", "observed", "fitted", "lower", "upper"]
-    return Assessment(pd.DataFrame(verdicts), table.filter(columns), died_out, notes)
+    keys = ["target", "group", "date", "time"]
+    fitted_values = table.filter([*keys, "observed", "fitted", "lower", "upper"])
+    return Assessment(pd.DataFrame(verdicts), fitted_values, table.filter([*keys, "residual"]), died_out, notes)
+
+
+def _about_runs(comparison: Comparison, rows: pd.DataFrame, copies: np.ndarray) -> str:
+    """The runs test, against replicates, whose residuals are as correlated as the model makes them. Empty if passed.
+
+    Data that are smoother than one epidemic, such as a mean of many, fail only if their residuals are not small.
+    """
+    copies, observed = copies[np.isfinite(copies).all(1)], rows["observed"].to_numpy()
+    if len(rows) < LEAST_SERIES or comparison.model is None or not len(copies):
+        return ""
+    residuals, tolerance = observed - copies.mean(0), comparison.target.tolerance
+    seen, usual = runs_of_one_sign(residuals), runs_of_one_sign(copies - copies.mean(0))
+    small = np.abs(residuals).sum() <= (tolerance or _DEFAULT_TOLERANCE) * np.abs(observed).sum()
+    if (usual <= seen).mean() >= _RARE_RUNS or (small and (tolerance or (rows["residual"] ** 2).mean() < 0.25)):
+        return ""
+    return f"fall in {seen} runs of one sign, where the model would give about {usual.mean():.0f}"
 
 
 def _about_series(rows: pd.DataFrame) -> str:
@@ -103,7 +141,7 @@ def _verdict(comparison: Comparison, rows: pd.DataFrame, runs: pd.DataFrame, var
     # One number is a target for the mean of the runs, but a series is the course of a single epidemic.
     between_runs = runs.sum(axis=1, skipna=False).var(ddof=0) / (len(runs) if len(rows) == 1 else 1)
     chance, shape_fits = 2 * weight * np.sqrt(variance.sum() + between_runs), True
-    if len(rows) >= 5 and comparison.model is not None:
+    if len(rows) >= LEAST_SERIES and comparison.model is not None:
         shape_fits = inside >= _LEAST_IN_BAND
         if rows["observed"].min() >= 0:
             # A fitted dispersion can make the bands wide enough to cover anything, so the allowance for chance is

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxepi import plotting
-from jaxepi.calibration.fits.assessment import BAND
-from jaxepi.calibration.samplers.importance import resample
+from jaxepi import dates, plotting
+from jaxepi.calibration.priors import LEVELS
+from jaxepi.calibration.samplers.sample import resample
 from jaxepi.plotting import COLOURS, Place
 
 if TYPE_CHECKING:
@@ -16,40 +16,85 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
+BAND = (0.05, 0.95)
+
+Scales = Mapping[str, Mapping[str, Any]]
+"""As `Observed.axes` gives them."""
+
 _FIT, _ESTIMATE, _MEDIAN, _LEAST = COLOURS[:4]
 _DOTS = 1500
+_LEAST_FOR_A_LINE = 4
 _LONGEST_LABELS = 32  # the characters that fit side by side under a panel
 
 
-def fit(fitted: pd.DataFrame, per: Mapping[str, float | None], place: Place) -> "Figure":
-    """A panel for each series, and one for each target that has a single value in each group."""
-    panels = []
-    for name, rows in fitted.groupby("target", sort=False):
-        if rows["group"].is_unique:
-            panels.append((name, name, rows))
-        else:
-            groups = rows.groupby("group", sort=False)
-            panels += [(name, name if group == "all" else f"{name}: {group}", part) for group, part in groups]
-    figure, axes = plotting.grid(len(panels), place)
-    for ax, (name, title, rows) in zip(axes, panels, strict=True):
-        if rows["group"].is_unique:
-            x = rows["group"]
+def fit(
+    fitted: pd.DataFrame,
+    scales: Scales,
+    place: Place,
+    check: str = "",
+    failed: Mapping[tuple[str, str], str] | None = None,
+) -> "Figure":
+    """The observed values against their bands. A `check` has a title, and perhaps statistics that `failed`."""
+    fitted, shown = fitted.copy(), ["observed", "fitted", "lower", "upper"]
+    for name in (name for name, scale in scales.items() if "sizes" in scale):
+        own = fitted["target"] == name
+        fitted.loc[own, shown] = fitted.loc[own, shown].div(scales[name]["sizes"], axis=0)
+    axes, label = [], "predicted" if check else "fitted"
+    for ax, name, rows, x in _panels(fitted, place):
+        if len(rows) < _LEAST_FOR_A_LINE or x.dtype.kind == "O":
             ax.vlines(x, rows["lower"], rows["upper"], color=_FIT, alpha=plotting.BAND_ALPHA, linewidth=18)
-            ax.plot(x, rows["fitted"], "_", color=_FIT, markersize=18, markeredgewidth=1.6, label="fitted")
-            ax.set_xlim(-0.5, len(rows) - 0.5)
-            if sum(map(len, x)) > _LONGEST_LABELS:
-                ax.tick_params(axis="x", labelrotation=90)
+            ax.plot(x, rows["fitted"], "_", color=_FIT, markersize=18, markeredgewidth=1.6, label=label)
         else:
-            x = rows["date" if "date" in rows and rows["date"].notna().all() else "time"]
-            plotting.band(ax, x, rows["fitted"], rows["lower"], rows["upper"], label="fitted")
-            plotting.time_axis(ax, x)
+            plotting.band(ax, x, rows["fitted"], rows["lower"], rows["upper"], label=label)
         plotting.observed(ax, x, rows["observed"])
-        unit = per[name]
-        ax.set(title=title, ylabel="" if unit is None else "proportion" if unit == 1 else f"per {unit:,g} people")
+        ax.set_ylabel(scales[name]["label"])
+        ax.set_ylim(bottom=0 if rows[shown].min(axis=None) >= 0 and "sizes" in scales[name] else None)
+        if wrong := [(failed or {}).get((name, group)) for group in rows["group"].unique()]:
+            wrong_ones = ", ".join(dict.fromkeys(filter(None, wrong)))
+            ax.set_title(ax.get_title() + f"\nfailed: {wrong_ones}" * bool(wrong_ones))
+        axes.append(ax)
     share = f"{BAND[1] - BAND[0]:.0%}"
-    note = f"Lines are means of runs; bands hold the middle {share} of what would be observed."
+    note = f"{check}. " * bool(check) + f"Lines are means of runs; bands are {share} prediction intervals."
     plotting.finish(axes, place, note, f"mean, {share} band")
-    return figure
+    return ax.figure
+
+
+def residuals(table: pd.DataFrame, place: Place) -> "Figure":
+    """Each residual as a stem, coloured by its sign so that runs stand out."""
+    axes = []
+    for ax, _, rows, x in _panels(table, place):
+        colours = np.where(rows["residual"] > 0, _ESTIMATE, _FIT)
+        ax.axhspan(-plotting.STANDARD_ERRORS, plotting.STANDARD_ERRORS, color=plotting.GREY, alpha=0.12, linewidth=0)
+        ax.axhline(0, color=plotting.GREY, linewidth=0.8)
+        ax.vlines(x, 0, rows["residual"], colors=colours, linewidth=1)
+        ax.scatter(x, rows["residual"], s=12, c=colours)
+        ax.set_ylabel("standardised residual")
+        axes.append(ax)
+    plotting.finish(axes, place, "Observed less predicted, in standard deviations. The band should hold about 95%.")
+    return ax.figure
+
+
+def _panels(table: pd.DataFrame, place: Place) -> "Iterator[tuple[Any, str, pd.DataFrame, pd.Series]]":
+    """Yield a panel, with its target, rows and x, for each series and for each target with one value a group."""
+    panels = []
+    for name, rows in table.groupby("target", sort=False):
+        groups = [("all", rows)] if rows["group"].is_unique else rows.groupby("group", sort=False)
+        panels += [(name, name if group == "all" else f"{name}: {group}", part) for group, part in groups]
+    for ax, (name, title, rows) in zip(plotting.grid(len(panels), place)[1], panels, strict=True):
+        when = next((rows[key] for key in ("date", "time") if key in rows and rows[key].notna().all()), None)
+        by_group = when is None or rows["group"].nunique() > 1
+        x = rows["group"].astype(object) if when is None or by_group else when
+        ax.set_title(title)
+        if not by_group and len(rows) < _LEAST_FOR_A_LINE:
+            x = x.map(("{:%d %b %Y}" if x.name == "date" else "{:.0f}").format).astype(object)
+        yield ax, name, rows, x
+        ax.set_xlabel({"group": "group" * (len(rows) > 1), "date": "date", "time": plotting.STEPS}[x.name])
+        if x.dtype.kind == "O":
+            ax.set_xlim(-0.5, len(rows) - 0.5)
+            ax.tick_params(axis="x", labelrotation=90 * (sum(map(len, x)) > _LONGEST_LABELS))
+        else:
+            plotting.time_axis(ax, x)
+        ax.ticklabel_format(axis="y", style="plain", useOffset=False)
 
 
 def search_trace(trace: pd.DataFrame, best: pd.Series, logarithmic: Mapping[str, bool], place: Place) -> "Figure":
@@ -78,7 +123,7 @@ def temperature_trace(trace: pd.DataFrame, place: Place) -> "Figure":
     left.set(title="temperature", xlabel="runs")
     _scale(left.yaxis, trace["temperature"], True, ticks=6)
     right.plot(trace["runs"], trace["effective"], "o-", color=COLOURS[1], markersize=4)
-    right.set(title="effective draws", xlabel="runs", ylim=(0, None))
+    right.set(title="effective sample size", xlabel="runs", ylim=(0, None))
     return figure
 
 
@@ -94,16 +139,17 @@ def filter_trace(trace: pd.DataFrame, place: Place) -> "Figure":
     return figure
 
 
-def pairs(table: pd.DataFrame, weights: np.ndarray, logarithmic: Mapping[str, bool], place: Place) -> "Figure":
-    """Histograms on the diagonal and scatter plots below it, of points drawn by weight."""
-    dots = table.iloc[resample(np.random.default_rng(0), weights, _DOTS)]
+def pairs(table: pd.DataFrame, parameters: Mapping[str, Mapping[str, Any]], place: Place) -> "Figure":
+    """Histograms on the diagonal, each with its prior, and scatter plots below it, of points drawn by weight."""
+    dots = table.iloc[resample(np.random.default_rng(0), table["weight"].to_numpy(), _DOTS)]
+    logarithmic = {name: about["log"] for name, about in parameters.items()}
     for ax, x, y in _triangle(dots, logarithmic, place):
         if x == y:
-            _histogram(ax, dots[x], logarithmic[x])
+            _histogram(ax, dots[x], logarithmic[x], parameters[x].get("quantiles"))
         else:
             ax.plot(dots[x], dots[y], ".", color=_FIT, alpha=0.12, markersize=5, markeredgewidth=0)
     if place is None:
-        plotting.caption(ax.figure, "Draws from the posterior, resampled by weight.")
+        plotting.caption(ax.figure, "Draws from the posterior. Lines are the priors' densities, on the same scale.")
     return ax.figure
 
 
@@ -155,9 +201,24 @@ def _triangle(table: pd.DataFrame, logarithmic: Mapping[str, bool], place: Place
     plotting.as_typed(axes)
 
 
-def _histogram(ax: "Axes", values: pd.Series, log: bool) -> None:
-    bins: Any = np.geomspace(values.min(), values.max() * (1 + 1e-9), 21) if _is_wide(values, log) else 20
-    ax.hist(values, bins=bins, color=_FIT, alpha=0.7)
+def _histogram(ax: "Axes", values: pd.Series, log: bool, prior: list[float] | None) -> None:
+    """The shares of the draws and of the prior in bins that reach a little beyond the draws, within the prior."""
+    dated, wide = values.dtype.kind == "M", _is_wide(values, log)
+    numbers = dates.to_days(pd.DatetimeIndex(values)) if dated else values.to_numpy()
+    place, known = (np.log(x) if wide else np.asarray(x) for x in (numbers, prior or [numbers.min(), numbers.max()]))
+    margin = 0.3 * np.ptp(place) or 1e-6
+    low, high = np.clip(
+        [place.min() - margin, place.max() + margin], min(known[0], place.min()), max(known[-1], place.max()) + 1e-9
+    )
+    edges = np.linspace(low, high, 25)
+    middles = (edges[1:] + edges[:-1]) / 2
+    shown = np.exp if wide else dates.from_days if dated else np.asarray
+    ax.stairs(
+        np.histogram(place, edges)[0] / len(place), shown(edges), fill=True, color=_FIT, alpha=0.7, label="posterior"
+    )
+    if prior:
+        density = np.interp(middles, (known[1:] + known[:-1]) / 2, np.diff(LEVELS) / np.maximum(np.diff(known), 1e-300))
+        ax.plot(shown(middles), density * (edges[1] - edges[0]), color=_ESTIMATE, linewidth=1.4, label="prior")
     ax.set_yticks([])
     ax.spines["left"].set_visible(False)
 
@@ -168,13 +229,14 @@ def _is_wide(values: pd.Series, log: bool) -> bool:
 
 def _scale(axis: "Axis", values: pd.Series, log: bool, *, ticks: int) -> None:
     """Give an axis a few short labels, and a log scale if `log` is set and the values span a factor of ten."""
-    from matplotlib import dates, ticker
+    from matplotlib import ticker
+    from matplotlib.dates import DateFormatter
 
     if values.dtype.kind == "M" and (values.max() - values.min()).days > 150:
         plotting.date_axis(axis)
     elif values.dtype.kind == "M":
         axis.set_major_locator(ticker.MaxNLocator(min(ticks, 5), integer=True, min_n_ticks=1))
-        axis.set_major_formatter(dates.DateFormatter("%d %b"))
+        axis.set_major_formatter(DateFormatter("%d %b"))
     elif _is_wide(values, log):
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
         axis.set_major_locator(ticker.LogLocator(subs=(1, 3) if values.max() < 300 * values.min() else (1,)))

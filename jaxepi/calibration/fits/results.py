@@ -1,26 +1,23 @@
-"""What a calibration and a posterior give back."""
+"""What a calibration gives back, and what it shares with a posterior."""
 
 import html
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
-from jaxepi import checks, dates, machine, storage
+from jaxepi import dates, storage
 from jaxepi.calibration.fits import plots
-from jaxepi.calibration.fits.assessment import BAND
-from jaxepi.calibration.fits.conditioning import Conditioned
 from jaxepi.calibration.priors import START
-from jaxepi.calibration.samplers.importance import resample
-from jaxepi.calibration.samplers.sample import Sample
-from jaxepi.engine.model import Model
 from jaxepi.plotting import Place
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_RECORDED = ("model", "steps", "seed", "params", "parameters", "per", "runs", "fresh_runs", "died_out", "notes")
+RECORDED = ("model", "steps", "seed", "params", "parameters", "per", "runs", "fresh_runs", "died_out", "notes")
+# What earlier versions did not store, or what only some results have.
+_OPTIONAL_KEYS = ("axes", "conditions", "log_likelihood", "renewal")
+_OPTIONAL_TABLES = ("residuals", "smoothed", "filtered")
 
 
 def shown(name: str, value: Any) -> Any:
@@ -28,7 +25,7 @@ def shown(name: str, value: Any) -> Any:
     return dates.from_days(value) if name == START else value
 
 
-class _Fit:
+class Fit:
     """A fit to targets."""
 
     _kind: ClassVar[str]
@@ -36,8 +33,10 @@ class _Fit:
     _table_names: ClassVar[tuple[str, ...]]
 
     def __init__(self, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
-        self._record = {key: record[key] for key in self._keys}
-        self._tables = {name: tables[name] for name in self._table_names}
+        self._record = {key: record[key] for key in (*self._keys, *filter(record.__contains__, _OPTIONAL_KEYS))}
+        self._tables = {
+            name: tables[name] for name in (*self._table_names, *filter(tables.__contains__, _OPTIONAL_TABLES))
+        }
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -60,6 +59,13 @@ class _Fit:
         prediction interval, which includes the noise of observation.
         """
         return self._tables["fitted"].copy()
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """The rows of `fitted` with each one's `residual`: observed less predicted, in standard deviations of that."""
+        if "residuals" not in self._tables:
+            raise ValueError("This was saved by an earlier version, which kept no residuals. Fit it again.")
+        return self._tables["residuals"].copy()
 
     @property
     def missed(self) -> tuple[str, ...]:
@@ -85,15 +91,20 @@ class _Fit:
     @property
     def trace(self) -> pd.DataFrame:
         """The course of the fitting, by `generation`."""
-        return _dated(self._tables["trace"])
+        return with_dates(self._tables["trace"])
 
     def plot(self, *, ax: Place = None) -> "Figure":
         """The observed values against the fit and its 90% band, with one panel a series."""
-        return plots.fit(self._tables["fitted"], self._record["per"], ax)
+        plain = {name: {"label": f"per {per:,g}" if per else ""} for name, per in self._record["per"].items()}
+        return plots.fit(self._tables["fitted"], self._record.get("axes", plain), ax)
+
+    def plot_residuals(self, *, ax: Place = None) -> "Figure":
+        """The standardised residuals, in which long runs of one sign show a wrong shape."""
+        return plots.residuals(self.residuals, ax)
 
     def save(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
         """Store this in a folder, which `load` reads."""
-        tables = {name: _dated(table) for name, table in self._tables.items()} | self._more_tables()
+        tables = {name: with_dates(table) for name, table in self._tables.items()} | self._more_tables()
         storage.write_folder(path, self._kind, self._record, tables, overwrite=overwrite)
 
     def __repr__(self) -> str:
@@ -111,6 +122,9 @@ class _Fit:
     def _more_tables(self) -> dict[str, pd.DataFrame]:
         return {}
 
+    def _summary(self) -> pd.DataFrame:
+        return self.estimates
+
     def _heading(self) -> str:
         raise NotImplementedError
 
@@ -121,29 +135,31 @@ class _Fit:
             return (f"{value:.0f}" if abs(value) >= 1e4 else f"{value:.4g}") if isinstance(value, float) else value
 
         targets = self.targets.round({"pct_diff": 1, "in_band": 2})
-        return self.estimates.map(text).rename_axis(None), targets.map(text)
+        return self._summary().map(text).rename_axis(None), targets.map(text)
 
     def _logarithmic(self) -> dict[str, bool]:
         return {name: about["log"] for name, about in self._record["parameters"].items()}
 
-    def _of_model(self) -> list[str]:
-        return [name for name, about in self._record["parameters"].items() if about["of_model"]]
+
+def of_model(record: Mapping[str, Any]) -> list[str]:
+    """The free parameters of a fit that are its model's."""
+    return [name for name, about in record["parameters"].items() if about["of_model"]]
 
 
-class Calibration(_Fit):
+class Calibration(Fit):
     """The best parameters that `calibrate` found, and how well they fit. Print it for a summary.
 
     Its `trace` has each candidate with its `loss`; of the opening scan, only the best.
     """
 
     _kind = "calibration"
-    _keys = (*_RECORDED, "settled", "loss", "best", "at_bound")
+    _keys = (*RECORDED, "settled", "loss", "best", "at_bound")
     _table_names = ("targets", "fitted", "trace")
 
     @property
     def params(self) -> dict[str, Any]:
         """The model's parameters that were fitted or fixed, for `simulate(model, params=...)`."""
-        return self._record["params"] | {name: self._record["best"][name] for name in self._of_model()}
+        return self._record["params"] | {name: self._record["best"][name] for name in of_model(self._record)}
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -183,193 +199,11 @@ class Calibration(_Fit):
         )
 
 
-class Posterior(_Fit):
-    """Weighted runs that match the data, with their parameters. Print it for a summary, or give it to `simulate`.
-
-    From `posterior`, its `trace` has the `method`, `runs`, `temperature` and `effective` number of draws after each
-    generation. From `particle_filter`, it has the `effective` number of particles, and of their first `ancestors`, at
-    each `time`.
-    """
-
-    _kind = "posterior"
-    _keys = _RECORDED
-    _table_names = ("targets", "fitted", "trace", "draws")
-
-    def __init__(
-        self, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], sample: Sample | None = None
-    ) -> None:
-        super().__init__(record, tables)
-        self._record |= {key: record[key] for key in ["conditions"] if key in record}
-        self._tables |= {name: tables[name] for name in ("smoothed", "filtered") if name in tables}
-        self._sample, self._is_fresh = sample, sample is not None
-        if sample is None and "conditions" in record:
-            self._sample = Sample.restored(tables, record["steps"], record["conditions"]["temperature"])
-        self._conditioned: Any = {}
-
-    def __reduce__(self) -> Any:
-        return Posterior, (self._record, self._tables | self._more_tables())
-
-    @property
-    def log_likelihood(self) -> float:
-        """The log of an unbiased estimate of the probability of the data, averaged over the priors."""
-        return sampled(self)[0].log_likelihood
-
-    @property
-    def smoothed(self) -> pd.DataFrame:
-        """Given all the data: by `output` and `time`, the `mean`, `median` and 90% `lower` and `upper` of the runs.
-
-        A parameter that wanders is there as an output.
-        """
-        sampled(self)
-        return self._tables["smoothed"].copy()
-
-    @property
-    def filtered(self) -> pd.DataFrame:
-        """The same from `particle_filter`, given only the data up to the first observation at or after each time."""
-        if "filtered" not in self._tables:
-            raise ValueError("Only particle_filter keeps filtered trajectories. Use smoothed, which has all the data.")
-        return self._tables["filtered"].sort_values(["output", "time"], ignore_index=True)
-
-    @machine.own_settings()
-    def forecast(self, model: Model, periods: int = 4, *, replicates: int = 1000, seed: int = 0) -> pd.DataFrame:
-        """What would be observed next of each target that is a series.
-
-        Args:
-            model: the one that was fitted.
-            periods: how many more values, such as weeks. They have the settings of the last.
-            replicates: how many of the runs to carry on.
-            seed: the seed.
-
-        Returns:
-            By `target`, `group`, `date` or `time`, and `sim`: the run's `expected` value, and a `value` with the noise
-            of observation.
-        """
-        periods, replicates = (
-            checks.whole_number("periods", periods, 1),
-            checks.whole_number("replicates", replicates, 1),
-        )
-        return conditioned_by(self, model).forecast(periods, replicates, checks.whole_number("seed", seed))
-
-    def to_arviz(self, draws: int | None = None) -> Any:
-        """The parameters as one chain of equally weighted draws, for ArviZ. It needs the extra `arviz`.
-
-        By default there are as many `draws` as are effective. More would repeat, and mislead ArviZ's diagnostics.
-        ArviZ cannot summarise dates, so a fitted `start_date` is a coordinate of the draws, and the variable is
-        `start_days_since_1970`.
-        """
-        arviz, table, rng = checks.optional("arviz", "to_arviz"), self._tables["draws"], np.random.default_rng(0)
-        effective = self._sample.effective if self._sample else 1 / (table["weight"] ** 2).sum()
-        count = max(round(effective), 4) if draws is None else checks.whole_number("draws", draws, 1)
-        rows = table.iloc[rng.permutation(resample(rng, table["weight"].to_numpy(), count))].drop(columns="weight")
-        chain = {name: column.to_numpy()[None] for name, column in rows.items()}
-        if START in chain:
-            chain["start_days_since_1970"] = chain.pop(START)
-        data = arviz.from_dict(chain if arviz.__version__.startswith("0.") else {"posterior": chain})
-        if START in rows:
-            data["posterior"].coords[START] = ("chain", "draw"), _dated(rows)[START].to_numpy()[None]
-        return data
-
-    @property
-    def draws(self) -> pd.DataFrame:
-        """The model's parameters that were fitted or fixed, and `weight`, for `simulate(model, draws=...)`."""
-        draws = self._tables["draws"]
-        fixed = {name: [np.asarray(value)[()]] * len(draws) for name, value in self._record["params"].items()}
-        return draws[self._of_model()].assign(**fixed, weight=draws["weight"])
-
-    def to_frame(self) -> pd.DataFrame:
-        """One row a draw: every free parameter, those of observation included, and `weight`, which sums to 1."""
-        return _dated(self._tables["draws"])
-
-    @property
-    def estimates(self) -> pd.DataFrame:
-        """By free parameter: its `median`, the `lower` and `upper` ends of its 90% interval, and its `prior`."""
-        draws = self._tables["draws"]
-        rows = {}
-        for name, about in self._record["parameters"].items():
-            ends = np.quantile(draws[name], (0.5, *BAND), weights=draws["weight"], method="inverted_cdf")
-            rows[name] = (*shown(name, ends), about["prior"])
-        return pd.DataFrame.from_dict(rows, orient="index", columns=["median", "lower", "upper", "prior"]).rename_axis(
-            "parameter"
-        )
-
-    def plot_trace(self, *, ax: Place = None) -> "Figure":
-        """The temperature and the effective draws by generation; or a filter's effective particles over time."""
-        return (plots.temperature_trace if "temperature" in self.trace else plots.filter_trace)(self.trace, ax)
-
-    def plot_pairs(self, *, ax: Place = None) -> "Figure":
-        """The posterior of each parameter, and of each pair."""
-        draws = self.to_frame()
-        return plots.pairs(draws, draws["weight"].to_numpy(), self._logarithmic(), ax)
-
-    def _more_tables(self) -> dict[str, pd.DataFrame]:
-        return self._sample.stored() if self._sample else {}
-
-    def _heading(self) -> str:
-        record, trace = self._record, self._tables["trace"]
-        if "temperature" not in (last := trace.iloc[-1]):
-            return (
-                f"Particle filter of {record['model']}: {len(self._tables['draws']):,} particles for "
-                f"{record['steps']:,} steps, of which at least {trace['effective'].min():.0f} were effective.\n"
-                f"The effective number of their ancestors, on which their early past rests, is "
-                f"{last['ancestors']:.0f}.\n"
-                f"The log-likelihood is {self.log_likelihood:.2f}."
-            )
-        return (
-            f"Posterior of {record['model']}: {last['effective']:.0f} effective draws at temperature "
-            f"{last['temperature']:.3g}, from {self.runs:,} runs of {record['steps']:,} steps."
-        )
-
-
-def searched(fit: Calibration | Posterior) -> pd.DataFrame:
-    """A posterior's draws, or the candidates of the second half of a search, with `weight` and dates as numbers."""
-    if isinstance(fit, Posterior):
-        return fit._tables["draws"]
-    trace, best = fit._tables["trace"], fit._record["best"]
-    late = trace[trace["generation"] > trace["generation"].max() / 2] if len(trace) else pd.DataFrame([best])
-    return late[list(best)].assign(weight=1 / len(late))
-
-
-def sampled(fit: Any) -> tuple[Sample, Mapping[str, Any]]:
-    """A posterior's runs, and its record."""
-    if not isinstance(fit, Posterior):
-        raise TypeError(f"This takes the result of posterior or particle_filter, not {type(fit).__name__}.")
-    if fit._sample is None:
-        raise ValueError(
-            "This posterior was saved by jaxepi 0.1.0, which kept no runs. Draw it again, with near= this one."
-        )
-    return fit._sample, fit._record
-
-
-def seed_of(fit: Any) -> int:
-    """The seed of a posterior's runs."""
-    return sampled(fit)[1]["seed"]
-
-
-def filtered_so_far(fit: Posterior) -> tuple[list[pd.DataFrame], list[Any]]:
-    """A filter's trajectories and the rows of its trace; nothing for another posterior."""
-    if "filtered" not in fit._tables:
-        return [], []
-    return [fit._tables["filtered"]], list(fit._tables["trace"].itertuples(index=False, name=None))
-
-
-def conditioned_by(fit: Posterior, model: Model) -> Conditioned:
-    """A posterior's runs, as a model makes them."""
-    if not isinstance(model, Model):
-        raise TypeError(f"This needs the Model that was fitted, not {type(model).__name__}.")
-    if model not in fit._conditioned:
-        fit._conditioned = {model: Conditioned(*sampled(fit), model, trusted=fit._is_fresh)}
-    return fit._conditioned[model]
-
-
-def restored_fit(manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Calibration | Posterior:
-    """The calibration or posterior that was saved."""
-    kind = Calibration if manifest["kind"] == "calibration" else Posterior
-    return kind(manifest, {name: _undated(table) for name, table in tables.items()})
-
-
-def _dated(table: pd.DataFrame) -> pd.DataFrame:
+def with_dates(table: pd.DataFrame) -> pd.DataFrame:
+    """A copy of a table, with a fitted start as dates."""
     return table.assign(**{START: dates.from_days(table[START].to_numpy())}) if START in table else table.copy()
 
 
-def _undated(table: pd.DataFrame) -> pd.DataFrame:
+def with_days(table: pd.DataFrame) -> pd.DataFrame:
+    """The inverse of `with_dates`."""
     return table.assign(**{START: dates.to_days(pd.DatetimeIndex(table[START]))}) if START in table else table

@@ -7,32 +7,37 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxepi import dates
-from jaxepi.calibration.fits.assessment import BAND, assess
-from jaxepi.calibration.fits.results import Posterior
+from jaxepi.calibration.fits import errors
+from jaxepi.calibration.fits.assessment import assess
+from jaxepi.calibration.fits.plots import BAND
+from jaxepi.calibration.fits.posterior import Posterior
 from jaxepi.calibration.observation.targets import stored_evidence
-from jaxepi.calibration.priors import START, Walk
-from jaxepi.calibration.problem import Problem
+from jaxepi.calibration.priors import LEVELS, START, Walk
+from jaxepi.calibration.problem import Observed, Problem
+from jaxepi.calibration.samplers.filtering import Filter
 from jaxepi.calibration.samplers.sample import Sample
 from jaxepi.calibration.simulator import ModelSimulator
 
 _CORRELATED = 0.8
 _UNINFORMED = 0.8
 _NEAR_BOUND = 0.1
+_NOTABLE_ERROR, _NOTABLE_LOG_ERROR = 0.1, 0.5  # of an interval's width, and of the log-likelihood
 
 
-def points_of(problem: Problem, values: Mapping[str, Any]) -> np.ndarray:
-    """(draws, d) values of the free parameters, in coordinates in which the prior is a standard normal."""
-    quantiles = [prior.quantile(np.asarray(values[name])) for name, prior in problem.priors.items()]
-    return special.ndtri(np.column_stack(quantiles).clip(1e-12, 1 - 1e-12))
+def with_series(problem: Observed, sample: Sample, rng: np.random.Generator) -> Sample:
+    """A sample's runs, made again from their lineage."""
+    if len(sample.lineage.times) > 1:
+        return Filter(problem, rng).with_runs(sample)
+    numbers = sample.lineage.numbers.reshape(len(sample), -1)
+    return sample.of_whole_runs(numbers, problem.run(problem.of_draws(sample.values), numbers), sample.time)
 
 
-def trajectories(problem: Problem, sample: Sample, since: int = 0, *, by_date: bool = False) -> pd.DataFrame:
+def trajectories(problem: Observed, sample: Sample, since: int = 0, *, by_date: bool = False) -> pd.DataFrame:
     """Weighted means and quantiles, after step `since`, of each output and each parameter that wanders."""
     times, weight = np.arange(since + 1, sample.time + 1), sample.weight.repeat(sample.replicates)
-    series = {name: x[:, since:] for name, x in sample.series.items()} | dict(sample.lineage.at(times).paths)
+    series = sample.series_after(since) | dict(sample.lineage_after(since).at(times).paths)
     starts = np.atleast_1d({**problem.fixed, **sample.values}.get(START, [])).repeat(sample.replicates)
     calendar = dates.Calendar(starts, problem.step_days) if len(starts) and (by_date or not np.ptp(starts)) else None
     if calendar and by_date:
@@ -52,35 +57,57 @@ def trajectories(problem: Problem, sample: Sample, since: int = 0, *, by_date: b
     return pd.DataFrame(table)
 
 
-def conditions_of(problem: Problem, sample: Sample) -> dict[str, Any]:
+def record_of(problem: Problem, sample: Sample, seed: int, runs: int) -> dict[str, Any]:
     """What a sample was drawn for, as JSON data: enough to replay its runs, and to recognise the same call."""
-    return {
+    conditions = {
         "targets": [stored_evidence(target) for target in problem.targets],
         "digest": problem.simulator.digest(),
         "params": {name: x for name, x in problem.simulator.parameters.items() if name not in problem.priors},
+        "defaults": dict(problem.simulator.defaults),
         "fixed": problem.fixed,
         "walks": problem.walks,
         "step_days": problem.step_days,
+        "stream_seed": problem.simulator.seed,
         "temperature": sample.temperature,
-        "identity": problem.identity() | {"replicates": str(problem.replicates)},
+        "identity": problem.identity(),
     }
+    cold = sample.at(1.0)
+    likelihood = [cold.log_likelihood, errors.of_log_likelihood(cold)]
+    return problem.description(seed) | {"runs": runs, "conditions": conditions, "log_likelihood": likelihood}
 
 
 def finished(
-    problem: Problem, sample: Sample, shown: Sample, seed: int, runs: int, notes: list[str], **tables: pd.DataFrame
+    problem: Observed,
+    record: Mapping[str, Any],
+    sample: Sample,
+    shown: Sample,
+    notes: list[str],
+    **tables: pd.DataFrame,
 ) -> Posterior:
     """The posterior of a sample. `shown` are some of its draws, with equal weights and with their series."""
-    values = {**problem.fixed, **{name: x[:, None] for name, x in shown.values.items()}}
-    assessment = assess(problem, shown.series, values, problem.replicates, seed)
-    if problem.priors and sample.effective >= 20:
-        notes = _unidentified(list(problem.priors), points_of(problem, sample.values), sample.weight) + notes
-    record = problem.description(seed) | {"runs": runs, "fresh_runs": len(shown) * problem.replicates}
-    tables |= {"targets": assessment.targets, "fitted": assessment.fitted}
-    tables["smoothed"] = trajectories(problem, sample if sample.series else shown, by_date=True)
-    notes = assessment.notes + notes + _at_bounds(problem.walks, tables["smoothed"])
-    record |= {"died_out": assessment.died_out, "notes": notes}
+    found = assess(problem, shown.series, problem.of_draws(shown.values), problem.replicates, record["seed"])
+    if sample.values and sample.effective >= errors.LEAST_GROUPS:
+        notes = _unidentified(sample, record["parameters"]) + notes
+    tables |= {"targets": found.targets, "fitted": found.fitted, "residuals": found.residuals}
+    tables["smoothed"] = trajectories(problem, sample if sample.worlds else shown, by_date=True)
     tables["draws"] = pd.DataFrame({**sample.values, "weight": sample.weight})
-    return Posterior(record | {"conditions": conditions_of(problem, sample)}, tables, sample)
+    notes = (
+        found.notes + notes + _imprecise(sample, record, problem.walks) + _at_bounds(problem.walks, tables["smoothed"])
+    )
+    judged = {"fresh_runs": len(shown.rows), "died_out": found.died_out, "notes": notes}
+    return Posterior({**record, **judged}, tables, sample, problem.targets)
+
+
+def _imprecise(sample: Sample, record: Mapping[str, Any], walks: Mapping[str, Walk]) -> list[str]:
+    """Notes on the estimates that another seed would change by enough to matter."""
+    loose, error = [], record["log_likelihood"][1]
+    for name in (name for name in sample.values if name not in walks):
+        ends, spread = errors.quantiles(sample.values[name], sample.weight, sample.family, BAND)
+        loose += [name] * bool(spread.max() > _NOTABLE_ERROR * np.ptp(ends) or sample.effective < errors.LEAST_GROUPS)
+    notes = [f"Another seed may move the interval of {', '.join(loose)} by over a tenth of its width."] * bool(loose)
+    if sample.temperature == 1 and error > _NOTABLE_LOG_ERROR:
+        notes.append("The log-likelihood is too uncertain to compare close models, and is probably too low.")
+    return notes
 
 
 def _at_bounds(walks: Mapping[str, Walk], smoothed: pd.DataFrame) -> list[str]:
@@ -90,8 +117,8 @@ def _at_bounds(walks: Mapping[str, Walk], smoothed: pd.DataFrame) -> list[str]:
     """
     notes = []
     for name, walk in walks.items():
-        path, scale = smoothed[smoothed["output"] == name], np.log if walk.low >= 0 else np.positive
-        with np.errstate(divide="ignore", invalid="ignore"):
+        path, scale = smoothed[smoothed["output"] == name], walk.scaled
+        with np.errstate(invalid="ignore"):
             width = scale(walk.high) - scale(walk.low)
             for bound in (walk.low, walk.high):
                 near = np.abs(scale(path["median"]) - scale(bound)) < _NEAR_BOUND * (width if width < math.inf else 1)
@@ -103,9 +130,12 @@ def _at_bounds(walks: Mapping[str, Walk], smoothed: pd.DataFrame) -> list[str]:
     return notes
 
 
-def _unidentified(names: list[str], points: np.ndarray, weights: np.ndarray) -> list[str]:
+def _unidentified(sample: Sample, parameters: Mapping[str, Mapping[str, Any]]) -> list[str]:
     """Notes on the parameters that the data say little about, alone or apart from each other."""
-    quantiles = special.ndtr(points)
+    names, weights = [name for name in sample.values if "quantiles" in parameters[name]], sample.weight
+    quantiles = np.reshape(
+        [np.interp(sample.values[x], parameters[x]["quantiles"], LEVELS) for x in names], (-1, len(sample))
+    ).T
     centred = quantiles - weights @ quantiles
     covariance = (weights * centred.T) @ centred
     spread = np.sqrt(np.diag(covariance))

@@ -4,12 +4,13 @@ Time is continuous here: step `t` covers the stretch from `t - 1` to `t`, with i
 need not hold a whole number of steps, and the loss changes smoothly with the start date.
 """
 
+import copy
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from jaxepi.calibration.observation.distributions import MODELS
 from jaxepi.calibration.observation.grouping import Grouped
 from jaxepi.calibration.observation.targets import SETTINGS
 from jaxepi.calibration.priors import START
@@ -49,17 +50,40 @@ class Comparison:
             # A lag in days is shared between the whole steps on either side of it.
             lag = in_steps(np.arange(len(target.lags)), step_days)
             self._lags = np.maximum(1 - np.abs(np.arange(lag[-1] + 2)[:, None] - lag), 0) @ target.lags
-        self.model = None if target.observation is None else MODELS[target.observation]
+        self.model = target.model
+        outputs = filter(None, (target.output, target.denominator))
+        self.read = [column for output in outputs for column in self.columns(output)]
 
         opening = 1 if target.incidence else steps - max(round(_SETTLED_SHARE * steps), 1) + 1
         self._first = self.rows["first"].fillna(opening).to_numpy()
         self._last = self.rows["last"].fillna(steps).to_numpy()
+        self._skipped = 0
         self._settings = {name: _ByRow(self.rows[name].tolist()) for name in SETTINGS if name in self.rows}
-        population = self._settings["population"].numbers if "population" in self._settings else None
-        self._people = target.per or (1.0 if population is None else population)
+        # The mean and the standard deviation of a gamma delay, by group.
+        self._gamma = []
+        if self._settings.pop("delay_sd", None):
+            firsts, _ = self.rows.drop_duplicates("group"), self._settings.pop("delay")
+            self._gamma = [_ByRow(firsts[name].tolist()) for name in ("delay", "delay_sd")]
+        ones = np.ones(len(self.rows))
+        population = self._settings["population"].numbers if "population" in self._settings else ones
+        self._people = target.per * ones if target.per else population
         # Rates are turned into the counts behind them, for the observation models that are distributions of counts.
-        counted = target.per and population is not None and target.observation != "normal"
-        self._count_of_one = population / target.per if counted else 1.0  # type: ignore[operator]
+        self._count_of_one = population / target.per if target.per and self.model and self.model.counts else ones
+
+    def part(self, rows: np.ndarray, skipped: int) -> "Comparison":
+        """The loss of some rows, against series that lack their first `skipped` steps."""
+        part = copy.copy(self)
+        for name in ("observed", "group_of_row", "_first", "_last", "_people", "_count_of_one"):
+            setattr(part, name, getattr(self, name)[rows])
+        part._settings, part._skipped = {name: each.part(rows) for name, each in self._settings.items()}, skipped
+        return part
+
+    def longest_delay(self, values: Values) -> int:
+        """How many steps before its window an observation still depends on."""
+        if not self._gamma:
+            return 0 if self._lags is None else len(self._lags)
+        mean, sd = self._gamma_in_steps(values)
+        return int(np.max(mean + 5 * sd + 14 * sd**2 / mean)) + 2  # which leaves out under a millionth
 
     def columns(self, output: str) -> list[str]:
         """The series that hold an output for the target's groups."""
@@ -77,8 +101,9 @@ class Comparison:
         exposure = defined * (self.stack(series, self.target.denominator) if self.target.denominator else 1.0)
 
         def running(values: np.ndarray) -> np.ndarray:
-            pooled = values.reshape(-1, replicates, *values.shape[1:]).mean(axis=1)
-            return np.pad(pooled.cumsum(axis=-1), ((0, 0), (0, 0), (1, 0)))
+            return _running(
+                values.reshape(-1, replicates, *values.shape[1:]).mean(axis=1) if replicates > 1 else values
+            )
 
         if self._lags is not None:
             # Before step 1 there are no events, and levels are those of step 1.
@@ -91,9 +116,10 @@ class Comparison:
         """Where each observation begins and ends, in steps since the start; each broadcasts like `expected`."""
         delay = self._settings["delay"].resolve(values) if "delay" in self._settings else 0
         if not self.target.dated:
-            return self._first - 1 - delay, self._last - delay
+            return self._first - 1 - self._skipped - delay, self._last - self._skipped - delay
         start = values[START][..., None] + delay
-        return in_steps(self._first - start, self._step_days), in_steps(self._last + 1 - start, self._step_days)
+        begin, end = (in_steps(day - start, self._step_days) - self._skipped for day in (self._first, self._last + 1))
+        return begin, end
 
     def expected(self, curves: Curves, values: Values) -> np.ndarray:
         """(runs, variants, rows) expected values in the units observed; NaN where there is nobody to observe.
@@ -105,6 +131,8 @@ class Comparison:
 
     def _of_epidemic(self, curves: Curves, values: Values) -> np.ndarray:
         begin, end = self.window(values)
+        if self._gamma:
+            curves = self._after_gamma_delay(curves, values)
         if self.target.incidence:
             amount = self._at(curves.total, np.maximum(end, 0)) - self._at(curves.total, np.maximum(begin, 0))
             if not self.target.denominator:
@@ -126,40 +154,61 @@ class Comparison:
         """The same for each row, under an observation model."""
         assert self.model is not None
         scale = self._count_of_one
-        loss = self.model.loss(self.observed * scale, expected * scale, self._shape(values))
+        loss = self.model.loss(self.observed * scale, expected * scale, *self._shape(values))
         return np.where(np.isnan(loss), np.inf, loss)
 
     def least_variance(self, expected: np.ndarray) -> np.ndarray:
         """The Poisson variance of each value, without any overdispersion; 0 unless the values are counts."""
-        return np.maximum(expected, 0) / self._count_of_one * (self.target.observation not in (None, "normal"))
+        return np.maximum(expected, 0) / self._count_of_one * bool(self.model and self.model.counts)
 
-    def variance(self, expected: np.ndarray, values: Values) -> np.ndarray:
-        """The variance that observation adds to each expected value."""
+    def observe(self, rng: np.random.Generator, expected: np.ndarray, values: Values, copies: int = 1) -> np.ndarray:
+        """(runs, copies, rows) values as they might be observed, of (runs, 1, rows) that are expected."""
+        if self.target.observation and not self.model:
+            raise ValueError(
+                f"Target {self.target.name!r} has a log_density of your own, which is not saved. "
+                "Fit it again, with near= this one."
+            )
+        shape = (len(expected), copies, expected.shape[-1])
         if self.model is None:
-            return np.zeros_like(expected)
-        return self.model.variance(expected * self._count_of_one, self._shape(values)) / self._count_of_one**2
+            return np.broadcast_to(expected, shape)
+        mean = np.broadcast_to(np.nan_to_num(expected) * self._count_of_one, shape)
+        return np.where(
+            np.isnan(expected), np.nan, self.model.draw(rng, mean, *self._shape(values)) / self._count_of_one
+        )
 
-    def observe(self, rng: np.random.Generator, expected: np.ndarray, values: Values) -> np.ndarray:
-        """Expected values with the noise of observation."""
-        if self.model is None:
-            return expected
-        drawn = self.model.draw(rng, np.nan_to_num(expected) * self._count_of_one, self._shape(values))
-        return np.where(np.isnan(expected), np.nan, drawn / self._count_of_one)
+    def _gamma_in_steps(self, values: Values) -> list[np.ndarray]:
+        return [each.resolve(values) / (self._step_days if self.target.dated else 1) for each in self._gamma]
+
+    def _after_gamma_delay(self, curves: Curves, values: Values) -> Curves:
+        """(runs, variants, groups, steps + 1) running totals. A delay is shared between the two steps around it."""
+        mean, sd = (x[..., None] for x in self._gamma_in_steps(values))
+        shape, lags = (mean / sd) ** 2, np.arange(min(self.longest_delay(values), curves.total.shape[-1]) + 1)
+        scaled = lags * shape / mean
+        integral = lags * special.gammainc(shape, scaled) - mean * special.gammainc(shape + 1, scaled)
+        shares = np.diff(np.diff(integral), prepend=0)  # of the integral of the distribution function
+
+        def delayed(running: np.ndarray, *, held: bool) -> np.ndarray:
+            return _running(_delayed(np.diff(running)[:, None], shares, held=held))
+
+        levels = self.target.denominator or not self.target.incidence
+        exposure = delayed(curves.exposure, held=True) if levels else curves.exposure
+        return Curves(delayed(curves.total, held=not self.target.incidence), exposure)
 
     def _parts(self, output: str, group: str) -> list[str]:
         return [f"{output}_{level}" for level in self._members[group]] if self.target.by else [output]
 
     def _at(self, running: np.ndarray, time: np.ndarray) -> np.ndarray:
         """Running totals at any time, interpolated linearly between steps and extrapolated beyond the ends."""
-        runs, groups, length = running.shape
+        groups, length = running.shape[-2:]
         step = np.clip(np.floor(time), 0, length - 2).astype(np.intp)
-        index = (np.arange(runs)[:, None, None] * groups + self.group_of_row) * length + step
+        run = np.arange(running.size // (groups * length)).reshape(len(running), -1, 1)
+        index = (run * groups + self.group_of_row) * length + step
         before = running.take(index)
         return before + (time - step) * (running.take(index + 1) - before)
 
-    def _shape(self, values: Values) -> np.ndarray:
-        setting = self.model and self.model.setting
-        return self._settings[setting].resolve(values) if setting else np.ones(())
+    def _shape(self, values: Values) -> list[np.ndarray]:
+        names = self.model.reads if self.model else ()
+        return [self._settings[x].resolve(values) if x in self._settings else values[x][..., None] for x in names]
 
     def _own_loss(self, simulated: np.ndarray) -> float:
         assert self.target.loss is not None
@@ -174,13 +223,19 @@ class Comparison:
         return float(loss)
 
 
-def _delayed(values: np.ndarray, lags: np.ndarray, *, held: bool) -> np.ndarray:
+def _running(values: np.ndarray) -> np.ndarray:
+    totals = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    np.cumsum(values, -1, out=totals[..., 1:])
+    return totals
+
+
+def _delayed(values: np.ndarray, shares: np.ndarray, *, held: bool) -> np.ndarray:
     """Series as they are observed after a delay. Before their start they are 0, or else `held` at their first value."""
-    steps = values.shape[-1]
-    lag = np.arange(steps) - np.arange(steps)[:, None]
-    shares = np.pad(lags, (0, steps))[lag.clip(0)] * (lag >= 0)
-    shares[0] += held * (lags.sum() - shares.sum(0))
-    return values @ shares
+    steps, before = values.shape[-1], values[..., :1] * held
+    change, delayed = values - before, before + np.zeros((*shares.shape[:-1], steps))
+    for lag in range(min(shares.shape[-1], steps)):
+        delayed[..., lag:] += shares[..., lag : lag + 1] * change[..., : steps - lag]
+    return delayed
 
 
 class _ByRow:
@@ -190,6 +245,11 @@ class _ByRow:
         self.numbers = np.array([0.0 if isinstance(entry, str) else entry for entry in entries])
         self._names = list(dict.fromkeys(entry for entry in entries if isinstance(entry, str)))
         self._rows = np.array([[entry == name for entry in entries] for name in self._names], float)
+
+    def part(self, rows: np.ndarray) -> "_ByRow":
+        part = copy.copy(self)
+        part.numbers, part._rows = self.numbers[rows], self._rows[:, rows] if self._names else self._rows
+        return part
 
     def resolve(self, values: Values) -> np.ndarray:
         if not self._names:

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import bands, checks, dates
-from jaxepi.calibration.observation.distributions import MODELS
+from jaxepi.calibration.observation.distributions import MODELS, ObservationModel, OwnDensity
 from jaxepi.calibration.observation.windows import Period, following, with_windows
 
-SETTINGS = ("population", "fraction", "sd", "dispersion", "background", "delay")
+SETTINGS = ("population", "fraction", "sd", "dispersion", "background", "delay", "delay_sd")
 
 Setting = float | str | Mapping[Any, float | str]
 
@@ -24,7 +24,8 @@ class Evidence:
     """A target's arguments, checked. `rows` has one row a value, with its group, its period and its settings.
 
     `lags` has the share of events that is reported after each whole number of days or steps. `bands` has the two
-    bounds of each band of `by`, if the target was given those.
+    bounds of each band of `by`, if the target was given those. `observation` is None for an own loss, and
+    "own" for an own log density, which is `density`. Neither function is stored.
     """
 
     name: str
@@ -40,6 +41,22 @@ class Evidence:
     equilibrium: bool
     lags: np.ndarray | None = None
     bands: tuple[tuple[float, float], ...] | None = None
+    density: OwnDensity | None = None
+
+    @property
+    def model(self) -> ObservationModel | None:
+        return self.density or MODELS.get(self.observation or "")
+
+    @property
+    def parameters(self) -> dict[str, str]:
+        """The parameters that it names, each with what it stands for."""
+        columns = self.rows.columns.intersection(SETTINGS)
+        own = [name for name in (self.density.reads if self.density else ()) if name not in columns]
+        words = {"delay": "mean delay"} if "delay_sd" in columns else {}
+        named = {
+            x: words.get(setting, setting) for setting in columns for x in self.rows[setting] if isinstance(x, str)
+        }
+        return dict.fromkeys(own, "argument of log_density") | named
 
     @property
     def dated(self) -> bool:
@@ -74,12 +91,13 @@ class Target:
             size of a sample. Rates need it to be treated as counts.
         denominator: the output that counts the people at risk, for `per` and `population`.
         fraction: the share of the output that is observed, such as a reporting fraction or a risk of admission.
-        observation: "poisson", "negative_binomial", "binomial" (out of `population`) or "normal". By default it is
-            normal if there is an `sd`, negative binomial if there is a `dispersion`, and otherwise Poisson.
-        sd: the standard deviation of a normal observation, in the units of the values.
+        observation: "poisson", "negative_binomial", "binomial" (out of `population`), "normal" or "lognormal". By
+            default it is normal if there is an `sd`, negative binomial if there is a `dispersion`, and else Poisson.
+        sd: the standard deviation of a normal observation, in the units of the values; or of the log of a log-normal
+            one, whose median is the run's value.
         dispersion: `k` of a negative binomial observation, whose variance is `mean + mean**2 / k`.
-        loss: your own `loss(observed, simulated) -> float`, in place of an observation model. Both arguments have
-            one entry a value, ordered by group and then by time, without the gaps.
+        loss: your own distance, `loss(observed, simulated) -> float`, for a search or for approximate Bayesian
+            computation. Both arguments have one entry a value, ordered by group and then by time, without the gaps.
         tolerance: how far the fit may be from the observed total or mean, as a share of it, and still count as met.
             By default that is 5%, or more where chance alone explains more.
         equilibrium: whether to flag an output that is still drifting where the target ends. By default this is done
@@ -88,9 +106,12 @@ class Target:
         background: what would be observed without the epidemic, in the units of the values. It is added to each.
         delay: how long after an event it is observed: in days for values with dates, and else in steps. Either one
             number, or a distribution: a frozen SciPy one, or the shares observed after 0, 1, 2 and so on.
+        delay_sd: makes the delay a gamma distribution with this standard deviation, whose mean is `delay`.
+        log_density: your own observation model, as `log_density(observed, expected)`, which gives each element's log
+            density. Further arguments, by their names, are settings of the target (such as `sd`) or else parameters.
 
-    `population`, `fraction`, `sd`, `dispersion`, `background` and a plain `delay` may be mappings by group, or columns
-    of the table. Each but the first may be the name of a parameter, which is how it is calibrated.
+    `population`, `fraction`, `sd`, `dispersion`, `background`, a plain `delay` and `delay_sd` may be mappings by group,
+    or columns of the table. Each but the first may be the name of a parameter, which is how it is calibrated.
 
     Examples:
         >>> je.Target("i_num", 0.25, per=1, sd=0.02, at=20)
@@ -122,6 +143,8 @@ class Target:
         name: str | None = None,
         background: Setting | None = None,
         delay: Any = None,
+        delay_sd: Setting | None = None,
+        log_density: Callable[..., np.ndarray] | None = None,
     ) -> None:
         if not isinstance(output, str):
             raise TypeError(f"A target starts with the name of an output, as in Target('i_num', 40), not {output!r}.")
@@ -134,8 +157,9 @@ class Target:
         rows = with_windows(what, _table(what, observed, at, by), at, period, incidence=incidence)
         lags = _lags(what, delay, rows["group"])
         share = None if "fraction" in rows and isinstance(fraction, float) and fraction == 1 else fraction
-        given = (population, share, sd, dispersion, background, delay if lags is None else None)
+        given = (population, share, sd, dispersion, background, delay if lags is None else None, delay_sd)
         rows = _with_settings(what, rows, dict(zip(SETTINGS, given, strict=True)))
+        density = None if log_density is None else OwnDensity(what, log_density, rows["value"].to_numpy())
         self._evidence = Evidence(
             name=name,
             output=output,
@@ -144,12 +168,13 @@ class Target:
             per=per,
             denominator=denominator if per is not None or "population" in rows else None,
             rows=rows,
-            observation=_observation(what, rows, observation, loss, per),
+            observation=_observation(what, rows, observation, loss, density, per),
             loss=loss,
             tolerance=tolerance,
             equilibrium=bool(rows["last"].isna().all() and not incidence if equilibrium is None else equilibrium),
             lags=lags,
             bands=banded,
+            density=density,
         )
 
     def __repr__(self) -> str:
@@ -160,7 +185,7 @@ class Target:
             f"({'incidence' if it.incidence else 'prevalence'})"
             + (f" in {groups} groups by {it.by}" if it.by else "")
             + (f", per {it.per:,g}" if it.per else "")
-            + f", {it.observation or 'own loss'}"
+            + f", {'own log density' if it.density else it.observation or 'own loss'}"
         )
 
 
@@ -241,12 +266,12 @@ def _lags(what: str, delay: Any, groups: pd.Series) -> np.ndarray | None:
 
 
 def stored_evidence(target: Evidence) -> dict[str, Any]:
-    """A target as JSON data, without a loss of the user's own. Its `observation` is then None."""
+    """A target as JSON data, without a loss or a log density of the user's own."""
     rows = (
         target.rows.assign(date=dates.to_days(pd.DatetimeIndex(target.rows["date"]))) if target.dated else target.rows
     )
     banded = target.bands and [[low, high if high < math.inf else None] for low, high in target.bands]
-    return vars(target) | {"rows": rows.to_dict("list"), "loss": None, "bands": banded}
+    return vars(target) | {"rows": rows.to_dict("list"), "loss": None, "density": None, "bands": banded}
 
 
 def restored_evidence(stored: Mapping[str, Any]) -> Evidence:
@@ -320,33 +345,52 @@ def _with_settings(what: str, rows: pd.DataFrame, given: Mapping[str, Any]) -> p
         else:
             continue
         checked = [
-            x if isinstance(x, str) and name != "population" else _positive(what, name, x, name in SETTINGS[-2:])
+            x
+            if isinstance(x, str) and name != "population"
+            else _positive(what, name, x, name in ("background", "delay"))
             for x in entries
         ]
         rows = rows.assign(**{name: pd.Series(checked, dtype=object)})
+    if "delay_sd" in rows and (
+        "delay" not in rows
+        or (rows["delay"] == 0).any()
+        or (rows.groupby("group")[["delay", "delay_sd"]].nunique() > 1).any(axis=None)
+    ):
+        raise ValueError(
+            f"{what}: delay_sd needs delay= the mean, which is above 0, and both must be the same throughout a group."
+        )
     return rows
 
 
-def _observation(what: str, rows: pd.DataFrame, name: str | None, loss: Any, per: float | None) -> str | None:
+def _observation(
+    what: str, rows: pd.DataFrame, name: str | None, loss: object, density: OwnDensity | None, per: float | None
+) -> str | None:
     """The name of the observation model, checked against the settings; None for the user's own loss."""
     shapes = [setting for setting in ("sd", "dispersion") if setting in rows]
-    if loss is not None:
-        if not callable(loss):
-            raise TypeError(f"{what}: loss is a function of (observed, simulated). For {loss!r}, use observation=.")
-        if name is not None or shapes:
-            raise ValueError(f"{what}: your own loss replaces observation, sd and dispersion, so leave those out.")
+    if loss is not None and not callable(loss):
+        raise TypeError(f"{what}: loss is a function of (observed, simulated). For {loss!r}, use observation=.")
+    if sum(each is not None for each in (name, loss, density)) > 1 or (loss and shapes):
+        raise ValueError(
+            f"{what}: your own loss or log_density replaces observation, sd and dispersion, so leave those out."
+        )
+    if loss:
         return None
-    if name is None:
+    if name is None and not density:
         name = "normal" if "sd" in rows else "negative_binomial" if "dispersion" in rows else "poisson"
-    checks.require_known("observation model", name, MODELS)
-    needed = MODELS[name].setting
-    if needed and needed not in rows:
-        raise ValueError(f"{what}: a {name} observation needs {needed}=.")
-    for setting in shapes:
-        if setting != needed:
-            raise ValueError(f"{what}: {setting} has no meaning for a {name} observation.")
-    if name == "normal":
-        return name
+    if not density:
+        checks.require_known("observation model", name, MODELS)
+    model = density or MODELS[str(name)]
+    kind = f"a {name} observation" if name else "its log_density"
+    for setting in (setting for setting in model.reads if setting in SETTINGS and setting not in rows):
+        raise ValueError(f"{what}: {kind} needs {setting}=.")
+    for setting in (setting for setting in shapes if setting not in model.reads):
+        raise ValueError(f"{what}: {setting} has no meaning for {kind}.")
+    if name == "lognormal" and (rows["value"] <= 0).any():
+        raise ValueError(
+            f"{what} has a value that is not above 0, which {kind} cannot give. For counts, use dispersion=."
+        )
+    if not model.counts:
+        return name or "own"
     if per is not None and "population" not in rows:
         raise ValueError(
             f"{what} holds rates, so say how precise they are: give sd=, or population= the number of people observed."

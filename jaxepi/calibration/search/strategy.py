@@ -9,7 +9,7 @@ emulator is fitted to the latest outputs, and the gradient is taken over hundred
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import storage
+from jaxepi.calibration.driver import Identity, Stored
 
 _SCANNED_PER_PARAMETER = 6
 _EMULATED = 100
@@ -31,12 +32,12 @@ _TREND = 12
 """Successive steps are correlated, since they share an emulator, so a trend must last this many generations."""
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Search:
     """The state of a search, from which it can go on. With `d` of the model's parameters free and `p` in all:
 
     Attributes:
-        identity: what is being searched, and how; a checkpoint resumes only the same.
+        identity: that of the call, if this was read from its folder.
         names: the `p` free parameters.
         factor: (d, d) square root of the covariance of the candidates.
         moments: the arrays of the optimiser's state.
@@ -46,7 +47,7 @@ class Search:
         expected: (latest candidates, rows) their expected values of the targets.
     """
 
-    identity: dict[str, Any]
+    identity: Identity
     names: list[str]
     factor: np.ndarray
     moments: list[np.ndarray]
@@ -56,10 +57,10 @@ class Search:
     expected: np.ndarray
 
     @classmethod
-    def begin(cls, identity: dict[str, Any], names: list[str], size: int, candidates: int) -> "Search":
+    def begin(cls, names: list[str], size: int, candidates: int) -> "Search":
         """A search of the first `size` parameters that has tried nothing."""
         empty = np.empty((0, size)), np.empty((0, candidates, len(names))), np.empty((0, candidates))
-        return cls(identity, names, np.eye(size), [], *empty, np.empty(0))
+        return cls({}, names, np.eye(size), [], *empty, np.empty(0))
 
     @property
     def generations(self) -> int:
@@ -92,8 +93,8 @@ class Search:
         objective: Callable[[np.ndarray, np.ndarray], np.ndarray],
         optimiser: Any,
         seed: int,
-    ) -> None:
-        """Take in a generation. Of the scan, only the best points are kept.
+    ) -> "Search":
+        """The search after a generation. Of the scan, only the best points are kept.
 
         Args:
             asked: what `ask` gave.
@@ -132,10 +133,9 @@ class Search:
                 widening = (vectors * np.maximum(values, 0)) @ vectors.T
                 rate = min(0.5, 0.3 * len(losses) / (size + 2) ** 1.5)
                 factor = _reshape(self.factor, widening + rate * _growth(*by_runs))
-        # In one call, so that Ctrl-C cannot leave half a generation to be written to the checkpoint.
         centres = np.vstack([self.centres, centre])
-        vars(self).update(
-            factor=factor, moments=moments, centres=centres, positions=tried, losses=all_losses, expected=recent
+        return replace(
+            self, factor=factor, moments=moments, centres=centres, positions=tried, losses=all_losses, expected=recent
         )
 
     def estimate(self) -> np.ndarray:
@@ -162,6 +162,10 @@ class Search:
 
     def save(self, path: storage.PathLike) -> None:
         """Write a checkpoint, in place of the last."""
+        storage.write_folder(path, "search", *self.stored(), overwrite=True)
+
+    def stored(self) -> Stored:
+        """Its manifest and tables."""
         generations, candidates = self.losses.shape
         tried = pd.DataFrame(self.positions.reshape(-1, len(self.names)), columns=self.names)
         tables = {
@@ -172,7 +176,7 @@ class Search:
             "centres": pd.DataFrame(self.centres, columns=self.names[: len(self.factor)]),
         }
         manifest = {"identity": self.identity, "parameters": self.names, "factor": self.factor, "moments": self.moments}
-        storage.write_folder(path, "search", manifest, tables, overwrite=True)
+        return manifest, tables
 
     @classmethod
     def restored(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> "Search":
@@ -187,7 +191,7 @@ class Search:
     def __repr__(self) -> str:
         return (
             f"A search for {', '.join(self.names)} after {self.generations} generations. "
-            "To go on with it, give its folder to calibrate as checkpoint=."
+            "To go on with it, give its folder to calibrate as out=."
         )
 
     def _antithetic(self, rng: np.random.Generator, count: int) -> np.ndarray:
