@@ -15,8 +15,8 @@ from jaxepi.arrays.devices import barrier, for_accelerator
 from jaxepi.arrays.indexing import joined, put, take
 
 # `grouped` splits each float into two fixed-point integers of this many bits. An int32 can then hold the sum of 2**18
-# (about 260,000) values.
-_FIXED_BITS = 13
+# (about 260,000) values. Longer sums may wrap round. Sums without the lowest bits show how often, up to 2**25 values.
+_FIXED_BITS, _DROPPED_BITS = 13, 7
 
 
 def _rows(values: jax.Array, fill: float) -> jax.Array:
@@ -91,12 +91,15 @@ def grouped(
     finite = jnp.isfinite(each)
     exponent = put(zeros - 100, at, jnp.frexp(each)[1], chosen & finite & (each != 0), "max")
     scaled = jnp.ldexp(jnp.where(finite, each, 0), _FIXED_BITS - take(exponent, at))
-    parts = jnp.round(scaled), jnp.round((scaled - jnp.round(scaled)) * 2**_FIXED_BITS), jnp.where(finite, 0, each)
-    high, low, infinite = put((zeros, zeros, zeros.astype(jnp.float32)), at, parts, chosen, "add")
-    return (
-        jnp.ldexp(high.astype(jnp.float32) + low.astype(jnp.float32) / 2**_FIXED_BITS, exponent - _FIXED_BITS)
-        + infinite
-    )
+    parts = [jnp.round(scaled), jnp.round((scaled - jnp.round(scaled)) * 2**_FIXED_BITS)]
+    if len(each) >= 2 ** (31 - _FIXED_BITS):
+        parts += [jnp.round(part / 2**_DROPPED_BITS) for part in parts]
+    empty = (*[zeros] * len(parts), zeros.astype(jnp.float32))
+    *summed, infinite = put(empty, at, (*parts, jnp.where(finite, 0, each)), chosen, "add")
+    exact = [x.astype(jnp.float32) for x in summed[:2]]
+    for part, rough in enumerate(summed[2:]):
+        exact[part] += 2.0**32 * jnp.round((rough.astype(jnp.float32) * 2**_DROPPED_BITS - exact[part]) / 2.0**32)
+    return jnp.ldexp(exact[0] + exact[1] / 2**_FIXED_BITS, exponent - _FIXED_BITS) + infinite
 
 
 @jax.jit
