@@ -94,11 +94,15 @@ class Conditioned:
         final = {name: path[:, 0] for name, path in lineage.at(np.array([last])).paths.items()}
         return replace(given, lineage=lineage, draws={**given.draws, **final})
 
-    def forecast(self, periods: int, replicates: int, seed: int, levels: Sequence[float] | None) -> pd.DataFrame:
+    def forecast(
+        self, periods: int, replicates: int, seed: int, levels: Sequence[float] | None, fraction: float | None
+    ) -> pd.DataFrame:
         """See `Posterior.forecast`."""
-        targets = [later for target in self.targets if (later := next_periods(target, periods))]
+        targets = [later for target in self.targets if (later := next_periods(target, periods, fraction))]
         if not targets:
             raise ValueError("A forecast carries on a series, and every target here has one time or none.")
+        if fraction is not None and len(targets) > 1:
+            raise ValueError("fraction= is for a fit to one series, since each has its own. Leave it out.")
         self.require_unedited()
         rng, tables = np.random.default_rng([seed, 2]), []
         problem = self.observed([*targets, *self.targets], self._steps_for(targets), replicates)

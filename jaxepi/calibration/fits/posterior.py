@@ -89,19 +89,23 @@ class Posterior(Fit):
         replicates: int = 1000,
         seed: int = 0,
         quantiles: Sequence[float] | None = None,
+        fraction: float | None = None,
     ) -> pd.DataFrame:
         """What would be observed next of each target that is a series.
 
         Args:
             model: the one that was fitted.
-            periods: how many more values, such as weeks. They have the settings of the last.
+            periods: how many more values, such as weeks. They have the settings of the last, but not the lower
+                `fraction` or `dispersion`, or the higher `sd`, of last values that are still incomplete.
             replicates: how many of the runs to carry on.
             seed: the seed.
             quantiles: levels between 0 and 1, to give in place of the runs.
+            fraction: the share of the output that will be observed, in place of the target's.
 
         Returns:
             By `target`, `group`, `date` or `time`, and `sim`: the run's `expected` value, and a `value` with the noise
             of observation. With `quantiles`, by `quantile`: its `value`, and the Monte Carlo standard `error` of that.
+            `Forecast` takes either, for scores, a plot and a hub's files.
         """
         periods, replicates = (
             checks.whole_number("periods", periods, 1),
@@ -110,7 +114,9 @@ class Posterior(Fit):
         levels = None if quantiles is None else np.atleast_1d(quantiles).tolist()
         if levels is not None and not (levels and all(isinstance(x, float) and 0 < x < 1 for x in levels)):
             raise ValueError(f"quantiles are levels between 0 and 1, such as [0.05, 0.5, 0.95], not {quantiles!r}.")
-        return conditioned_by(self, model).forecast(periods, replicates, checks.whole_number("seed", seed), levels)
+        return conditioned_by(self, model).forecast(
+            periods, replicates, checks.whole_number("seed", seed), levels, fraction
+        )
 
     @machine.own_settings()
     def check(
