@@ -40,6 +40,6 @@ nav:
   - Home: index.md
   - Start: [first-model.md, gallery.md, epimodel.md]
   - Build: [processes.md, networks.md, ties.md, data.md]
-  - Run: [scenarios.md, calibration.md, large-runs.md, compiling.md, command-line.md]
+  - Run: [scenarios.md, calibration.md, forecasts.md, large-runs.md, compiling.md, command-line.md]
   - Trust: [methods.md, fitting.md, validation.md, performance.md]
   - Reference: [api.md, formats.md, architecture.md]

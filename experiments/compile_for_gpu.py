@@ -28,7 +28,7 @@ from jaxepi.compiling.loop import Loop
 from jaxepi.compiling.program import INIT, STEP
 from jaxepi.compiling.wiring import Wiring
 from jaxepi.engine.request import Request
-from jaxepi.reports import forecast_model
+from jaxepi.reports import forecast_rsv
 from jaxepi.runs import worlds
 from jaxepi.runs.runner import Runner
 
@@ -60,7 +60,7 @@ MODELS = {
     "si_vital": (je.models.si_vital, 4096),
     "hiv_sti": (lambda: hiv_sti.build(10_000), 256),
     "clustered": (clustered, 1024),
-    "filter": (lambda: forecast_model.model(10_000).replace(start_date="2025-08-31", step_days=3.5), 1024),
+    "filter": (lambda: forecast_rsv.model(10_000).replace(start_date="2025-08-31", step_days=3.5), 1024),
 }
 
 

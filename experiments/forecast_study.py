@@ -1,40 +1,35 @@
-"""Forecast a season of RSV admissions, week by week, as `jaxepi forecast rsv` does, and write the hub's table.
+"""Forecast a season of admissions, week by week, as `jaxepi forecast` does, and score it.
 
-    python experiments/forecast_study.py time-series.parquet --out forecast.csv
+    python experiments/forecast_study.py flu time-series.parquet --out model-output
 
-The file is the target data of CDC's RSV Forecast Hub (CDCgov/rsv-forecast-hub). By default every location in it is
-forecast, on the hub's 28 reference dates of 2025-26. Coverage is printed against the file's latest release.
+The file is the target data of CDC's FluSight (cdcepi/FluSight-forecast-hub) or RSV Forecast Hub
+(CDCgov/rsv-forecast-hub). By default every location in it is forecast, on the 28 Saturdays from late November of the
+season on which the method was developed. FluSight had no round on 2025-01-25.
 """
 
 import argparse
-import time
 
 import pandas as pd
 
-from jaxepi.reports import forecast_rsv
+import jaxepi as je
+from jaxepi.reports import forecast_flu, forecast_hub, forecast_rsv
+
+DISEASES = {"flu": (forecast_flu, "2024-11-23"), "rsv": (forecast_rsv, "2025-11-22")}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("disease", choices=DISEASES)
     parser.add_argument("data")
-    parser.add_argument("--out", default="forecast.csv")
+    parser.add_argument("--out", default="model-output")
     parser.add_argument("--location", action="append")
+    parser.add_argument("--first", help="the first reference date")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    series, tables = pd.read_parquet(arguments.data), []
-    dates = pd.date_range("2025-11-22", periods=28, freq="7D")
-    for location in arguments.location or sorted(series["location"].unique()):
-        start = time.perf_counter()
-        tables.append(forecast_rsv.forecasts(arguments.data, location, dates, seed=arguments.seed))
-        print(f"{location}: {time.perf_counter() - start:.0f} s", flush=True)
-    table = pd.concat(tables)
-    table.to_csv(arguments.out, index=False)
-
-    latest = series[series["as_of"] == series["as_of"].max()].astype({"target_end_date": "datetime64[us]"})
-    table = table.merge(latest, on=["location", "target", "target_end_date"])
-    above = (
-        (table["observation"] - table["value"])
-        .groupby([table[x] for x in ("output_type_id", "location", "reference_date", "horizon")])
-        .first()
-    )
-    covered = {f"{1 - 2 * low:.0%}": (above[low] >= 0) & (above[1 - low] <= 0) for low in (0.25, 0.025)}
-    print(pd.DataFrame(covered).groupby("location").mean().round(2))
+    disease, first = DISEASES[arguments.disease]
+    releases = je.readers.releases(arguments.data, location=arguments.location, target=disease.TARGET)
+    dates = pd.date_range(arguments.first or first, periods=28, freq="7D")
+    if arguments.disease == "flu":
+        dates = dates.drop("2025-01-25", errors="ignore")
+    forecast = je.backtest(forecast_hub.Forecaster(disease, seed=arguments.seed), releases, dates)
+    forecast.to_hub(arguments.out, f"jaxepi-{arguments.disease}", overwrite=True)
+    print(forecast.score("location").round(2), forecast.score("horizon").round(2), forecast.score().round(2), sep="\n")

@@ -12,6 +12,9 @@ from jaxepi.calibration.observation.targets import Target
 from jaxepi.calibration.priors import Wander
 from jaxepi.engine.model import Model
 from jaxepi.engine.parameters import Parameter, probability
+from jaxepi.forecasting.backtest import backtest
+from jaxepi.forecasting.forecast import Forecast
+from jaxepi.forecasting.releases import nowcast
 from jaxepi.loading import load
 from jaxepi.network.diagnostics.diagnose import Diagnostics
 from jaxepi.network.fitting.contact_matrix import contact_matrix_layer
@@ -50,6 +53,7 @@ __all__ = [
     "CostEffectiveness",
     "Diagnostics",
     "FittedLayer",
+    "Forecast",
     "Layer",
     "Model",
     "Parameter",
@@ -66,6 +70,7 @@ __all__ = [
     "Wander",
     "ageing",
     "arrivals",
+    "backtest",
     "calibrate",
     "check_priors",
     "compare_posteriors",
@@ -83,6 +88,7 @@ __all__ = [
     "load",
     "mean",
     "network_statistics",
+    "nowcast",
     "pair_term",
     "particle_filter",
     "pool_posteriors",

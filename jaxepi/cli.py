@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxepi import checks, messages
+from jaxepi.forecasting.forecast import checked_model
 from jaxepi.reports.folders import output_folder
 from jaxepi.version import __version__
 
@@ -113,15 +114,17 @@ def _calibrate_school(arguments: argparse.Namespace) -> None:
         calibration_school.run(out=out, **_search_options(arguments))
 
 
-def _forecast_rsv(arguments: argparse.Namespace) -> None:
+def _forecast(arguments: argparse.Namespace) -> None:
     if not arguments.data.is_file():
-        raise ValueError(f"There is no file {str(arguments.data)!r}. --data takes the hub's time-series file.")
-    with output_folder(arguments.out, "forecast-rsv", overwrite=arguments.overwrite) as out:
+        raise ValueError(f"There is no file {str(arguments.data)!r}. --data takes the hub's file of target data.")
+    name = checked_model(arguments.name or f"jaxepi-{arguments.disease}")
+    with output_folder(arguments.out, f"forecast-{arguments.disease}", overwrite=arguments.overwrite) as out:
         _prepare()
-        from jaxepi.reports import forecast_rsv
+        from jaxepi.reports import forecast_flu, forecast_hub, forecast_rsv
 
-        task = {"data": arguments.data, "location": arguments.location, "dates": arguments.reference_date}
-        forecast_rsv.run(out=out, seed=arguments.seed, **task)
+        task = {"data": arguments.data, "locations": arguments.location, "dates": arguments.reference_date}
+        disease = forecast_flu if arguments.disease == "flu" else forecast_rsv
+        forecast_hub.run(disease, name=name, out=out, seed=arguments.seed, **task)
 
 
 def _search_options(arguments: argparse.Namespace) -> dict[str, int]:
@@ -171,15 +174,13 @@ def _parser() -> argparse.ArgumentParser:
     for fit in (rsv, school):
         fit.add_argument("--budget", type=_whole(1), metavar="N", help="the most runs to make")
 
-    about = "Forecast from surveillance data."
-    diseases = commands.add_parser("forecast", help=about, description=about).add_subparsers(
-        required=True, metavar="WHAT"
-    )
-    hub = _command(diseases, "rsv", _forecast_rsv, "Forecast weekly RSV admissions, for CDC's RSV Forecast Hub.")
-    hub.add_argument("--data", type=Path, required=True, metavar="FILE", help="the hub's time-series file")
-    hub.add_argument("--location", required=True, help="such as 06 or US")
+    hub = _command(commands, "forecast", _forecast, "Forecast weekly admissions, for CDC's forecasting hubs.")
+    hub.add_argument("disease", choices=("flu", "rsv"), help="for FluSight, or for the RSV Forecast Hub")
+    hub.add_argument("--data", type=Path, required=True, metavar="FILE", help="the hub's target data")
+    hub.add_argument("--location", action="append", required=True, help="such as 06 or US; may be repeated")
     dated: dict[str, Any] = {"type": _date, "action": "append", "required": True, "metavar": "DATE"}
     hub.add_argument("--reference-date", help="the Saturday that ends horizon 0; may be repeated", **dated)
+    hub.add_argument("--name", metavar="TEAM-MODEL", help="in the hub's file names (default: jaxepi-flu or jaxepi-rsv)")
 
     for each in (run, study, rsv, school, hub):
         each.add_argument("--seed", type=_whole(0), default=0, metavar="N", help="the random seed (default: 0)")

@@ -15,6 +15,7 @@ SECTIONS = {
     "Runs and results": "simulate sweep Results CostEffectiveness Tree Checkpoint load",
     "Calibration": "Target calibrate Calibration posterior particle_filter Wander Posterior check_priors Check "
     "pool_posteriors compare_posteriors",
+    "Forecasts": "nowcast backtest Forecast",
     "Readers": " ".join(f"readers.{name}" for name in je.readers.__all__),
 }
 # Users get these from functions, and do not construct them.

@@ -30,7 +30,7 @@ ORDER = [
         "arrays",
     ),
     *("compiling", "population", "synthetic", "network", "processes", "engine", "runs", "results", "calibration"),
-    *("simulation", "loading", "api", "models", "__init__", "reports", "cli", "__main__"),
+    *("forecasting", "simulation", "loading", "api", "models", "__init__", "reports", "cli", "__main__"),
 ]
 NETWORK_ORDER = [
     "law",

@@ -2,6 +2,7 @@
 
 from jaxepi.readers.contacts import contact_matrix, timed_contacts
 from jaxepi.readers.demography import age_distribution, life_table
+from jaxepi.readers.revisions import releases
 from jaxepi.readers.settings import parameters, scenarios
 from jaxepi.readers.surveillance import hubverse, ilinet, rsvnet
 from jaxepi.readers.timeseries import series
@@ -13,6 +14,7 @@ __all__ = [
     "ilinet",
     "life_table",
     "parameters",
+    "releases",
     "rsvnet",
     "scenarios",
     "series",

@@ -1,0 +1,1 @@
+"""Forecasts of any model: nowcasts, quantiles, files for hubs, scores and backtests."""
