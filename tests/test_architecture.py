@@ -34,6 +34,7 @@ ORDER = [
 ]
 NETWORK_ORDER = [
     "law",
+    "index",
     "layer",
     "edges",
     "features",

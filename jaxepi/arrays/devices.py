@@ -4,6 +4,7 @@ from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import lax
 
 T = TypeVar("T")
@@ -13,6 +14,9 @@ TURNS = "turns"
 
 MOST_TURNS = 16
 """Above this multiplier, fixed-length loops become while loops again."""
+
+# LLVM unrolls a loop over an axis this short, and then vectorises it badly. So a batch of such arrays is made flat.
+_MOST_UNROLLED = 32
 
 # Holds (whether for an accelerator, multiplier of turns). It is part of the key of `jit`'s cache, so each value gets
 # its own trace.
@@ -44,9 +48,24 @@ def turns_allowed() -> int:
     return _tracing_for.value[1]
 
 
-def barrier(values: T) -> T:
+def barrier(values: T, *, summed: bool = False) -> T:
     """An optimization barrier on a CPU, and the identity on an accelerator.
 
-    It stops fusion, which would make XLA recompute `values` for each consumer, or fail to vectorise.
+    It stops fusion, which would make XLA recompute `values` for each consumer, or fail to vectorise. Values that
+    have just been `summed` along an axis keep their shape, which that sum needs.
     """
-    return values if for_accelerator() else lax.optimization_barrier(values)
+    return values if for_accelerator() else jax.tree.map(lax.optimization_barrier if summed else _barrier, values)
+
+
+def _barrier(array: Any) -> jax.Array:
+    short = np.ndim(array) and 1 < array.shape[-1] <= _MOST_UNROLLED
+    return _flat_barrier(array) if short else lax.optimization_barrier(array)
+
+
+@jax.custom_batching.custom_vmap
+def _flattened(array: jax.Array) -> jax.Array:
+    return lax.optimization_barrier(array.ravel()).reshape(array.shape)
+
+
+_flattened.def_vmap(lambda width, batched, array: (_flattened(array), True))
+_flat_barrier = jax.jit(_flattened)

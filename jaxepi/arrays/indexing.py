@@ -21,7 +21,6 @@ _GATHER = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), 
 _SCATTER = lax.ScatterDimensionNumbers((1,), (), (0,))
 
 _PIVOTS = 32
-_MOST_UNROLLED = 3
 _MOST_COMPARED = 6
 _MOST_PAIRS_COMPARED = 2**12
 
@@ -86,17 +85,12 @@ def search(ascending: jax.Array, value: jax.Array) -> jax.Array:
     pivots = barrier(pivots) if span > 1 else pivots
     found = span * (pivots <= value[None]).sum(0, dtype=jnp.int32)
 
-    def bisect(turn: Any, found: jax.Array) -> jax.Array:
-        found = barrier(found)
-        probe = jnp.minimum(found + (2 ** (turns - 1) >> turn), len(ascending) - 1)
-        return lax.select(take(ascending, probe) <= value, probe, found)
-
-    # A loop has fewer kernels to compile, but a few unrolled iterations are quicker to run.
-    if (turns := (span - 1).bit_length()) > _MOST_UNROLLED and not for_accelerator():
-        return lax.fori_loop(0, turns, bisect, found)
-    for turn in range(turns):
-        found = bisect(turn, found)
-    return barrier(found)
+    # Behind a barrier, the stride is an argument. Every turn is then the same kernel, which is compiled once.
+    for turn in reversed(range((span - 1).bit_length())):
+        found = barrier(found, summed=True)
+        probe = jnp.minimum(found + barrier(np.int32(2**turn)), len(ascending) - 1)
+        found = lax.select(take(ascending, probe) <= value, probe, found)
+    return barrier(found, summed=span == 1)
 
 
 def _in_batch(rows: int, length: int, index: jax.Array, batched: bool) -> tuple[jax.Array, np.ndarray]:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from jaxepi.arrays import devices
@@ -47,6 +48,19 @@ def while_usual(condition: Callable[[T], jax.Array], body: Callable[[T], T], sta
     return state
 
 
+def only_if(condition: jax.Array, body: Callable[[T], T], state: T) -> T:
+    """`body(state)`, which a CPU skips if a condition fails for every replicate."""
+    if devices.for_accelerator():
+        return body(state)
+    # Unlike a branch, a loop that turns at most once updates its state in place.
+    return while_any(lambda carry: carry[0], lambda carry: (jnp.bool_(False), body(carry[1])), (condition, state))[1]
+
+
 def block_for(expected: float) -> int:
     """The block size for a loop over about `expected` elements, which balances padding against iterations."""
     return min(max(32, 2 ** (int(expected).bit_length() - 2)), 4096)
+
+
+def block_for_few(length: int) -> int:
+    """The block size for a loop over the people of an outbreak, who may be any small share of `length`."""
+    return max(block_for(length / 64), 64)

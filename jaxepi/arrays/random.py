@@ -18,6 +18,7 @@ from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.loops import while_any
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_MULTIPLIERS = (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D, 0x27D4EB2F)
 _PARITY = np.uint32(0x1BD11BDA)
 
 
@@ -112,12 +113,35 @@ def below(bits: jax.Array, limit: Any) -> jax.Array:
     return lax.mulhi(*jnp.broadcast_arrays(bits, _word(limit))).astype(jnp.int32)
 
 
+def leading_bytes(stream: Stream, draws: int, second: Any = 0) -> jax.Array:
+    """The leading byte of each of the first `draws` words of `completed`, with shape (draws, *second.shape).
+
+    That settles most draws of a rare event, and four bytes cost one word.
+    """
+    axes = (1,) * np.ndim(second)
+    words = barrier(stream.named("leading").bits(lax.iota(jnp.int32, -(-draws // 4)).reshape(-1, *axes), second))
+    shifted = words[:, None] >> 8 * np.arange(4, dtype=np.uint32).reshape(4, *axes)
+    return shifted.astype(jnp.uint8).reshape(-1, *np.shape(second))[:draws]
+
+
+def may_happen(leading: jax.Array, probability: Any) -> jax.Array:
+    """Whether a draw with this leading byte can be below a probability."""
+    return leading <= jnp.clip(probability * 256, 0, 255).astype(jnp.uint8)
+
+
+def completed(stream: Stream, draw: jax.Array, second: Any = 0) -> jax.Array:
+    """A uint32 word for each numbered draw, whose leading byte can be had apart."""
+    leading = stream.named("leading").bits(draw >> 2, second) >> (8 * _word(draw & 3))
+    return leading << 24 | stream.bits(draw, second) >> 8
+
+
 def shuffled(stream: Stream, index: jax.Array) -> jax.Array:
-    """Uint32 ranks that differ wherever the indices do: a keyed permutation, as a four-round Feistel network."""
-    left, right = _word(index) >> 16, _word(index) & 0xFFFF
-    for turn in range(4):
-        left, right = right, left ^ (stream.bits(right, turn) >> 16)
-    return left << 16 | right
+    """Uint32 ranks that differ wherever the indices do: a permutation, in four rounds with a key of 32 bits each."""
+    keys, mixed = barrier(stream.bits(np.arange(len(_MULTIPLIERS)))), _word(index)
+    for turn, multiplier in enumerate(_MULTIPLIERS):
+        mixed = (mixed + keys[turn]) * np.uint32(multiplier)
+        mixed ^= mixed >> (16 - turn % 2)
+    return mixed
 
 
 def permuted(stream: Stream, index: jax.Array, size: jax.Array) -> jax.Array:
@@ -145,6 +169,6 @@ def permuted(stream: Stream, index: jax.Array, size: jax.Array) -> jax.Array:
 
 
 def scrambled(stream: Stream, index: jax.Array) -> jax.Array:
-    """Like `shuffled`, at a tenth of the cost, for an order that has to vary but need not be uniform."""
+    """Like `shuffled`, at half the cost, for an order that has to vary but need not be uniform."""
     mixed = (_word(index) + stream.k0) * np.uint32(0x9E3779B1)
     return (mixed ^ (mixed >> 15) ^ stream.k1) * np.uint32(0x85EBCA77)

@@ -5,16 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxepi.arrays import random, sums
+from jaxepi.arrays import random, sparse, sums
 from jaxepi.arrays.devices import barrier, for_accelerator
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota, whole
-from jaxepi.arrays.loops import anywhere, while_any, while_usual
+from jaxepi.arrays.loops import only_if, while_any, while_usual
 from jaxepi.arrays.random import Stream
 
 _BLOCK = 16
+_LAST = np.uint32(2**32 - 1)
 _TICK = 2.0**-18
 _POISSON_PIECE, _BINOMIAL_PIECE = 32.0, 64.0
 _TERMS = 12
@@ -45,17 +47,37 @@ def poisson(stream: Stream, mean: Any, faults: Faults) -> jax.Array:
 
 def subset(stream: Stream, among: jax.Array, count: Any) -> jax.Array:
     """A uniformly drawn mask of `count` of the slots in `among`; or of them all, if they are fewer."""
-    rank = random.shuffled(stream, iota(len(among)))
+    size, count = sums.count(among), jnp.asarray(count, jnp.int32)
+    needed = (count > 0) & (count < size)
 
-    # Bisection for the highest limit with at most `count` ranks below it costs a seventh of a sort.
-    def refine(bit: jax.Array, limit: jax.Array) -> jax.Array:
-        higher = limit | (jnp.uint32(2**31) >> bit.astype(jnp.uint32))
-        return jnp.where(sums.count(among & (rank < higher)) <= count, higher, limit)
+    # Everybody has a rank of their own, so some limit has exactly `count` ranks below it. It lies from `low` to `high`,
+    # and those ends have `below` and about `above` ranks below them.
+    def drawn(chosen: jax.Array) -> jax.Array:
+        rank, wanted = (
+            barrier(jnp.where(among, random.shuffled(stream, iota(len(among))), _LAST)),
+            count.astype(jnp.uint32),
+        )
 
-    limit = lax.fori_loop(
-        0, 32 if for_accelerator() else jnp.where(anywhere(jnp.asarray(count) > 0), 32, 0), refine, jnp.uint32(0)
-    )
-    return among & ((rank < limit) | (sums.count(among) <= count))
+        def narrowed(ends: jax.Array) -> jax.Array:
+            low, high, below, above = ends
+            half = (high - low) >> 1
+            # Ranks are uniform, so interpolation takes a few turns. An accelerator bisects, in a fixed number.
+            ahead = half.astype(jnp.float32) * ((wanted - below + 0.5) / (above - below + 1))
+            ahead = half if for_accelerator() else 2 * jnp.minimum(whole(ahead).astype(jnp.uint32), half)
+            limit = jnp.minimum(low + ahead, high - 1) + 1
+            found = sums.count(rank < limit).astype(jnp.uint32)
+            fits, place = found <= wanted, iota(4)
+            return jnp.where((place % 2 == 0) == fits, jnp.where(place < 2, limit - ~fits, found), ends)
+
+        ends = np.array([0, _LAST, 0, 0], np.uint32) + (iota(4) == 3) * size.astype(jnp.uint32)
+        if for_accelerator():
+            ends = lax.fori_loop(0, 32, lambda _, ends: narrowed(ends), ends)
+        else:
+            ends = while_any(lambda ends: needed & (ends[2] < wanted), narrowed, ends)
+        return jnp.where(needed, rank < ends[0], chosen)
+
+    chosen = among & (count > 0)
+    return only_if(needed, drawn, chosen) if sparse.pays(len(among)) else drawn(chosen)
 
 
 def poissons(bits: Callable[[jax.Array], jax.Array], mean: jax.Array) -> jax.Array:

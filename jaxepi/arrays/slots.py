@@ -1,7 +1,6 @@
-"""Finding and grouping the slots that a mask selects, at a fraction of the cost of `nonzero` or a sort."""
+"""Finding and grouping the slots of a mask in order, at a fraction of the cost of `nonzero` or a sort."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,12 @@ from jax import lax
 from jaxepi.arrays import sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.indexing import iota, put, search, take
-from jaxepi.arrays.loops import while_any
-
-T = TypeVar("T")
 
 WORD = 32
 """Masks are packed into words of this many bits."""
+
+EACH_BYTE = np.uint32(0x01010101)
+"""Multiplying a word by this gives the cumulative sums of its bytes."""
 
 _MOST_GROUPS_BY_COUNTING = 128
 
@@ -40,26 +39,14 @@ class Selection(NamedTuple):
 
 def select(mask: jax.Array) -> Selection:
     """The `Selection` of a boolean vector's true elements."""
-    return indexed(packed(mask))
+    return _indexed(_packed(mask))
 
 
 @jax.jit
-def packed(mask: jax.Array) -> jax.Array:
-    """A boolean vector, packed into uint32 words."""
+def _packed(mask: jax.Array) -> jax.Array:
     mask = jnp.pad(mask, (0, -len(mask) % WORD))
     bits = mask.reshape(-1, WORD).astype(jnp.uint32) << np.arange(WORD, dtype=np.uint32)[None]
     return bits.sum(1, dtype=jnp.uint32)
-
-
-def for_each(chosen: Selection, block: int, body: Callable[[T, jax.Array, jax.Array], T], state: T) -> T:
-    """Call `body(state, slots, valid)` on the selected slots, `block` at a time and in order."""
-
-    def turn(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-        done, state = carry
-        rank = done + iota(block)
-        return done + block, body(state, chosen.nth(rank), rank < chosen.size)
-
-    return while_any(lambda carry: carry[0] < chosen.size, turn, (jnp.int32(0), state))[1]
 
 
 def padded(values: Any, capacity: int, fill: Any = None) -> Any:
@@ -91,7 +78,7 @@ def group(label: jax.Array, included: jax.Array, groups: int) -> Grouping:
         place = rows.ranks(len(label))
     else:
         at, bit = label * width + (slot >> 5), jnp.uint32(1) << (slot & (WORD - 1)).astype(jnp.uint32)
-        rows = indexed(put(jnp.zeros(groups * width, jnp.uint32), at, bit, included, "add"))
+        rows = _indexed(put(jnp.zeros(groups * width, jnp.uint32), at, bit, included, "add"))
         before, word = barrier((take(rows.before, at), take(rows.words, at)))
         place = before + _popcount(word & (bit - 1))
     members = put(jnp.zeros_like(slot), place, slot, included)
@@ -104,17 +91,30 @@ def _popcount(words: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def indexed(words: jax.Array) -> Selection:
-    """The `Selection` of a mask that is already packed."""
+def _indexed(words: jax.Array) -> Selection:
     return Selection(words, *sums.preceding(_popcount(words)))
 
 
 @jax.jit
 def _nth(chosen: Selection, rank: jax.Array) -> jax.Array:
     index = search(chosen.before, rank)
-    word, rank = take(chosen.words, index), rank - take(chosen.before, index)
-    bit = jnp.zeros(rank.shape, jnp.uint32)
-    for half in (16, 8, 4, 2, 1):
-        probe = bit + np.uint32(half)
-        bit = lax.select(_popcount(word & ((np.uint32(1) << probe) - np.uint32(1))) <= rank, probe, bit)
-    return barrier(index * WORD + bit.astype(jnp.int32))
+    return barrier(index * WORD + nth_bit(take(chosen.words, index), rank - take(chosen.before, index)))
+
+
+def nth_bit(word: jax.Array, rank: jax.Array) -> jax.Array:
+    """The int32 position in each word of its set bit of some rank."""
+    # The set bits are counted in each pair of bits, each half of a byte and each byte, all within the word.
+    pairs = word - ((word >> 1) & 0x55555555)
+    halves = (pairs & 0x33333333) + ((pairs >> 2) & 0x33333333)
+    byte, rank = byte_holding(((halves + (halves >> 4)) & 0x0F0F0F0F) * EACH_BYTE, rank.astype(jnp.uint32))
+    bit = byte << 3
+    for counts, width in ((halves, 4), (pairs, 2), (word, 1)):
+        lower = (counts >> bit) & (2**width - 1)
+        bit, rank = jnp.where(rank >= lower, bit + width, bit), jnp.where(rank >= lower, rank - lower, rank)
+    return bit.astype(jnp.int32)
+
+
+def byte_holding(through: jax.Array, rank: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Given four cumulative counts as the bytes of a word, which of the parts holds a rank, and the rank within it."""
+    part = sum((rank >= ((through >> shift) & 255)).astype(jnp.uint32) for shift in (0, 8, 16))
+    return jnp.asarray(part), rank - (((through << 8) >> (part << 3)) & 255)

@@ -17,6 +17,8 @@ from jaxepi.arrays.indexing import joined, put, take
 # `grouped` splits each float into two fixed-point integers of this many bits. An int32 can then hold the sum of 2**18
 # (about 260,000) values. Longer sums may wrap round. Sums without the lowest bits show how often, up to 2**25 values.
 _FIXED_BITS, _DROPPED_BITS = 13, 7
+# From this length on, a pass over a mask costs more than a kernel does.
+_LONG = 2**15
 
 
 def _rows(values: jax.Array, fill: float) -> jax.Array:
@@ -30,21 +32,36 @@ def _rows(values: jax.Array, fill: float) -> jax.Array:
 @jax.jit
 def count(mask: jax.Array) -> jax.Array:
     """How many elements of a boolean vector are true, as int32."""
-    return _rows(barrier(mask.astype(jnp.uint8)), 0).sum(0, dtype=jnp.uint8).sum(dtype=jnp.int32)
+    if len(mask) < _LONG or for_accelerator():
+        return _rows(barrier(mask.astype(jnp.uint8)), 0).sum(0, dtype=jnp.uint8).sum(dtype=jnp.int32)
+    return _long_counts([mask])[0]
+
+
+def _long_counts(masks: Sequence[jax.Array]) -> list[jax.Array]:
+    """The counts of one or two masks. Eight rows are added in the pass that makes them, in half a byte for each."""
+    most = len(masks[0]) // 64 * 64
+    byte: Any = sum(jnp.where(mask[:most], np.uint8(16**half), np.uint8(0)) for half, mask in enumerate(masks))
+    byte, found = barrier(byte.reshape(8, -1).sum(0, dtype=jnp.uint8), summed=True), []
+    for half, mask in enumerate(masks):
+        own = barrier((byte >> 4 * half & 15).reshape(8, -1).sum(0, dtype=jnp.uint8), summed=True)
+        found.append(own.sum(dtype=jnp.int32) + mask[most:].sum(dtype=jnp.int32))
+    return found
 
 
 @jax.jit
 def counts(masks: Sequence[jax.Array]) -> jax.Array:
-    """`count` of each of several masks of one length. Eight masks are packed into a byte, to save kernels."""
+    """`count` of each of several masks of one length. Several are packed into a byte, to save kernels and passes."""
     if for_accelerator():
         return jnp.stack(masks).sum(1, dtype=jnp.int32)
+    if len(masks[0]) >= _LONG:
+        return jnp.stack([x for first in range(0, len(masks), 2) for x in _long_counts(masks[first : first + 2])])
     bits, counted = np.uint8(1) << np.arange(8, dtype=np.uint8), []
     for first in range(0, len(masks), 8):
         own = masks[first : first + 8]
         byte: Any = sum(jnp.where(mask, bit, np.uint8(0)) for mask, bit in zip(own, bits, strict=False))
         planes = _rows(barrier(byte), 0)[None] & bits[: len(own), None, None] != 0
         counted.append(planes.astype(jnp.uint8).sum(1, dtype=jnp.uint8))
-    return barrier(jnp.concatenate(barrier(counted))).sum(1, dtype=jnp.int32)
+    return barrier(jnp.concatenate(barrier(counted, summed=True))).sum(1, dtype=jnp.int32)
 
 
 @jax.jit
@@ -107,7 +124,7 @@ def running(values: jax.Array) -> jax.Array:
     """Inclusive cumulative sums of an integer vector, by a triangular sum within short rows."""
     width, most = (32, 256) if for_accelerator() else (8, 32)
     if len(values) <= most:
-        return barrier(_triangular(barrier(values), 0))
+        return barrier(_triangular(barrier(values), 0), summed=True)
     rows = barrier(jnp.pad(values, (0, -len(values) % width))).reshape(-1, width)
     within = _triangular(rows, 0)
     earlier = _triangular(within[:, -1], 1) if len(rows) <= most else running(within[:, -1]) - within[:, -1]

@@ -71,7 +71,8 @@ def _text(value: Any) -> str:
     if isinstance(value, set | frozenset):
         return repr(sorted(map(_text, value)))
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return type(value).__name__ + _text([getattr(value, field.name) for field in dataclasses.fields(value)])
+        # A field that takes no part in comparisons follows from the others.
+        return type(value).__name__ + _text([getattr(value, x.name) for x in dataclasses.fields(value) if x.compare])
     return getattr(value, "__name__", None) or re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
 
 

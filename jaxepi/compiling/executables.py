@@ -24,6 +24,8 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # Cores are used by running batches side by side, which beats splitting each small operation between threads.
     "xla_cpu_multi_thread_eigen": False,
+    # For the same reason kernels are ordered to reuse memory, which keeps it in the cache, and not to run at once.
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
 _CPU_PASSES_OFF = (
     "cpu-parallel-task-assigner",  # It splits long kernels between threads, and their halves do not vectorise.

@@ -91,7 +91,7 @@ class Run:
                 yield range(first, self.time + 1), segment.seen
 
     def _segment(self, key: Hashable, steps: int) -> Segment:
-        keys = (key, STEP) if key != STEP and self._last > 1 else (key,)
+        keys = (key, STEP) if key != STEP and self._last > max(self.time, 1) else (key,)
         stepping = self._program.compiled(keys, self.capacities, self._arguments, self._varies(), self._batching)
         world, width = self._world, self._batching.width
         for place, varies in enumerate(stepping.wiring.varies[: len(world)]):

@@ -1,6 +1,7 @@
 """A model as it was when it was built, with a digest of all that can change its results."""
 
 import math
+import re
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from jaxepi.engine.definition import Definition, define, mapping
 from jaxepi.freezing import frozen
 from jaxepi.network.layer import Dynamics, Setting
 from jaxepi.population import Population, columns_of
+from jaxepi.processes import on_demand
 
 _DATA = ("states", "parameters", "variables", "scenarios")
 
@@ -105,18 +107,22 @@ class Blueprint:
 
     @cached_property
     def unbuilt(self) -> frozenset[str]:
-        """The layers whose ties need not be built, because transmission can sample its contacts directly.
+        """The layers that need not have their ties in slots, since processes ask only for those of some people."""
+        usage = self.survey.usage
+        plain = self.dynamics.keys() - usage.built - self.definition.tie_attributes.keys()
+        return frozenset(name for name in plain if self.dynamics[name].index or self._can_draw_on_demand(name))
 
-        Their pairs are independent and last one step, and one transmission follows their draw, with no arrival between.
-        No process changes them, and transmission reads nothing of them but their ends.
-        """
-        events, chosen = self.survey.usage.events, set()
-        for name, dynamics in self.dynamics.items():
-            if getattr(dynamics, "independent", None) is not None and events.count(("transmit", name)) == 1:
-                drawn, used = events.index(("resimulate", name)), events.index(("transmit", name))
-                if drawn < used and ("arrive", "") not in events[drawn:used]:
-                    chosen.add(name)
-        return frozenset(chosen - self.survey.usage.built - self.definition.tie_attributes.keys())
+    def _can_draw_on_demand(self, name: str) -> bool:
+        """Whether a layer's pairs are independent, and the same law holds whenever they are asked about."""
+        usage, proposal = self.survey.usage, self.dynamics[name].independent
+        events = "".join(kind for kind, layer in usage.events if layer in (name, ""))
+        if proposal is None or not re.fullmatch("(arrive)*resimulate(read)*(arrive)*", events):
+            return False
+        questions, window = usage.questions.get(name, []), usage.read.get(name, 0)
+        steady = proposal.fixed is not None and proposal.keeping is None and name not in usage.headroom
+        if window and not (steady and window <= on_demand.LONGEST_WINDOW):
+            return False
+        return not on_demand.is_small(proposal) or (len(questions) <= 1 and all(x.one_way for x in questions))
 
     @property
     def dated(self) -> bool:

@@ -8,9 +8,12 @@ import pandas as pd
 
 from jaxepi.engine.blueprint import Blueprint
 from jaxepi.engine.definition import Definition
+from jaxepi.engine.request import Request
 from jaxepi.engine.tables import of_all_layers, table_of
 from jaxepi.network import pairsets
+from jaxepi.network.index import TieIndex
 from jaxepi.network.layer import FORMED, NEVER, TieSlots
+from jaxepi.processes import on_demand
 from jaxepi.processes.turn import SUSPENDED, World, clock_of
 
 _ISSUED = "_issued"
@@ -61,6 +64,20 @@ def require_continuable(state: Mapping[str, pd.DataFrame], blueprint: Blueprint)
                 )
 
 
+def to_be_built(state: Mapping[str, pd.DataFrame], blueprint: Blueprint, request: Request) -> tuple[str, ...]:
+    """The layers that a model leaves unbuilt, but whose saved ties it could not look up or draw again."""
+    ties, usage, found = state["ties"], blueprint.survey.usage, []
+    for name in sorted(blueprint.unbuilt):
+        if index := blueprint.dynamics[name].index:
+            present = ((ties["layer"] == name) & (ties["end"] >= request.first)).sum()
+            same = present == len(index.pairs) * len(state["variables"]) and name not in request.new_layers
+        else:
+            asked = on_demand.memory_of(name, usage.questions.get(name, []))[0]
+            same = not asked or (asked.keys() <= set(state["people"]) and name not in request.new_layers)
+        found += [] if same else [name]
+    return tuple(found)
+
+
 def needs(state: Mapping[str, pd.DataFrame], time: int) -> dict[str, int]:
     """The capacities that are needed to hold a state that was saved at `time`."""
     ties = state["ties"]
@@ -70,8 +87,9 @@ def needs(state: Mapping[str, pd.DataFrame], time: int) -> dict[str, int]:
     return {"people": slots} | {name: int(length) for name, length in most.items()}
 
 
-def restored(state: Mapping[str, pd.DataFrame], time: int, definition: Definition, blank: World) -> World:
-    """A state that was saved at `time`, as a world like `blank` with a leading axis of runs."""
+def restored(state: Mapping[str, pd.DataFrame], blueprint: Blueprint, request: Request, blank: World) -> World:
+    """The state from just before a request's first step, as a world like `blank` with a leading axis of runs."""
+    time, definition = request.first - 1, blueprint.definition
     people, variables = state["people"], state["variables"].sort_values("run")
     runs, seats = len(variables), (people["run"].to_numpy(), people["slot"].to_numpy())
 
@@ -86,13 +104,14 @@ def restored(state: Mapping[str, pd.DataFrame], time: int, definition: Definitio
             raise ValueError(f"The saved attribute {name!r} has fractions, but this model holds it as whole numbers.")
         return values
 
-    def of_layer(name: str, like: TieSlots, chosen: pd.Series) -> TieSlots:
+    def of_layer(name: str, like: TieSlots, chosen: pd.Series, index: TieIndex | None = None) -> TieSlots:
         # Format version 1 has neither ages nor suspended ties.
         rows = state["ties"][chosen & (state["ties"]["layer"] == name)]
         rows = rows.assign(**{key: x for key, x in ((FORMED, NEVER), (SUSPENDED, False)) if key not in rows})
         rows[FORMED] = rows[FORMED].mask((rows[FORMED] == NEVER) & (rows["end"] <= time), rows["end"] - 1)
         ties = pairsets.no_ties(runs, len(like.a), types={key: x.dtype for key, x in like.columns.items()})
-        places, declared = (rows["run"], rows.groupby("run").cumcount()), definition.tie_attributes.get(name, {})
+        slot = rows.groupby("run").cumcount() if index is None else index.slots_of(rows["a"], rows["b"])
+        places, declared = (rows["run"], slot), definition.tie_attributes.get(name, {})
         array: Any
         for key, array in {"a": ties.a, "b": ties.b, "end": ties.end, **ties.columns}.items():
             array[places] = held(rows, key, array, declared[key].levels if key in declared else None)
@@ -107,11 +126,12 @@ def restored(state: Mapping[str, pd.DataFrame], time: int, definition: Definitio
         for name, x in blank.columns.items()
     }
     present = state["ties"]["end"] > time
-    ties = {name: of_layer(name, like, present) for name, like in blank.ties.items()}
+    indexes = {name: each.index for name, each in blueprint.dynamics.items() if name not in request.new_layers}
+    ties = {name: of_layer(name, like, present, indexes.get(name)) for name, like in blank.ties.items()}
     past = {name: of_layer(name, like, ~present) for name, like in blank.past.items()}
     own = {
         name: variables[_flat_names(name, first.shape)].to_numpy(first.dtype).reshape(runs, *first.shape)
-        for name, first in definition.variables.items()
+        for name, first in blank.variables.items()
     }
     issued: Any = variables[_ISSUED].to_numpy(np.int32)
     active, ids = filled(blank.active, seats, True), filled(blank.ids, seats, people["id"].to_numpy())
@@ -122,7 +142,7 @@ def _looks_back(blueprint: Blueprint, layer: str) -> int:
     """How many steps of a layer's ended ties the next step needs: 0 for current ties only, -1 for no ties at all."""
     usage = blueprint.survey.usage
     events, memory = [kind for kind, name in usage.events if name == layer], usage.read.get(layer, 0)
-    return -1 if layer in blueprint.unbuilt and events[0] == "resimulate" and not memory else memory
+    return -1 if blueprint.dynamics[layer].independent and events[0] == "resimulate" and not memory else memory
 
 
 def _flat_names(name: str, shape: tuple[int, ...]) -> list[str]:

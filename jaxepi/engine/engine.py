@@ -13,7 +13,7 @@ from jaxepi import machine
 from jaxepi.arrays import slots
 from jaxepi.arrays.random import Stream
 from jaxepi.compiling.digests import digest
-from jaxepi.compiling.program import INIT, Capacities, Program
+from jaxepi.compiling.program import INIT, STEP, Capacities, Program
 from jaxepi.compiling.run import shared
 from jaxepi.engine import overflow
 from jaxepi.engine.blueprint import Blueprint
@@ -25,8 +25,11 @@ from jaxepi.network.formula.monitor import among
 from jaxepi.network.moves import Mover, faults_of
 from jaxepi.processes import contacts, moving
 from jaxepi.processes.setup import Usage
-from jaxepi.processes.tallies import Block, settle
+from jaxepi.processes.tallies import Amount, Block, Column, settle
 from jaxepi.processes.turn import Inputs, Turn, World
+
+PAST_TIES = "past ties"
+"""The `Program` key of the function that draws in full the layers that are traced on demand, for a checkpoint."""
 
 _MOST_KEPT, _MOST_BYTES_KEPT = 16, 2**28
 _BYTES_A_DRAWN_PAIR = 16
@@ -49,12 +52,13 @@ def engine_for(blueprint: Blueprint, request: Request, series: Series) -> "Engin
     """
     histories = tuple(name for name in request.histories if RECORDERS[name].observe)
     complete, x64 = request.keep_state, jax.config.values["jax_enable_x64"]
-    recording = digest(series.by, request.monitor, series.monitors, histories, complete, x64)
+    built = _to_be_built(blueprint, request)
+    recording = digest(series.by, request.monitor, series.monitors, histories, complete, built, x64)
     key = (blueprint if blueprint.survey.calls_python else blueprint.digest, recording)
     groups = {column for column in series.columns if column.attribute is not None}
     with _keeping:
         found = next((each for each in _kept if each.key == key and groups <= each.series.columns.keys()), None)
-        engine = found or Engine(blueprint, series, histories, complete, key)
+        engine = found or Engine(blueprint, series, histories, complete, built, key)
         # A cached engine takes the new blueprint, since the functions of the model that it was made for may have
         # changed.
         engine.blueprint, engine.program.name = blueprint, repr(blueprint.name)
@@ -64,6 +68,18 @@ def engine_for(blueprint: Blueprint, request: Request, series: Series) -> "Engin
         return engine
 
 
+def _to_be_built(blueprint: Blueprint, request: Request) -> set[str]:
+    """The layers that this request needs in slots, though the model does not."""
+    spells, found = any(RECORDERS[name].needs_ties for name in request.histories), set(request.saved_ties)
+    for name in blueprint.unbuilt:
+        if blueprint.dynamics[name].index:
+            found |= {name} if spells or request.keep_state or name in dict(request.monitor) else set()
+        elif spells and blueprint.survey.usage.read.get(name):
+            # A step's ties are not settled while they can still be traced, and spells must have those that were.
+            found.add(name)
+    return found
+
+
 class Engine:
     """A model, with what is to be recorded of each step.
 
@@ -71,21 +87,37 @@ class Engine:
     """
 
     def __init__(
-        self, blueprint: Blueprint, series: Series, histories: tuple[str, ...], complete: bool, key: Any
+        self,
+        blueprint: Blueprint,
+        series: Series,
+        histories: tuple[str, ...],
+        complete: bool,
+        built: set[str],
+        key: Any,
     ) -> None:
         self.blueprint, self.series, self._complete, self.key = blueprint, series, complete, key
         self._recorders = {name: RECORDERS[name] for name in histories}
-        every = any(each.needs_ties for each in self._recorders.values())
-        seen, capacities = {*blueprint.survey.usage.read, *series.monitors}, {"people": blueprint.survey.people}
-        for name, dynamics in blueprint.dynamics.items():
-            if every or name in seen or name not in blueprint.unbuilt:
-                capacities |= {f"{name}/{buffer}": length for buffer, length in dynamics.capacities().items()}
+        self._unbuilt, dynamics = blueprint.unbuilt - built, blueprint.dynamics
+        self._on_demand = sorted(name for name in self._unbuilt if dynamics[name].independent)
+        memory, spells = blueprint.survey.usage.read, any(each.needs_ties for each in self._recorders.values())
+        self.traced = [name for name in self._on_demand if memory.get(name)]
+        capacities = {"people": blueprint.survey.people}
+        for name in dynamics:
+            own = dynamics[name].capacities()
+            if name in self._on_demand:
+                # Its ties are drawn in full only for the record.
+                wanted = {"ties": spells or name in series.monitors, "saved": complete and name in self.traced}
+                own = {buffer: own["ties"] for buffer in wanted if wanted[buffer]}
+            elif name in self._unbuilt:
+                own = {}
+            capacities |= {f"{name}/{buffer}": length for buffer, length in own.items()}
         self.program = Program(repr(blueprint.name), self.function, capacities, self._resized, lends=True)
         self._shared: dict[Any, Any] = {}
 
     def blank(self, capacities: Capacities) -> World:
         """One replicate's world before its start."""
-        return blank(self.blueprint.definition, capacities, self.blueprint.survey.usage, complete=self._complete)
+        definition, usage = self.blueprint.definition, self.blueprint.survey.usage
+        return blank(definition, capacities, usage, complete=self._complete, traced=self.traced)
 
     def arguments(self, stream: Stream, params: Mapping[str, Any], device: Any) -> tuple[World, Inputs]:
         """A batch's blank world, and its inputs."""
@@ -97,18 +129,19 @@ class Engine:
         return world, Inputs(stream, params, movers)
 
     def function(self, key: Any, capacities: Capacities) -> Callable[[World, Inputs], Any]:
-        """The pure function for INIT, STEP or a `TakeOver`.
+        """The pure function for INIT, STEP, PAST_TIES or a `TakeOver`.
 
         Trace it at once, before the user's variables can change.
         """
         definition, usage = self.blueprint.as_built()[1], self.blueprint.survey.usage
         details = any(each.needs_details for each in self._recorders.values())
-        wanted = {"known": usage, "unbuilt": self.blueprint.unbuilt, "by": self.series.by, "details": details}
-        stepper = Stepper(definition, definition.setup(capacities, **wanted), Usage())
+        wanted = {"known": usage, "unbuilt": self._unbuilt, "by": self.series.by, "details": details}
+        stepper = Stepper(definition, definition.setup(capacities, surveyed=True, **wanted), Usage())
 
         def step(world: World, inputs: Inputs) -> Any:
             turn = (stepper.init if key == INIT else stepper.step)(world, inputs)
-            seen = self._outputs(stepper, turn), {name: each.observe(turn) for name, each in self._recorders.items()}
+            amounts, turn = stepper.outputs(turn), moving.finished(turn)
+            seen = self._outputs(amounts, turn), {name: each.observe(turn) for name, each in self._recorders.items()}
             return turn.world._replace(time=world.time + 1), seen, turn.faults.signals()
 
         def take_over(world: World, inputs: Inputs) -> Any:
@@ -117,8 +150,12 @@ class Engine:
                 turn = moving.move(turn, name, "take_over")
             return turn.world, None, turn.faults.signals()
 
-        if isinstance(key, TakeOver):
-            return take_over
+        def past_ties(world: World, inputs: Inputs) -> Any:
+            turn = stepper.begun(world, inputs, starting=False)
+            return world, {name: moving.past_ties(turn, name) for name in self.traced}, turn.faults.signals()
+
+        if key not in (INIT, STEP):
+            return past_ties if key == PAST_TIES else take_over
         return overflow.guarded(step) if self.blueprint.survey.multiplies else step
 
     @functools.cached_property
@@ -129,8 +166,8 @@ class Engine:
         drawn = sum(size for key, size in capacities.items() if key.endswith(("new", "offers", "neighbours", "pairs")))
         return machine.WORKING_COPIES * world + _BYTES_A_DRAWN_PAIR * drawn
 
-    def _outputs(self, stepper: Stepper, turn: Turn) -> Any:
-        amounts = {**stepper.outputs(turn), **turn.flows}
+    def _outputs(self, stocks: Mapping[Column, Amount], turn: Turn) -> Any:
+        amounts = {**stocks, **turn.flows}
         found = settle({x: parts for x, parts in amounts.items() if x.attribute is None or x in self.series.columns})
         for name, monitor in self.series.monitors.items():
             with turn.faults.stage(f"the monitor of {name}"):

@@ -59,6 +59,7 @@ class Request:
         summary: reduces one replicate's outputs (name -> array over time) to a mapping of scalars.
         keep_state: whether the final state comes back, to continue from.
         new_layers: the layers that are not known to be those of the saved state.
+        saved_ties: the layers whose saved ties must be put in slots, though the model alone would not build them.
         checks: None for none.
     """
 
@@ -72,6 +73,7 @@ class Request:
     summary: Callable[[Mapping[str, Any]], Mapping[str, Any]] | None = None
     keep_state: bool = False
     new_layers: tuple[str, ...] = ()
+    saved_ties: tuple[str, ...] = ()
     checks: Checks | None = None
     unsplit: bool = False
     bands: tuple[tuple[str, tuple[float, ...]], ...] = ()

@@ -1,7 +1,7 @@
 """One replicate's start and one of its steps, as pure functions of its world and its inputs."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from jaxepi.engine import mistakes
 from jaxepi.engine.definition import Definition
 from jaxepi.network import pairsets
 from jaxepi.network.layer import FORMED, TieSlots
-from jaxepi.processes import infections, moving, tallies
+from jaxepi.processes import infections, moving, on_demand, tallies
 from jaxepi.processes.resimulation import resimulate
 from jaxepi.processes.setup import Setup, Usage
 from jaxepi.processes.state import Process, State, turn_of
@@ -20,16 +20,22 @@ from jaxepi.processes.tallies import Amount, Column
 from jaxepi.processes.turn import SUSPENDED, Inputs, Turn, World, clock_of
 
 
-def blank(definition: Definition, capacities: Mapping[str, int], usage: Usage, *, complete: bool) -> World:
+def blank(
+    definition: Definition, capacities: Mapping[str, int], usage: Usage, *, complete: bool, traced: Iterable[str] = ()
+) -> World:
     """The world before the initial processes, on the host: the population in the first slots, and no ties.
 
     A `complete` world also records when people entered each state and when each tie formed, even if this model reads
-    neither. A model that continues from its checkpoint may read them.
+    neither. A model that continues from its checkpoint may read them. The layers in `traced` are drawn on demand.
     """
     size, slot = definition.population.size, np.arange(capacities["people"], dtype=np.int32)
     columns = {name: np.pad(column, (0, len(slot) - size), "edge") for name, column in definition.columns.items()}
     columns |= {name: np.zeros_like(slot) for name in usage.hidden}
     columns |= {name: np.ones_like(slot) for name in map(clock_of, definition.diseases) if complete or name in columns}
+    variables = dict(definition.variables)
+    for name in traced:
+        asked, keys = on_demand.memory_of(name, usage.questions.get(name, []))
+        columns, variables = columns | {key: np.zeros(len(slot), kind) for key, kind in asked.items()}, variables | keys
     ties: dict[str, TieSlots] = {}
     past: dict[str, TieSlots] = {}
     for name in definition.layers:
@@ -44,7 +50,7 @@ def blank(definition: Definition, capacities: Mapping[str, int], usage: Usage, *
             kept = [key for key in types if complete or key in (FORMED, SUSPENDED) or (name, key) in usage.remembered]
             past[name] = pairsets.no_ties(capacities[f"{name}/past"], types={key: types[key] for key in kept})
     ids = np.where(slot < size, slot, -1)
-    parts: Any = (np.int32(1), slot < size, ids, columns, definition.variables, ties, past, np.int32(size))
+    parts: Any = (np.int32(1), slot < size, ids, columns, variables, ties, past, np.int32(size))
     return World(*parts)
 
 

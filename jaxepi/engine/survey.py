@@ -104,6 +104,7 @@ def traced(definition: Definition, params: Mapping[str, Any], people: int) -> tu
     def both(world: World, inputs: Inputs) -> Any:
         first = stepper.init(slips.marked(world), inputs)
         usage.events.clear()
+        usage.questions.clear()
         at_start.update(usage.params)
         usage.params.clear()
         turn = stepper.step(first.world, inputs)

@@ -3,12 +3,14 @@
 import abc
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 
 from jaxepi.arrays.faults import Faults, capacity_for
+from jaxepi.arrays.indexing import iota
 from jaxepi.arrays.random import Stream
+from jaxepi.network.index import TieIndex
 from jaxepi.population import Population
 
 NEVER = -(2**30)
@@ -83,16 +85,28 @@ class Setting:
     headroom: float = 1.0
 
 
-class Dynamics(Protocol):
+class Dynamics(abc.ABC):
     """A layer's compiled behaviour, for one replicate.
 
     Buffers have the lengths in `capacities`. One that is too short is reported through `faults.need`, and the host
     makes the step again with a longer one. No draw depends on a capacity.
+
+    Attributes:
+        index: the ties by person, if each keeps its slot for the whole run.
     """
 
+    index: TieIndex | None = None
+
+    @property
+    def independent(self) -> Any:
+        """The `Proposal` of the whole network, if pairs are independent of each other and of earlier steps."""
+        return None
+
+    @abc.abstractmethod
     def capacities(self) -> dict[str, int]:
         """Lengths that are likely to be enough, by buffer. The ties' own is "ties", and ended ones' is "past"."""
 
+    @abc.abstractmethod
     def start(
         self,
         stream: Stream,
@@ -104,6 +118,7 @@ class Dynamics(Protocol):
     ) -> TieSlots:
         """The first ties, at `time`. Any earlier ties are discarded."""
 
+    @abc.abstractmethod
     def advance(
         self,
         stream: Stream,
@@ -115,6 +130,7 @@ class Dynamics(Protocol):
     ) -> TieSlots:
         """The ties at `time`, from those of the step before."""
 
+    @abc.abstractmethod
     def take_over(
         self,
         stream: Stream,
@@ -128,6 +144,11 @@ class Dynamics(Protocol):
 
         A tie whose `FORMED` is `NEVER` is of unknown age.
         """
+
+
+def original(active: jax.Array, ids: jax.Array) -> jax.Array:
+    """Who is still in the slot of their row in the population. A newcomer in that slot is somebody else."""
+    return active & (ids == iota(len(ids)))
 
 
 def past_capacity(ending: float, memory: int) -> dict[str, int]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.arrays import slots, sums
+from jaxepi.arrays import slots, sparse, sums
 from jaxepi.arrays.devices import barrier, for_accelerator
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import NOWHERE, iota, joined, put, take
@@ -63,9 +63,9 @@ def join(first: Pairs, second: Pairs) -> Pairs:
     return Pairs(*map(joined, first, second))
 
 
-def compact(pairs: Pairs, length: int) -> tuple[Pairs, jax.Array]:
+def compact(pairs: Pairs, length: int, *, in_order: bool = True) -> tuple[Pairs, jax.Array]:
     """The valid pairs at the front of a buffer of that length, and how many there were."""
-    chosen = slots.select(pairs.valid)
+    chosen = slots.select(pairs.valid) if in_order else sparse.find(barrier(pairs.valid))
     slot = chosen.nth(iota(length))
     return Pairs(take(pairs.a, slot), take(pairs.b, slot), iota(length) < chosen.size), chosen.size
 
@@ -123,8 +123,9 @@ def not_among(pairs: Pairs, held: Pairs, people: int, capacity: int, faults: Fau
     """
     tags = put(jnp.zeros(people, jnp.uint8), pairs.a, _tag(pairs), pairs.valid, "max")
     tags = put(tags, pairs.a, _SEVERAL, pairs.valid & (take(tags, pairs.a) != _tag(pairs)))
-    tag = take(tags, held.a)
-    suspects, found = compact(held._replace(valid=held.valid & ((tag == _tag(held)) | (tag == _SEVERAL))), capacity)
+    tag = barrier(take(tags, held.a))
+    suspects = held._replace(valid=held.valid & ((tag == _tag(held)) | (tag == _SEVERAL)))
+    suspects, found = compact(suspects, capacity, in_order=False)
     return pairs._replace(valid=unrepeated(join(suspects, pairs), people, faults).valid[capacity:]), found
 
 
@@ -150,7 +151,7 @@ def transferred(ties: TieSlots, chosen: jax.Array, into: TieSlots, time: Any) ->
         place = done + iota(len(slot))
         return place[-1] + 1, put(into, vacant.nth(place), at(ties, slot), valid & (place < vacant.size))
 
-    filled = slots.for_each(moving, block_for(len(chosen) / 4), block, (jnp.int32(0), into))[1]
+    filled = sparse.for_each(moving, block_for(len(chosen) / 4), block, (jnp.int32(0), into))[1]
     return filled, len(into.end) - vacant.size + moving.size
 
 

@@ -124,10 +124,16 @@ def _write(turn: Turn, columns: dict[str, jax.Array], name: str, value: Any, mas
     old = columns[name]
     value = encoded(turn, name, value, turn.setup.labels.get(name), old.dtype, name)
     columns[name] = value if mask is None else jnp.where(mask, value, old)
-    for key in columns if name in turn.setup.diseases else ():
-        if key == clock_of(name) or key.startswith(stays_of(name)):
-            start = turn.world.time if key == clock_of(name) else 0
-            columns[key] = jnp.where(columns[name] != old, start, columns[key])
+    if name in turn.setup.diseases and (timers := restarted(turn, name)):
+        held = {key: columns[key] for key in timers}
+        new = columns[name]
+        columns |= turn.visit(lambda _: new != old, lambda held, some: some.put(held, timers, some.valid), held)
+
+
+def restarted(turn: Turn, disease: str) -> dict[str, Any]:
+    """The hidden attributes that time a disease's states, each with its value on entering a state."""
+    timers = (name for name in turn.world.columns if name == clock_of(disease) or name.startswith(stays_of(disease)))
+    return {name: turn.world.time if name == clock_of(disease) else 0 for name in timers}
 
 
 def _cast(turn: Turn, name: str, value: Any, dtype: Any, key: Any) -> jax.Array:

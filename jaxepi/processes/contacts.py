@@ -1,19 +1,29 @@
 """Reading a state's layers."""
 
+import functools
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend import core
 
 from jaxepi import checks
-from jaxepi.arrays.indexing import put, take
+from jaxepi.arrays import sums
+from jaxepi.arrays.devices import barrier
+from jaxepi.arrays.indexing import looked_up, put, take
+from jaxepi.arrays.loops import only_if
+from jaxepi.arrays.random import Stream
 from jaxepi.network import pairsets
-from jaxepi.network.layer import TieSlots
+from jaxepi.network.index import Visited
+from jaxepi.network.layer import TieSlots, original
 from jaxepi.network.pairsets import Pairs
 from jaxepi.processes import values
+from jaxepi.processes.setup import Question
 from jaxepi.processes.turn import PRESENT, SUSPENDED, Turn
+
+T = TypeVar("T")
 
 
 def named(turn: Turn, layers: str | Iterable[str] | None) -> tuple[str, ...]:
@@ -45,6 +55,48 @@ def contacts_at(ties: TieSlots, time: Any) -> Pairs:
 
 def reading(turn: Turn, name: str, within: Any, most: Any = None) -> tuple[list[TieSlots], Any]:
     """The buffers that hold a layer's ties of now and of the last `within` steps, and that number of steps."""
+    within, most = _window(turn, within, most)
+    turn.usage.built.add(name)
+    turn.usage.events.append(("read", name))
+    return _buffers(turn, name, most), within
+
+
+def ask(turn: Turn, name: str, question: Question) -> None:
+    """Note a question about some people's ties, for which the layer need not be built."""
+    turn.usage.read[name] = max(question.window, turn.usage.read.get(name, 0))
+    turn.usage.events.append(("read", name))
+    turn.usage.questions.setdefault(name, []).append(question)
+    # A run remembers only the questions that its steps ask outright.
+    if turn.tracing != core.get_opaque_trace_state() or (turn.starting and not turn.setup.surveyed):
+        turn.usage.built.add(name)
+
+
+def of_some(
+    turn: Turn, name: str, mask: jax.Array, stream: Stream, most: Any, body: Callable[[T, Visited], T], state: T
+) -> T:
+    """`TieIndex.visit`, in which only the ties that are contacts now are valid."""
+    world, index, time = turn.world, turn.inputs.movers[name].dynamics.index, standing(turn, name)
+    assert index is not None
+    there = original(world.active, world.ids)
+
+    def block(state: T, found: Visited) -> T:
+        valid = found.valid
+        if name in world.ties:
+            valid &= contacts_at(barrier(pairsets.at(world.ties[name], found.slot)), time).valid
+        elif not turn.setup.closed:
+            valid &= looked_up(there, found.partner)
+        return body(state, found._replace(valid=valid))
+
+    return index.visit(mask if turn.setup.closed else mask & there, stream, most, block, state)
+
+
+def _buffers(turn: Turn, name: str, most: int) -> list[TieSlots]:
+    turn.usage.read[name] = max(most, turn.usage.read.get(name, 0))
+    return [turn.world.ties[name], *([turn.world.past[name]] if most and name in turn.world.past else [])]
+
+
+def _window(turn: Turn, within: Any, most: Any) -> tuple[Any, int]:
+    """A checked number of steps back, and the most that it can be."""
     within = turn.params[within] if isinstance(within, str) else within
     most = None if most is None else checks.whole_number("most", most, high=2**20)
     if isinstance(within, jax.Array):
@@ -59,32 +111,50 @@ def reading(turn: Turn, name: str, within: Any, most: Any = None) -> tuple[list[
         most, within = math.floor(most), values.within(turn, within, 0, most, "a window").astype(jnp.int32)
     else:
         most = within = checks.whole_number("within", within, high=2**20 if most is None else most)
-    turn.usage.read[name] = max(most, turn.usage.read.get(name, 0))
-    turn.usage.events.append(("read", name))
-    return [turn.world.ties[name], *([turn.world.past[name]] if most and name in turn.world.past else [])], within
+    return within, most
 
 
 def degree(turn: Turn, layers: str | Iterable[str] | None) -> jax.Array:
     """`State.degree`."""
     with jax.named_scope(PRESENT):
         total = jnp.zeros(turn.world.ids.shape, jnp.int32)
-        return sum((pairsets.degrees(pairs, len(total)) for pairs in _contacts(turn, layers, 0)), total)
+        return sum((pairsets.degrees(pairs, len(total)) for pairs in _contacts(turn, layers)), total)
 
 
-def count_neighbours(
-    turn: Turn, mask: jax.Array, layers: str | Iterable[str] | None, within: Any, most: Any = None
-) -> jax.Array:
-    """For each person, the contacts now or in the last `within` steps that lead into the mask."""
+def count_neighbours(turn: Turn, mask: jax.Array, layers: str | Iterable[str] | None) -> jax.Array:
+    """For each person, the contacts that lead into the mask."""
     with jax.named_scope(PRESENT):
-        total = jnp.zeros(mask.shape, jnp.int32)
-        for a, b, valid in _contacts(turn, layers, within, most):
-            total = put(put(total, a, 1, valid & take(mask, b), "add"), b, 1, valid & take(mask, a), "add")
-        return total
+        return functools.reduce(
+            functools.partial(_reached, mask, "add"), _contacts(turn, layers), jnp.zeros(mask.shape, jnp.int32)
+        )
 
 
-def _contacts(turn: Turn, layers: str | Iterable[str] | None, within: Any, most: Any = None) -> list[Pairs]:
-    found = []
-    for name in named(turn, layers):
-        buffers, steps = reading(turn, name, within, most)
-        found += [contacts_at(ties, standing(turn, name) - steps) for ties in buffers]
-    return found
+def partners(turn: Turn, mask: jax.Array, layers: str | Iterable[str] | None, within: Any, most: Any) -> jax.Array:
+    """`State.partners`."""
+    (within, most), mask = _window(turn, within, most), turn.acting(mask)
+    reached = functools.partial(_reached, mask, "max")
+    with jax.named_scope(PRESENT):
+        found = jnp.zeros(mask.shape, jnp.uint8)
+        for name in named(turn, layers):
+            since = standing(turn, name) - within
+            ask(turn, name, Question(turn.process, most))
+            if name in turn.on_demand:
+                found = turn.on_demand[name].around(turn.process, mask, within, reached, found)
+            elif name in turn.setup.unbuilt:
+                each = lambda found, ties: put(found, ties.partner, 1, ties.valid)  # noqa: E731
+                found = of_some(turn, name, mask, turn.inputs.stream, None, each, found)
+            else:
+                held = [contacts_at(ties, since) for ties in _buffers(turn, name, most)]
+                found = only_if(sums.count(mask) > 0, functools.partial(functools.reduce, reached, held), found)
+        return turn.rows & (found > 0)
+
+
+def _reached(mask: jax.Array, how: Any, total: jax.Array, ties: Pairs) -> jax.Array:
+    """Add, or mark, the ties that lead from each person into the mask."""
+    for own, other in ((ties.a, ties.b), (ties.b, ties.a)):
+        total = put(total, own, 1, ties.valid & take(mask, other), how)
+    return total
+
+
+def _contacts(turn: Turn, layers: str | Iterable[str] | None) -> list[Pairs]:
+    return [contacts_at(reading(turn, name, 0)[0][0], standing(turn, name)) for name in named(turn, layers)]

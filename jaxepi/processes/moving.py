@@ -7,11 +7,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
+from jaxepi.arrays.faults import Faults
+from jaxepi.arrays.indexing import iota, take
 from jaxepi.network import pairsets
 from jaxepi.network.layer import FORMED, NEVER, TieSlots
 from jaxepi.network.moves import Move, faults_of, moved
 from jaxepi.processes import changes
+from jaxepi.processes.on_demand import OnDemand
 from jaxepi.processes.state import State
 from jaxepi.processes.ties import Ties
 from jaxepi.processes.turn import PRESENT, SUSPENDED, TieRows, Turn, World
@@ -23,8 +27,13 @@ def move(turn: Turn, name: str, how: Move, **besides: Any) -> Turn:
     people = replace(turn.people(setup.rules[name].attributes), **besides)
     if setup.rules[name].adjusted:
         people = replace(people, leaving=_leaving(turn))
-    drawn_among = {**turn.drawn_among, name: people} if name in setup.unbuilt and how == "advance" else turn.drawn_among
-    turn = turn.changed(drawn_among=drawn_among, advanced=turn.advanced | {name})
+    turn = turn.changed(advanced=turn.advanced | {name})
+    if name in setup.unbuilt and movers[name].dynamics.independent is not None:
+        if how == "take_over":
+            return turn
+        layer = OnDemand(name, setup, movers[name], turn.faults, people, world.time, world.columns | world.variables)
+        layer.begin(movers[name].stream(stream, world.time))
+        return turn.changed(on_demand={**turn.on_demand, name: layer})
     if name not in world.ties:
         return turn
     old, given = world.ties[name], {}
@@ -49,6 +58,40 @@ def move(turn: Turn, name: str, how: Move, **besides: Any) -> Turn:
         past = {**past, name: kept}
     turn = turn.changed(ties={**world.ties, name: new}, past=past)
     return turn.changed(ties={**world.ties, name: _first_values(turn, name, new, fresh)})
+
+
+def finished(turn: Turn) -> Turn:
+    """At the end of a step, keep what was asked of layers on demand, and draw the rest of those that are recorded."""
+    world = turn.world
+    for name, layer in turn.on_demand.items():
+        columns, variables = (
+            {x: layer.memory.get(x, old) for x, old in own.items()} for own in (world.columns, world.variables)
+        )
+        world = world._replace(columns=columns, variables=variables)
+        if name in world.ties:
+            with turn.faults.stage(f"layer {name}"):
+                a, b, valid = layer.whole(0, "ties", len(world.ties[name].a))
+                valid &= take(world.active, a) & take(world.active, b)
+                ties = pairsets.as_ties(world.ties[name], pairsets.Pairs(a, b, valid), world.time, world.time + 1)
+            world = world._replace(ties={**world.ties, name: ties})
+    return replace(turn, world=world)
+
+
+def past_ties(turn: Turn, name: str) -> TieSlots:
+    """Between steps, all the ties that can be traced on a layer that is drawn on demand."""
+    world, setup = turn.world, turn.setup
+    people, last = turn.people(setup.rules[name].attributes), world.time - 1
+
+    def of_step(lag: jax.Array) -> tuple[TieSlots, jax.Array]:
+        faults = Faults()
+        layer = OnDemand(name, setup, turn.inputs.movers[name], faults, people, last, world.columns | world.variables)
+        pairs = layer.whole(lag, "saved", setup.capacities[f"{name}/saved"])
+        like = pairsets.no_ties(0, types={FORMED: jnp.int32})
+        return pairsets.as_ties(like, pairs, last - lag, last - lag + 1), faults.needs[f"{name}/saved"]
+
+    ties, needs = lax.map(of_step, iota(setup.known.read[name] + 1))
+    faults_of(turn.faults, name).need("saved", needs.max())
+    return jax.tree.map(jnp.ravel, ties)
 
 
 def follow(old: World, turn: Turn) -> Turn:

@@ -2,18 +2,22 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxepi import checks, labelled
-from jaxepi.arrays import random
+from jaxepi.arrays import random, sparse
 from jaxepi.arrays.devices import barrier
-from jaxepi.processes import changes, stays, values
+from jaxepi.arrays.random import Stream
+from jaxepi.arrays.sparse import Some
+from jaxepi.processes import changes, stays, tallies, values
+from jaxepi.processes.levels import code_of
 from jaxepi.processes.state import Process, State, about, turn_of
-from jaxepi.processes.turn import stays_of
+from jaxepi.processes.turn import Turn, stays_of
 from jaxepi.processes.values import Value
 
 
@@ -85,49 +89,108 @@ def progression(*transitions: Transition, from_start: bool = False, disease: str
 
     def progress(sim: State) -> State:
         sim = about(sim, disease)
-        turn, moves = turn_of(sim), list[tuple[str, str]]()
-        own, bits = turn.disease, turn.bits()
-        move = jnp.zeros(bits.shape, jnp.int8 if sum(len(each._shares()) for each in transitions) < 128 else jnp.int32)
-        taken: dict[str, Any] = {}
+        exits, taken, stream = list[_Exit](), dict[str, Any](), turn_of(sim).stream()
         for each in sorted(transitions, key=lambda each: each.rate is None):
-            sources = checks.names(each.source)
-            turn.usage.course(own).moves.update(itertools.product(sources, each._shares()))
-            limits = values.cumulative_shares(turn, values.resolve_shares(sim, each._shares()), sim.is_in(*sources))
+            turn, sources = turn_of(sim), checks.names(each.source)
+            turn.usage.course(turn.disease).moves.update(itertools.product(sources, each._shares()))
+            limits = values.cumulative_shares(turn, values.resolve_shares(sim, each._shares()), turn.is_in(sources))
+            limits = [turn.one_or_each(limit, "A share") for limit in limits]
+            targets = [(target, each._flow(turn.disease, target)) for target in each._shares()]
             if each.rate is None:
-                sim, leaving = _stays_ended(sim, each, sources)
-                choice = turn.bits()
-                for number, share in enumerate(limits, len(moves) + 1):
-                    move = jnp.where(leaving & (move == 0) & random.chance(choice, share), number, move)
-            else:
-                rate = turn.one_or_each(values.resolve(sim, each.rate), "A rate")
-                values.probability(turn, rate, sim.is_in(*sources))
-                for source in sources:
-                    inside = sim.is_in(source) & (sim.previous(own) == source if from_start else True)
-                    # One uniform draw decides among the moves out of a state, each of which has its own interval.
-                    for number, share in enumerate(limits, len(moves) + 1):
-                        drawn = random.chance(bits, taken.get(source, 0) + rate * share)
-                        move = jnp.where(inside & (move == 0) & drawn, number, move)
-                    if source in taken:
-                        total = taken[source] + rate
-                        values.within(turn, total, 0, 1, f"the sum of the rates out of {source!r}", inside)
-                    taken[source] = taken.get(source, 0) + rate
-            moves += [(target, each._flow(own, target)) for target in each._shares()]
-        move = barrier(move)
-        for number, (target, flow) in enumerate(moves, 1):
-            sim = sim.record(**{flow: move == number}).set(**{own: target}, where=move == number)
-        return sim
+                sim, name = _with_stays(sim, each, sources)
+                exits.append(_Exit(sources, targets, limits, None, name, turn.stream()))
+                continue
+            rate = turn.one_or_each(values.resolve(sim, each.rate), "A rate")
+            values.probability(turn, rate, turn.is_in(sources))
+            for source in sources:
+                if source in taken:
+                    inside = turn.is_in([source]) & (sim.previous(turn.disease) == source if from_start else True)
+                    values.within(turn, taken[source] + rate, 0, 1, f"the sum of the rates out of {source!r}", inside)
+                taken[source] = taken.get(source, 0) + rate
+            exits.append(_Exit(sources, targets, limits, rate, "", stream))
+        return State(_moved(turn_of(sim), exits, from_start))
 
     arrows = (f"{'/'.join(checks.names(each.source))} -> {'/'.join(each._shares())}" for each in transitions)
     progress.__name__ = f"progression {f'{disease}: ' if disease else ''}{', '.join(arrows)}"
     return progress
 
 
-def _stays_ended(sim: State, transition: Transition, sources: tuple[str, ...]) -> tuple[State, jax.Array]:
-    """The state with stays drawn for those who have none, and the mask of those whose stay is over."""
-    turn, inside, elapsed = turn_of(sim), sim.is_in(*sources), sim.time_in_state
+class _Exit(NamedTuple):
+    """A transition in one step.
+
+    Attributes:
+        targets: each state that it leads to, with the output that counts those moves.
+        limits: the cumulative shares of the targets.
+        ends: for a stay, which has no `rate`, the hidden attribute with the step at which it ends.
+    """
+
+    sources: tuple[str, ...]
+    targets: list[tuple[str, str]]
+    limits: list[Any]
+    rate: Any
+    ends: str
+    stream: Stream
+
+
+def _with_stays(sim: State, transition: Transition, sources: tuple[str, ...]) -> tuple[State, str]:
+    """The state with stays drawn for those who have none, and the name of the attribute that holds their ends."""
+    turn = turn_of(sim)
     name = f"{stays_of(turn.disease)}{'/'.join(sources)} -> {'/'.join(transition._shares())}"
     name += "'" * turn.stays.count(name)
-    new = inside & (changes.hidden(turn, name) == 0)
-    lengths = stays.drawn(sim, transition.stay, new, least=1, reached=elapsed)
-    turn = changes.set_hidden(turn, name, sim.time + jnp.maximum(lengths - elapsed, 0), new)
-    return State(replace(turn, stays=(*turn.stays, name.rstrip("'")))), inside & (sim.time >= turn.world.columns[name])
+    ends = stays.ends(sim, transition.stay, turn.is_in(sources), changes.hidden(turn, name))
+    return State(turn.changed(columns={**turn.world.columns, name: ends}, stays=(*turn.stays, name.rstrip("'")))), name
+
+
+def _moved(turn: Turn, exits: list[_Exit], from_start: bool) -> Turn:
+    """Make the moves. Only those who are in a state that has an exit are visited."""
+    own, time, timers = turn.disease, turn.world.time, changes.restarted(turn, turn.disease)
+    states = turn.attribute(own, turn.world.columns)
+    moves = [(code_of(own, target, states.levels), flow) for each in exits for target, flow in each.targets]
+    numbers = np.arange(1, len(moves) + 1, dtype=np.int8 if len(moves) < 128 else np.int32)
+    counted = turn.setup.surveyed and sparse.pays(len(states.codes))
+
+    def able(carry: Any) -> jax.Array:
+        return turn.acting(turn.rows & states.with_codes(carry[0]).isin(x for each in exits for x in each.sources))
+
+    def block(carry: Any, some: Some) -> Any:
+        codes, held, made, counts = carry
+        state = states.with_codes(some.of(codes))
+        move, taken, first = jnp.zeros(some.slot.shape, numbers.dtype), dict[str, Any](), 0
+        settled = some.valid & (state.codes == some.of(turn.before.columns[own])) if from_start else some.valid
+        again, bits = jnp.zeros_like(some.valid), barrier(exits[0].stream.bits(some.slot))
+        for each in exits:
+            limits = list(zip(numbers[first:], map(some.of, each.limits), strict=False))
+            first += len(limits)
+            if each.ends:
+                leaving = some.valid & (move == 0) & state.isin(each.sources) & (time >= some.of(held[each.ends]))
+                again, choice = again | leaving, barrier(each.stream.bits(some.slot))
+                for number, share in reversed(limits):
+                    move = jnp.where(leaving & (number == limits[-1][0] or random.chance(choice, share)), number, move)
+                continue
+            rate = some.of(each.rate)
+            for source in each.sources:
+                # One uniform draw decides among the moves out of a state, each of which has its own interval.
+                for number, share in limits:
+                    drawn = random.chance(bits, taken.get(source, 0) + rate * share)
+                    move = jnp.where(settled & (state == source) & (move == 0) & drawn, number, move)
+                taken[source] = taken.get(source, 0) + rate
+        move, new = barrier(move), state.codes
+        for number, (code, _) in zip(numbers, moves, strict=True):
+            new = jnp.where(move == number, code, new)
+        codes, made = some.put((codes, made), (new, move), move > 0)
+        # A stay that leads back to its own state begins afresh.
+        held = some.put(held, timers, again | (new != state.codes)) if timers else held
+        return (
+            codes,
+            held,
+            made,
+            counts + (move[None] == numbers[:, None]).sum(1, dtype=jnp.int32) if counted else counts,
+        )
+
+    held = {name: turn.world.columns[name] for name in timers}
+    start = (states.codes, held, jnp.zeros(states.codes.shape, numbers.dtype), jnp.zeros(len(moves), jnp.int32))
+    codes, held, made, counts = turn.visit(able, block, start)
+    for place, (_, flow) in enumerate(moves):
+        turn = tallies.record(turn, {flow: made == numbers[place]}, {flow: counts[place]} if counted else None)
+    turn.usage.written.add(own)
+    return turn.changed(columns={**turn.world.columns, **held, own: codes})

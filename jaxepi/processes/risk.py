@@ -74,13 +74,20 @@ class Risk:
     """The probability that a tie of one layer transmits.
 
     Attributes:
-        most: its highest value, or None if nothing is known of that.
+        most: its highest value, or None if nothing is known of that. If a tie is tried `both_ways`, its contact has a
+            draw of its own, and is left out.
         reads_ties: whether it depends on a tie's own values.
         always: whether `contact_prob` is 1.
     """
 
     def __init__(
-        self, sim: State, layer: str, of_ties: Sequence[Value], infectivity: Multiplier, susceptibility: Multiplier
+        self,
+        sim: State,
+        layer: str,
+        of_ties: Sequence[Value],
+        infectivity: Multiplier,
+        susceptibility: Multiplier,
+        both_ways: bool,
     ) -> None:
         self._infectivity, self._susceptibility = infectivity, susceptibility
         inf_prob, acts, contact = (
@@ -94,7 +101,7 @@ class Risk:
         self._kinds, self._contact = list(zip(inf_prob, acts, strict=True)), contact[0]
         self.reads_ties = any(values.arguments(value) == 2 for value in (*inf_prob, *acts, *contact))
         self.always = isinstance(self._contact, int | float) and self._contact == 1
-        bounds = [] if callable(self._contact) or self.always else [self._contact]
+        bounds = [] if callable(self._contact) or self.always or both_ways else [self._contact]
         if not any(map(callable, (*inf_prob, *acts))):
             most = infectivity.most * susceptibility.most
             bounds.append(_per_step([(jnp.minimum(each * most, 1), number) for each, number in self._kinds]))

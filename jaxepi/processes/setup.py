@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxepi.network.law import Factor
 from jaxepi.network.layer import Rule
@@ -34,6 +34,17 @@ class Course:
     masked: bool = False
 
 
+class Question(NamedTuple):
+    """A process's question about some people's ties: a transmission, or `partners` over up to `window` steps back.
+
+    It is `one_way` if it looks only for ties that lead out of those people, and has a bound on their probability.
+    """
+
+    process: str
+    window: int
+    one_way: bool = False
+
+
 @dataclass
 class Usage:
     """What a model's processes do, learnt by tracing them once. It decides what a step has to compute.
@@ -44,14 +55,14 @@ class Usage:
             attribute is there as (layer, name).
         params: the parameters that are read.
         ranges: the range that each parameter's use implies, and the process that does.
-        events: in the order of a step, ("resimulate", layer), ("transmit", layer), ("read", layer) and
-            ("arrive", "").
+        events: in the order of a step, ("resimulate", layer), ("read", layer) and ("arrive", "").
+        questions: by layer, in the order of a step.
         read: by layer whose ties are read, how many steps back.
         of_people: the outputs that count or sum over people, and so can be split by group.
         hidden: the hidden attributes of people that are needed.
         tie_columns: as (layer, name), the ties' own columns that are needed.
         remembered: likewise the attributes that are read of ties that have ended.
-        built: the layers whose ties transmission has to see, because they are changed or have values of their own.
+        built: the layers that must have all their ties in slots, because a process reads or changes them there.
         dissolving: the layers whose dissolution has a multiplier.
         headroom: by layer with multipliers, how many times its usual ties to allow for.
         infectors: the diseases whose infectors are read.
@@ -68,6 +79,7 @@ class Usage:
     params: set[str] = field(default_factory=set)
     ranges: dict[str, tuple[float, float, str]] = field(default_factory=dict)
     events: list[tuple[str, str]] = field(default_factory=list)
+    questions: dict[str, list[Question]] = field(default_factory=dict)
     read: dict[str, int] = field(default_factory=dict)
     of_people: set[str] = field(default_factory=set)
     hidden: set[str] = field(default_factory=set)
@@ -108,7 +120,8 @@ class Setup:
         words: the levels of the parameters that are words.
         capacities: the length of each buffer.
         known: what the survey found; nothing during the survey itself.
-        unbuilt: the layers on which transmission reads the stream of candidate pairs rather than the ties.
+        surveyed: whether the survey is over, so that `known` is complete.
+        unbuilt: the layers whose ties are looked up or drawn for the people who are asked about.
         by: the factors by which outputs are also counted.
         details: whether a step leaves a trail of its cases, for the histories.
         unreadable: why each of some attributes of the population cannot be read.
@@ -124,8 +137,14 @@ class Setup:
     words: Mapping[str, tuple[str, ...]]
     capacities: Mapping[str, int]
     known: Usage = field(default_factory=Usage)
+    surveyed: bool = False
     unbuilt: frozenset[str] = frozenset()
     by: tuple[Factor, ...] = ()
     details: bool = False
     unreadable: Mapping[str, str] = field(default_factory=dict)
     indexes: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+
+    @property
+    def closed(self) -> bool:
+        """Whether it is known that every slot holds somebody at all times."""
+        return self.surveyed and not (self.known.arrivals or self.known.departures)

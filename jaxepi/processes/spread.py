@@ -1,7 +1,8 @@
 """Finding the ties that transmit.
 
 Only ties that would transmit at the highest probability are looked at, and each then has its own probability tested
-with the same draw. So the cost follows the number of infections, and a change of probability keeps the draws.
+with the same draw. So a change of probability keeps the draws. Where a layer can give one person's ties, only those of
+the infectious are visited, and the cost follows the outbreak.
 """
 
 from dataclasses import replace
@@ -11,27 +12,31 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxepi.arrays import random, slots
+from jaxepi.arrays import random, sparse, sums
 from jaxepi.arrays.devices import barrier, for_accelerator, in_loop
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota, joined, put, take
-from jaxepi.arrays.loops import anywhere, block_for
+from jaxepi.arrays.loops import anywhere, block_for, only_if
 from jaxepi.network import pairsets
-from jaxepi.network.moves import faults_of
+from jaxepi.network.index import Visited
 from jaxepi.network.pairsets import Pairs
-from jaxepi.network.sampling import dynamics, odds
-from jaxepi.network.sampling.proposal import Candidates, Source
+from jaxepi.network.sampling import odds
+from jaxepi.network.sampling.proposal import Candidates
 from jaxepi.processes import contacts
 from jaxepi.processes.levels import Levels
 from jaxepi.processes.risk import End, Risk
+from jaxepi.processes.setup import Question
 from jaxepi.processes.state import State
 from jaxepi.processes.ties import Ties
 from jaxepi.processes.turn import TieRows, Turn
 
+# Above this probability, the roles of a tie's ends rule out more ties than its draw does.
 _WORTH_SIFTING = 0.08
-_FEW_TIES = 64
 _INFECTORS = {"infector": jnp.int32, "layer": jnp.int32}
 _DETAILS = {"inf_prob": jnp.float32, "acts": jnp.float32, "step_prob": jnp.float32}
+
+Side = tuple[str, ...] | jax.Array
+"""The susceptible or the infectious, as states or as a mask."""
 
 
 class _Hits(NamedTuple):
@@ -48,18 +53,19 @@ class Spread:
     Args:
         turn: the moment.
         disease: people's states.
-        susceptible, infectious: masks.
-        both_ways: whether somebody may be in both, so that a tie is tried in each direction.
+        susceptible, infectious: who they are.
+
+    Attributes:
+        both_ways: whether somebody may be both, so that a tie is tried in each direction.
     """
 
-    def __init__(
-        self, turn: Turn, disease: Levels, susceptible: jax.Array, infectious: jax.Array, *, both_ways: bool
-    ) -> None:
-        self._turn, self._disease, self._both_ways = turn, disease, both_ways
-        # One look-up gives a person's state, and in its last two bits whether they are infectious and susceptible.
-        kind = jnp.int8 if len(disease.levels) <= 32 else jnp.int32
-        roles = (disease.codes.astype(kind) << 2) + (infectious.astype(kind) << 1) + susceptible.astype(kind)
-        self._roles = barrier(roles)
+    def __init__(self, turn: Turn, disease: Levels, susceptible: Side, infectious: Side) -> None:
+        self._turn, self._disease, self._sides = turn, disease, (susceptible, infectious)
+        self.both_ways = not all(isinstance(side, tuple) for side in self._sides)
+        masks = [turn.is_in(side) if isinstance(side, tuple) else side for side in self._sides]
+        self._infectious = turn.acting(masks[1])
+        # The roles of the people at a tie's ends follow from their states, if nothing else counts.
+        self._everybody = None if turn.setup.closed and not self.both_ways else barrier(_roles(disease, *masks))
         self._stream, shape, setup = turn.stream(), disease.codes.shape, turn.setup
         kept = _INFECTORS | _DETAILS if setup.details else _INFECTORS if turn.disease in setup.known.infectors else {}
         details = {name: jnp.zeros(shape, dtype) for name, dtype in kept.items()}
@@ -67,97 +73,125 @@ class Spread:
 
     def over(self, name: str, risk: Risk) -> None:
         """Add the infections on a layer."""
-        turn = self._turn
-        turn.usage.events.append(("transmit", name))
-        if turn.starting:
-            turn.usage.read.setdefault(name, 0)
-        if risk.reads_ties or self._both_ways:
+        turn, mover = self._turn, self._turn.inputs.movers.get(name)
+        first = name in turn.on_demand and turn.on_demand[name].untouched
+        contacts.ask(turn, name, Question(turn.process, 0, not self.both_ways))
+        if risk.reads_ties:
             turn.usage.built.add(name)
-        (self._from_stream if name in turn.drawn_among else self._from_ties)(name, risk)
+        if name in turn.on_demand:
+            (self._from_first_parts if first and not self.both_ways else self._on_demand)(name, risk)
+        elif mover and mover.dynamics.index and turn.process not in turn.setup.known.keyed:
+            self._from_index(name, risk)
+        else:
+            self._from_slots(name, risk)
 
     def finish(self) -> tuple[jax.Array, dict[str, jax.Array]]:
-        """The mask of the infected, and the details of the tie that infected each."""
+        """For each person, a number that is above 0 if they were infected, and the details of the tie that did it."""
         self._turn.refuse(
             "on some tie, inf_prob times infectivity and susceptibility, or contact_prob, was not from 0 to 1; "
             "or act_rate was negative; or a draw in one of them was given a value out of range.",
             self._hits.wrong,
         )
-        return self._hits.rank > 0, self._hits.details
+        return self._hits.rank, self._hits.details
 
-    def _from_ties(self, name: str, risk: Risk) -> None:
-        """A tie transmits if its own draw is below its probability."""
-        turn, ties, stream = self._turn, self._turn.world.ties[name], self._stream.named(name)
-        most = None if self._both_ways else risk.most
+    def _from_index(self, name: str, risk: Risk) -> None:
+        """Each of an infectious person's ties has a draw of its own."""
+        stream = self._stream.named(name)
 
-        # Where a tie may transmit either way, a second row of positions stands for the ties in the other direction.
-        row = -(-len(ties.a) // slots.WORD) * slots.WORD
+        def block(hits: _Hits, found: Visited) -> _Hits:
+            person, partner = found.person, found.partner
+            pairs = Pairs(jnp.minimum(person, partner), jnp.maximum(person, partner), found.valid)
+            return self._attempt(hits, name, risk, pairs, found.slot, person < partner, found.bits)
 
-        def block(hits: _Hits, position: jax.Array, valid: jax.Array) -> _Hits:
-            slot, forward = (position % row, position < row) if self._both_ways else (position, None)
-            pairs = Pairs(take(ties.a, slot), take(ties.b, slot), valid)
-            return self._attempt(hits, name, risk, pairs, slot, forward, succeeds)
+        self._hits = contacts.of_some(self._turn, name, self._infectious, stream, risk.most, block, self._hits)
 
-        def succeeds(pairs: Pairs, infector: jax.Array, infected: jax.Array, probability: Any, contact: Any) -> Any:
-            if not self._both_ways:
-                return random.chance(stream.bits(pairs.a, pairs.b), probability)
-            own = random.chance(stream.bits(infector, infected), probability / contact)
-            return own if risk.always else own & random.chance(stream.named("contact").bits(pairs.a, pairs.b), contact)
-
-        def drawn() -> jax.Array:
-            present = contacts.current(turn, name).valid
-            return present if most is None else present & random.chance(stream.bits(ties.a, ties.b), most)
-
-        def sifted() -> jax.Array:
-            first, second = take(self._roles, ties.a), take(self._roles, ties.b)
-            if self._both_ways:
-                first, second = barrier((first, second))
-                return joined(*(slots.packed(drawn() & _infects(*x)) for x in ((first, second), (second, first))))
-            return slots.packed(drawn() & (_infects(first, second) | _infects(second, first)))
-
-        # All ties are tried at once if they are few; if the process uses a `jax.random` key, which would give every
-        # block the same numbers; or on an accelerator, which would wait for the host after each block.
-        if len(ties.a) <= _FEW_TIES or for_accelerator() or turn.process in turn.setup.known.keyed:
-            valid = joined(*[jnp.pad(drawn(), (0, row - len(ties.a)))] * 2) if self._both_ways else drawn()
-            with in_loop():
-                self._hits = block(self._hits, iota(len(valid)), valid)
-            return
-        if most is None:
-            possible = sifted()
-        else:
-            # Looking up both ends of every tie pays only where the draw alone leaves many. The result is the same.
-            possible = lax.cond(anywhere(most > _WORTH_SIFTING), sifted, lambda: slots.packed(drawn()))
-        self._hits = slots.for_each(slots.indexed(possible), block_for(len(ties.a) / 16), block, self._hits)
-
-    def _from_stream(self, name: str, risk: Risk) -> None:
+    def _from_first_parts(self, name: str, risk: Risk) -> None:
         """A pair has a tie that transmits if a candidate's mark is below the hazard of the two together."""
 
         def block(hits: _Hits, found: Candidates) -> _Hits:
-            def succeeds(pairs: Pairs, infector: jax.Array, infected: jax.Array, probability: Any, contact: Any) -> Any:
-                return found.mark < -odds.log1p(-jax.nn.sigmoid(found.log_odds) * probability)
-
-            return self._attempt(hits, name, risk, Pairs(found.a, found.b, found.valid), None, None, succeeds)
+            return self._attempt(hits, name, risk, Pairs(found.a, found.b, found.valid), None, None, found)
 
         turn, most = self._turn, 1.0 if risk.most is None else risk.most
-        mover: Any = turn.inputs.movers[name]
-        source = Source(mover.dynamics.independent, turn.drawn_among[name], faults_of(turn.faults, name))
-        stream = dynamics.independent_stream(mover.stream(turn.inputs.stream, turn.world.time))
-        self._hits, outside = source.scan(stream, most, block_for(source.proposal.scale / 64), block, self._hits)
-        source.report(outside)
+        self._hits = turn.on_demand[name].first_part(turn.process, self._infectious, most, block, self._hits)
+
+    def _on_demand(self, name: str, risk: Risk) -> None:
+        """Each tie of the infectious is drawn, and then has a draw of its own."""
+
+        def block(hits: _Hits, pairs: Pairs) -> _Hits:
+            forward = iota(2 * len(pairs.a)) < len(pairs.a) if self.both_ways else None
+            return self._attempt(
+                hits, name, risk, pairsets.join(pairs, pairs) if self.both_ways else pairs, None, forward
+            )
+
+        self._hits = self._turn.on_demand[name].around(self._turn.process, self._infectious, 0, block, self._hits)
+
+    def _from_slots(self, name: str, risk: Risk) -> None:
+        """Every tie is looked at, for lack of an index. One draw, or the roles of its ends, rules most of them out."""
+        turn, ties, stream = self._turn, self._turn.world.ties[name], self._stream.named(name)
+        most, length = None if self.both_ways else risk.most, len(ties.a)
+
+        # Where a tie may transmit either way, a second row of positions stands for the ties in the other direction.
+        def block(hits: _Hits, position: jax.Array, valid: jax.Array) -> _Hits:
+            slot, forward = (position % length, position < length) if self.both_ways else (position, None)
+            return self._attempt(hits, name, risk, Pairs(take(ties.a, slot), take(ties.b, slot), valid), slot, forward)
+
+        def drawn() -> jax.Array:
+            return present & random.chance(barrier(stream.bits(ties.a, ties.b)), most)
+
+        def sifted() -> jax.Array:
+            first, second = self._roles_at(ties.a), self._roles_at(ties.b)
+            forward, backward = present & _infects(first, second), present & _infects(second, first)
+            return joined(forward, backward) if self.both_ways else forward | backward
+
+        def in_blocks(hits: _Hits, few: Any = False) -> _Hits:
+            # Neither filter changes the result, so the one that rules out more is used.
+            possible = sifted() if most is None else lax.cond(anywhere(most > _WORTH_SIFTING) | few, sifted, drawn)
+            return sparse.for_each(sparse.find(barrier(possible)), block_for(length / 16), block, hits)
+
+        present = contacts.current(turn, name).valid
+        # All ties are tried at once if they are few; if the process uses a `jax.random` key, which would give every
+        # block the same numbers; or on an accelerator, which would wait for the host after each block.
+        if length <= sparse.FEW or for_accelerator() or turn.process in turn.setup.known.keyed:
+            valid = joined(present, present) if self.both_ways else present
+            with in_loop():
+                self._hits = block(self._hits, iota(len(valid)), valid)
+        elif sparse.pays(length):
+            infectious = sums.count(self._infectious)
+            few = ~anywhere(infectious > most * len(self._infectious) / 2) if most is not None else True
+            self._hits = only_if(infectious > 0, lambda hits: in_blocks(hits, few), self._hits)
+        else:
+            self._hits = in_blocks(self._hits)
+
+    def _roles_at(self, slot: jax.Array) -> jax.Array:
+        if self._everybody is not None:
+            return barrier(take(self._everybody, slot))
+        states = self._disease.with_codes(barrier(take(self._disease.codes, slot)))
+        return _roles(states, *map(states.isin, self._sides))
+
+    def _succeeds(self, name: str, risk: Risk, pairs: Pairs, ends: Any, drawn: Any, chance: Any, contact: Any) -> Any:
+        """Whether ties transmit, given the draws or the candidates that they have already, if any."""
+        stream = self._stream.named(name)
+        if isinstance(drawn, Candidates):
+            return drawn.mark < -odds.log1p(-jax.nn.sigmoid(drawn.log_odds) * chance)
+        if not self.both_ways:
+            return random.chance(stream.bits(pairs.a, pairs.b) if drawn is None else drawn, chance)
+        own = random.chance(stream.bits(*ends) if drawn is None else drawn, chance / contact)
+        return own if risk.always else own & random.chance(stream.named("contact").bits(pairs.a, pairs.b), contact)
 
     def _attempt(
-        self, hits: _Hits, name: str, risk: Risk, pairs: Pairs, slot: Any, forward: Any, succeeds: Any
+        self, hits: _Hits, name: str, risk: Risk, pairs: Pairs, slot: Any, forward: Any, drawn: Any = None
     ) -> _Hits:
         """Try some pairs, whose ties are in the layer's slots `slot`. `forward` says which way, or None: either."""
-        first, second = barrier((take(self._roles, pairs.a), take(self._roles, pairs.b)))
+        first, second = self._roles_at(pairs.a), self._roles_at(pairs.b)
         forward = _infects(first, second) if forward is None else forward
         possible = (forward & _infects(first, second)) | (~forward & _infects(second, first))
-        (a, b, _), valid = pairs, pairs.valid & possible
+        (a, b, _), valid = pairs, self._turn.acting(pairs.valid & possible)
         # Most ties are of no interest by now. Pointing those at one slot keeps later look-ups in the cache.
         ends = barrier((valid * jnp.where(forward, a, b), valid * jnp.where(forward, b, a)))
         roles = jnp.where(forward, first, second), jnp.where(forward, second, first)
         infector, infected = (End(end, self._disease.with_codes(x >> 2)) for end, x in zip(ends, roles, strict=True))
         # Inside a loop, errors cannot be recorded in the step's faults, so they are collected apart.
-        turn, keys = replace(self._turn, faults=Faults()), self._turn.spent.keys
+        turn, keys = replace(self._turn, faults=Faults(), tracing=None), self._turn.spent.keys
         ties = None
         if risk.reads_ties:
             ties = Ties(turn, name, pairsets.at(turn.world.ties[name], slot), TieRows(valid, a, b), ends)
@@ -165,7 +199,7 @@ class Spread:
         if turn.spent.keys > keys:
             turn.usage.keyed.add(turn.process)
             turn.usage.built.add(name)
-        hit = valid & succeeds(pairs, *ends, details["step_prob"], contact)
+        hit = valid & self._succeeds(name, risk, pairs, ends, drawn, details["step_prob"], contact)
         wrong = hits.wrong | (valid & ~in_range).any()
         for happened in turn.faults.errors.values():
             wrong |= happened
@@ -177,6 +211,12 @@ class Spread:
         leads = hit & (take(best, infected.slot) == rank)
         details |= {"infector": infector.slot, "layer": list(turn.setup.rules).index(name)}
         return _Hits(best, put(hits.details, infected.slot, {key: details[key] for key in hits.details}, leads), wrong)
+
+
+def _roles(states: Levels, susceptible: jax.Array, infectious: jax.Array) -> jax.Array:
+    """People's states, with whether they are infectious and susceptible in two more bits."""
+    kind = jnp.int8 if len(states.levels) <= 32 else jnp.int32
+    return (states.codes.astype(kind) << 2) + (infectious.astype(kind) << 1) + susceptible.astype(kind)
 
 
 def _infects(first: jax.Array, second: jax.Array) -> jax.Array:

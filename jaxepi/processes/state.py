@@ -72,8 +72,7 @@ class State(Draws):
         """The mask of those in any of these states."""
         if not states:
             raise TypeError('is_in needs a state, as in sim.is_in("s").')
-        chosen = self[self._turn.disease].isin(name for each in states for name in checks.names(each))
-        return self._turn.world.active & chosen
+        return self._turn.is_in(name for each in states for name in checks.names(each))
 
     @property
     def time_in_state(self) -> jax.Array:
@@ -158,13 +157,13 @@ class State(Draws):
 
     def count_neighbours(self, mask: Any, layers: str | Iterable[str] | None = None) -> jax.Array:
         """How many of each person's ties lead to somebody in the mask."""
-        return contacts.count_neighbours(self._turn, self._turn.among(mask), layers, within=0)
+        return contacts.count_neighbours(self._turn, self._turn.among(mask), layers)
 
     def partners(
         self, mask: Any, layers: str | Iterable[str] | None = None, *, within: Any = 0, most: int | None = None
     ) -> jax.Array:
         """The mask of those who have a tie to somebody in the mask, or had one in the last `within` steps."""
-        return contacts.count_neighbours(self._turn, self._turn.among(mask), layers, within, most) > 0
+        return contacts.partners(self._turn, self._turn.among(mask), layers, within, most)
 
     # Changing
 

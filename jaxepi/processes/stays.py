@@ -17,11 +17,12 @@ from jax.scipy import special
 from scipy.special import expit
 
 from jaxepi import checks
-from jaxepi.arrays import random, slots
+from jaxepi.arrays import random, sparse
 from jaxepi.arrays.indexing import put, search, take, whole
 from jaxepi.arrays.loops import anywhere, block_for, while_any
-from jaxepi.processes import values
+from jaxepi.processes import changes, values
 from jaxepi.processes.state import State, turn_of
+from jaxepi.processes.turn import clock_of
 from jaxepi.processes.values import Value
 
 _LONGEST = 2.0**24
@@ -170,16 +171,31 @@ def is_distribution(value: Any) -> bool:
     return isinstance(value, Stay | Mapping) or hasattr(value, "isf") or hasattr(value, "iccdf")
 
 
-def drawn(sim: State, stay: Any, among: jax.Array, *, least: int, reached: Any = 0) -> jax.Array:
-    """For those in a mask, int32 lengths of at least `least`, 0 or 1, given that they are at least `reached`.
+def drawn(sim: State, stay: Any, among: jax.Array, *, least: int) -> jax.Array:
+    """For those in a mask, int32 lengths of at least `least`, 0 or 1."""
+    return _drawn_into(sim, jnp.zeros(among.shape, jnp.int32), stay, among, least, None)
 
-    Somebody who has outlasted the whole distribution gets a length that is less than `reached`.
+
+def ends(sim: State, stay: Any, among: jax.Array, known: jax.Array) -> jax.Array:
+    """The steps at which people's stays end. Those in the mask who have 0 in `known` get theirs now.
+
+    A length is drawn given that it is at least the time that somebody has been in their state. Whoever has outlasted
+    the whole distribution leaves at once.
     """
     turn = turn_of(sim)
-    law, stream = _law(sim, stay, among, least), turn.stream()
-    reached = jnp.broadcast_to(reached, among.shape).astype(jnp.float32)
+    return _drawn_into(sim, known, stay, among & (known == 0), 1, changes.hidden(turn, clock_of(turn.disease)))
 
-    def block(lengths: jax.Array, slot: jax.Array, valid: jax.Array) -> jax.Array:
+
+def _drawn_into(
+    sim: State, target: jax.Array, stay: Any, among: jax.Array, least: int, entered: jax.Array | None
+) -> jax.Array:
+    """Write lengths into `target`, or ends if it is given when people `entered` their states."""
+    turn = turn_of(sim)
+    law, stream, time = _law(sim, stay, among, least), turn.stream(), turn.world.time
+
+    def block(target: jax.Array, slot: jax.Array, valid: jax.Array) -> jax.Array:
+        reached = 0 if entered is None else jnp.where(valid, time - take(entered, slot), 0)
+
         def theirs(value: Any) -> Any:
             return jnp.where(valid, take(value, slot), 1) if jnp.ndim(value) else value
 
@@ -189,7 +205,7 @@ def drawn(sim: State, stay: Any, among: jax.Array, *, least: int, reached: Any =
         if least:
             factor = jnp.where(own.mean > 1, (own.mean - 1) / (own.mean - 1 + jnp.maximum(own.shortfall(), 0)), 0)
         # The rounding is drawn apart from this condition, which moves a mean by less than a tenth of a step.
-        bound = least + (jnp.where(valid, take(reached, slot), 0) - rounding - least) / factor
+        bound = least + (reached - rounding - least) / factor
         conditional = bound > least
         tail = lax.cond(
             anywhere(conditional.any()),
@@ -198,9 +214,11 @@ def drawn(sim: State, stay: Any, among: jax.Array, *, least: int, reached: Any =
         )
         length = jnp.where(tail > _LEAST_TAIL, own.length(q * jnp.maximum(tail, _LEAST_TAIL)), 0)
         steps = least + factor * jnp.maximum(length - least, 0)
-        return put(lengths, slot, whole(jnp.minimum(steps + rounding * (steps % 1 > 0), _LONGEST)), valid)
+        steps = whole(jnp.minimum(steps + rounding * (steps % 1 > 0), _LONGEST))
+        return put(target, slot, steps if entered is None else time + jnp.maximum(steps - reached, 0), valid)
 
-    return slots.for_each(slots.select(among), block_for(len(among) / 64), block, jnp.zeros(among.shape, jnp.int32))
+    block_size = min(block_for(len(among) / 64), 128)
+    return sparse.for_each(sparse.find(turn.acting(among)), block_size, block, target)
 
 
 def _law(sim: State, stay: Any, among: jax.Array, least: int) -> Any:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxepi import checks
 from jaxepi.arrays import sums
 from jaxepi.network import features
 from jaxepi.processes.levels import Levels
@@ -76,11 +77,12 @@ def mean(
     return Measure(values, states, where, by, disease)
 
 
-def record(turn: Turn, flows: Mapping[str, Any]) -> Turn:
-    """`State.record`. People count in the groups that they are in now."""
+def record(turn: Turn, flows: Mapping[str, Any], counted: Mapping[str, jax.Array] | None = None) -> Turn:
+    """`State.record`. People count in the groups that they are in now. `counted` has masks' counts that are known."""
     totals = dict(turn.flows)
     for name, value in flows.items():
-        for column, amount in _amounts(turn, name, value).items():
+        known = {Column(name): (counted[name],)} if counted else {}
+        for column, amount in (_amounts(turn, name, value) | known).items():
             totals[column] = totals.get(column, ()) + tuple(_if_due(turn, part) for part in amount)
     return turn.changed(flows=totals)
 
@@ -90,8 +92,11 @@ def measure(sim: Any, turn: Turn, name: str, output: Measure | Callable[[Any], A
     if not isinstance(output, Measure):
         return _amounts(turn, name, output(sim))
     sim = sim if output.disease is None else sim.disease(output.disease)
-    among = turn.among(mask(sim, output.where)) & (sim.is_in(*output.states) if output.states else True)
+    states = [name for each in output.states for name in checks.names(each)]
+    among = turn.among(mask(sim, output.where)) & (turn.about(output.disease).is_in(states) if states else True)
     values = sim[output.values] if isinstance(output.values, str) else output.values and output.values(sim)
+    if turn.setup.closed and output == count() and not turn.setup.by:
+        return {Column(name): (jnp.int32(len(among)),)}
     parts = {name: among}
     if output.by is not None:
         group = sim[output.by]

@@ -229,7 +229,6 @@ def _chosen(turn: Turn, ties: Ties, where: Any) -> jax.Array:
         or then.world.ties[ties.layer].a is not turn.world.ties[ties.layer].a
     ):
         raise ValueError(f"Layer {ties.layer!r} has moved on since these ties were read. Call sim.ties again.")
-    turn.usage.built.add(ties.layer)
     return turn.acting(ties._turn.among(where))
 
 

@@ -72,6 +72,8 @@ def transmission(
         *(() if callable(x) else checks.names(x) for x in (source, infectious)),
         checks.names(passes_on),
     )
+    if not ((sources or callable(source)) and (carriers or callable(infectious))):
+        raise TypeError('transmission needs susceptible and infectious states, as in ("s", "i", infectious="i").')
     if set(sources) & set(carriers):
         raise ValueError(f"{checks.listing(set(sources) & set(carriers))} cannot be both susceptible and infectious.")
     if layers is not None and isinstance(inf_prob, Mapping) and set(checks.names(layers)) != set(inf_prob):
@@ -84,18 +86,19 @@ def transmission(
         if not (names := contacts.named(turn, chosen)):
             raise ValueError("Transmission needs ties, but the model has no layers.")
         with turn.faults.stage(turn.process):
-            susceptible = turn.acting(turn.among(source(sim)) if callable(source) else sim.is_in(*sources))
+            susceptible = turn.among(source(sim)) if callable(source) else sources
             turn.spent.read.clear()
-            carrying = turn.among(infectious(sim)) if callable(infectious) else sim.is_in(*carriers)
+            carrying = turn.among(infectious(sim)) if callable(infectious) else carriers
             origin = next((name for name in turn.spent.read if name in turn.setup.diseases), own)
-            spread = Spread(turn, sim[own], susceptible, carrying, both_ways=not (sources and carriers))
+            spread = Spread(turn, sim[own], susceptible, carrying)
             of_ties = [by_layer(value, names) for value in (inf_prob, act_rate, contact_prob)]
             giving = multipliers(sim, infectivity, names, "infectivity", carriers)
             taking = multipliers(sim, susceptibility, names, "susceptibility", sources)
             for name in names:
-                spread.over(name, Risk(sim, name, [each[name] for each in of_ties], giving[name], taking[name]))
-            infected, details = spread.finish()
-        course = turn.usage.course(own)
+                own_values = [each[name] for each in of_ties]
+                spread.over(name, Risk(sim, name, own_values, giving[name], taking[name], spread.both_ways))
+            hits, details = spread.finish()
+        infected, course = hits > 0, turn.usage.course(own)
         course.susceptible.update(sources or sim[own].levels[:1])
         course.carrying.update((target, *carriers))
         turn.usage.course(origin).masked |= not carriers

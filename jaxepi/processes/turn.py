@@ -1,21 +1,27 @@
 """What lies behind a `State`. This is all that built-in processes have besides what users have."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend import core
 
 from jaxepi import checks, labelled
-from jaxepi.arrays import sums
+from jaxepi.arrays import sparse, sums
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota
+from jaxepi.arrays.loops import block_for_few
 from jaxepi.arrays.random import Stream
+from jaxepi.arrays.sparse import Some
 from jaxepi.network.layer import People, TieSlots
 from jaxepi.network.moves import Mover
 from jaxepi.processes.levels import Levels
+from jaxepi.processes.on_demand import OnDemand
 from jaxepi.processes.setup import Setup, Usage
+
+T = TypeVar("T")
 
 STATUS = "status"
 """The name of the disease in a model that lists its states."""
@@ -161,7 +167,8 @@ class Turn:
         before: the world when the step began, with newcomers as they arrived.
         flows: what has been recorded, by column.
         advanced: the layers that have moved in this step.
-        drawn_among: for each unbuilt layer among them, its people as they were then.
+        on_demand: those of them whose ties are drawn when they are asked about.
+        tracing: JAX's state when the step began. It differs within a user's loop or branch, or a function of ties.
         arrived, joining: those who have arrived in this step, and those of them who are still being given values.
         infections: those of each transmission so far. `displaced` of them came before people arrived.
         trail: if the setup asks for details, the infections and people's states, in order.
@@ -182,7 +189,8 @@ class Turn:
     before: World
     flows: Mapping[Any, tuple[jax.Array, ...]] = field(default_factory=dict)
     advanced: frozenset[str] = frozenset()
-    drawn_among: Mapping[str, People] = field(default_factory=dict)
+    on_demand: Mapping[str, OnDemand] = field(default_factory=dict)
+    tracing: Any = field(default_factory=core.get_opaque_trace_state)
     arrived: jax.Array | None = None
     joining: jax.Array | None = None
     infections: tuple[Infections, ...] = ()
@@ -215,7 +223,10 @@ class Turn:
     @property
     def rows(self) -> jax.Array:
         """Which elements of an array are people, or ties."""
-        return self.world.active if self.on is None else self.on.valid
+        if self.on is not None:
+            return self.on.valid
+        # A constant is folded into its readers, which then pass over one array fewer.
+        return jnp.ones_like(self.world.active) if self.setup.closed else self.world.active
 
     def about(self, disease: str | None) -> "Turn":
         """The same moment, with a disease in focus if one is named."""
@@ -251,6 +262,16 @@ class Turn:
         # A pair can be among the ended ties more than once.
         return Stream(stream.k0, stream.k1 + jnp.asarray(self.on.absent, jnp.uint32)).bits(self.on.a, self.on.b)
 
+    def is_in(self, states: Iterable[str]) -> jax.Array:
+        """The mask of those in any of some states of the disease."""
+        return self.rows & self.attribute(self.disease, self.world.columns).isin(states)
+
+    def visit(self, mask: Callable[[T], jax.Array], body: Callable[[T, Some], T], state: T) -> T:
+        """`sparse.visit` for a mask of people. The survey takes them all at once, which is quicker to trace."""
+        if not self.setup.surveyed:
+            return body(state, Some.all(mask(state)))
+        return sparse.visit(mask, block_for_few(len(self.world.active)), body, state)
+
     def acting(self, mask: Any) -> Any:
         """A mask or a count, if the process acts in this step, and else nobody."""
         return mask if self.due is None else mask * self.due
@@ -272,7 +293,7 @@ class Turn:
             )
         if name in self.setup.unreadable:
             raise ValueError(self.setup.unreadable[name])
-        checks.require_known("attribute", name, [*shown(columns), *self.world.variables])
+        checks.require_known("attribute", name, shown([*columns, *self.world.variables]))
         self.spent.read.append(name)
         levels = self.setup.labels.get(name)
         return columns[name] if levels is None else Levels(columns[name], levels, name)

@@ -12,7 +12,7 @@ from jaxepi.compiling.program import Batching, cache_width
 from jaxepi.compiling.run import Run
 from jaxepi.engine import checkpoints, parameters
 from jaxepi.engine.checking import CHECKS, Checker, table_of_checks
-from jaxepi.engine.engine import TakeOver, engine_for
+from jaxepi.engine.engine import PAST_TIES, TakeOver, engine_for
 from jaxepi.engine.histories import RECORDERS
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.engine.request import Request, series_for
@@ -130,12 +130,16 @@ class Runner:
                 rows_checked += self._checker.rows(stop, each_run(run.world), checked, first, last)
             if stop in changes:
                 run.give(self.arguments(jobs, rows, stop + 1, batching.device)[1])
-        memory = self._blueprint.survey.usage.read
+        state = {}
+        if request.keep_state:
+            past = jax.tree.map(lambda x: np.asarray(x[0]), run.apply(PAST_TIES)) if self.engine.traced else {}
+            world = each_run(run.world._replace(ties=run.world.ties | past))
+            state = checkpoints.saved(world, definition, request.last, self._blueprint.survey.usage.read)
         return Batch(
             {name: values[:runs] for name, values in (self.summary(series) if self.summary else series).items()},
             {name: recorder.table() for name, recorder in recorders.items()}
             | ({CHECKS: table_of_checks(rows_checked)} if rows_checked else {}),
-            checkpoints.saved(each_run(run.world), definition, request.last, memory) if request.keep_state else {},
+            state,
         )
 
     def _leg(self, jobs: Jobs, batching: Batching, progress: Callable[[float], Any]) -> Batch:
@@ -190,9 +194,8 @@ class Runner:
         capacities, _ = engine.program.holding(
             run.capacities, needs, {key: round(1.25 * x) for key, x in needs.items()}
         )
-        run.resume(
-            checkpoints.restored(state, time, self._blueprint.definition, engine.blank(capacities)), time, capacities
-        )
+        world = checkpoints.restored(state, self._blueprint, self.request, engine.blank(capacities))
+        run.resume(world, time, capacities)
         if self.request.new_layers:
             run.apply(TakeOver(self.request.new_layers))
 

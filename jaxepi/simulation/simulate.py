@@ -12,6 +12,7 @@ import pandas as pd
 from jaxepi import checks, machine, storage
 from jaxepi.calibration.fits.posterior import Posterior, conditioned_by
 from jaxepi.compiling.digests import digest
+from jaxepi.engine import checkpoints
 from jaxepi.engine.checking import routine_checks
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.messages import progress_bar, say
@@ -167,6 +168,8 @@ def simulate(
         given=conditioned,
     )
     request = replace(request, checks=routine_checks(blueprint, request.first, request.last, len(plan.scenarios)))
+    if start:
+        request = replace(request, saved_ties=checkpoints.to_be_built(state, blueprint, request))
     runner = Runner(model, request)
     design = _design(runner, plan, earlier)
 

@@ -1,6 +1,5 @@
 """The `Dynamics` of layers that need no fit."""
 
-import abc
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,48 +15,21 @@ from jaxepi.arrays.faults import Faults, capacity_for
 from jaxepi.arrays.indexing import NOWHERE, iota, put, search, take
 from jaxepi.arrays.random import Stream
 from jaxepi.network import pairsets
-from jaxepi.network.layer import FOREVER, NEVER, People, TieSlots, past_capacity
+from jaxepi.network.index import TieIndex
+from jaxepi.network.layer import FOREVER, NEVER, Dynamics, People, TieSlots, original, past_capacity
 from jaxepi.network.pairsets import Pairs
 
 _STATIC = {"static": True}
 
 
-class _Lasting(abc.ABC):
-    """A layer whose ties follow from who is there, and last until that changes."""
-
-    @abc.abstractmethod
-    def start(
-        self,
-        stream: Stream,
-        people: People,
-        ties: TieSlots,
-        time: jax.Array,
-        capacities: Mapping[str, int],
-        faults: Faults,
-    ) -> TieSlots: ...
-
-    def take_over(
-        self,
-        stream: Stream,
-        people: People,
-        ties: TieSlots,
-        time: jax.Array,
-        capacities: Mapping[str, int],
-        faults: Faults,
-    ) -> TieSlots:
-        own, ties = self.start(stream, people, ties, time, capacities, faults), pairsets.ended(ties, time)
-        ties, needed = pairsets.insert(ties, time, pairsets.present(own, time), time, own.end)
-        faults.need("ties", needed)
-        return ties
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class FixedDynamics(_Lasting):
+class FixedDynamics(Dynamics):
     """The (m, 2) `pairs` of rows, as ties that never dissolve."""
 
     pairs: np.ndarray
     memory: int = field(metadata=_STATIC)
+    index: TieIndex | None = field(default=None, compare=False)
 
     def capacities(self) -> dict[str, int]:
         return {"ties": len(self.pairs) // slots.WORD * slots.WORD + slots.WORD} | past_capacity(0, self.memory)
@@ -71,9 +43,9 @@ class FixedDynamics(_Lasting):
         capacities: Mapping[str, int],
         faults: Faults,
     ) -> TieSlots:
-        a, b = jnp.pad(self.pairs, ((0, capacities["ties"] - len(self.pairs)), (0, 0))).T
-        there = _original(people)
-        return pairsets.as_ties(ties, Pairs(a, b, (a < b) & take(there, a) & take(there, b)), time, FOREVER)
+        return _in_own_slots(self.pairs, people, ties, time)
+
+    take_over = start
 
     def advance(
         self,
@@ -89,7 +61,7 @@ class FixedDynamics(_Lasting):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class RecordedDynamics:
+class RecordedDynamics(Dynamics):
     """Step `t` has the rows `first[t - 1] : first[t]`, of which there are at most `widest`.
 
     A pair that is recorded in consecutive steps is one tie. A row holds its two ends, its age, and its steps to come.
@@ -144,7 +116,7 @@ class RecordedDynamics:
     def _added(self, people: People, ties: TieSlots, time: jax.Array, faults: Faults, *, new: bool) -> TieSlots:
         """Insert the step's recorded ties: those that begin in it if `new`, or else those that carry on into it."""
         step = (time - 1) % (len(self.first) - 1)
-        row, recorded = take(self.first, step) + iota(self.widest), _original(people)
+        row, recorded = take(self.first, step) + iota(self.widest), original(people.active, people.ids)
         a, b, age, left = (take(column, row) for column in self.rows.T)
         valid = (row < take(self.first, step + 1)) & ((age == 0) == new) & take(recorded, a) & take(recorded, b)
         ties, needed = pairsets.insert(ties, time, Pairs(a, b, valid), time - age, time + 1 + left)
@@ -154,7 +126,7 @@ class RecordedDynamics:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class CliqueDynamics(_Lasting):
+class CliqueDynamics(Dynamics):
     """Ties between all who share a value of `attribute`. A step visits only the households that somebody joined."""
 
     attribute: str = field(metadata=_STATIC)
@@ -162,6 +134,7 @@ class CliqueDynamics(_Lasting):
     ties: int = field(metadata=_STATIC)
     changing: bool = field(metadata=_STATIC)
     memory: int = field(metadata=_STATIC)
+    index: TieIndex | None = field(default=None, compare=False)
 
     def capacities(self) -> dict[str, int]:
         if not self.changing:
@@ -183,10 +156,14 @@ class CliqueDynamics(_Lasting):
         capacities: Mapping[str, int],
         faults: Faults,
     ) -> TieSlots:
+        if self.index is not None:
+            return _in_own_slots(self.index.pairs, people, ties, time)
         household = self._household(people)
         pairs, needed = _cliques(iota(len(household)), household, capacities["ties"])
         faults.need("ties", needed)
         return pairsets.as_ties(ties, pairs, time, FOREVER)
+
+    take_over = start
 
     def advance(
         self,
@@ -230,9 +207,10 @@ def is_household(levels: Sequence[Any]) -> np.ndarray:
     return np.array([not re.fullmatch(r"-\d+(\.0)?", str(level)) for level in levels], bool)
 
 
-def _original(people: People) -> jax.Array:
-    """Who is still in the slot of their row in the population. A newcomer in that slot is somebody else."""
-    return people.active & (people.ids == iota(len(people.ids)))
+def _in_own_slots(pairs: np.ndarray, people: People, ties: TieSlots, time: jax.Array) -> TieSlots:
+    """The k-th pair as the tie in slot k, if both its people are still there."""
+    (a, b), there = jnp.pad(pairs, ((0, len(ties.a) - len(pairs)), (0, 0))).T, original(people.active, people.ids)
+    return pairsets.as_ties(ties, Pairs(a, b, (a < b) & take(there, a) & take(there, b)), time, FOREVER)
 
 
 def _cliques(member: jax.Array, household: jax.Array, capacity: int) -> tuple[Pairs, Any]:

@@ -1,5 +1,6 @@
 """Layers that need no fit: a fixed network, households, and recorded contacts. Host code."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from jaxepi import checks
 from jaxepi.network.edges import pairs_of, warn_of_unread
 from jaxepi.network.given.dynamics import CliqueDynamics, FixedDynamics, RecordedDynamics, is_household
+from jaxepi.network.index import TieIndex, index_of
 from jaxepi.network.layer import Dynamics, Layer, Rule, Setting
 from jaxepi.population import Population, complete, encode, labels
 
@@ -81,8 +83,12 @@ class _FixedRule(Rule):
     def __init__(self, population: Population, pairs: np.ndarray) -> None:
         self.population, self._pairs = population, pairs
 
+    @cached_property
+    def _index(self) -> TieIndex | None:
+        return index_of(self._pairs, self.population.size)
+
     def dynamics(self, setting: Setting) -> Dynamics:
-        return FixedDynamics(self._pairs, setting.memory)
+        return FixedDynamics(self._pairs, setting.memory, self._index)
 
     def __repr__(self) -> str:
         return f"Fixed layer: {len(self._pairs):,} ties among {self.population.size:,} people"
@@ -94,22 +100,24 @@ class _HouseholdRule(Rule):
     def __init__(self, population: Population, attribute: str) -> None:
         self.population, self._attribute, self.attributes = population, attribute, (attribute,)
 
-    def _sizes(self, population: Population) -> np.ndarray:
+    def _members(self, population: Population) -> tuple[np.ndarray, np.ndarray]:
+        """Those who have a household, in order of household and then of row; and each household's size."""
         household, levels = encode(population, self._attribute), labels(population).get(self._attribute)
-        housed = household >= 0 if levels is None else is_household(levels)[household]
-        return np.unique(household[housed], return_counts=True)[1]
+        housed = np.flatnonzero(household >= 0 if levels is None else is_household(levels)[household])
+        return housed[np.argsort(household[housed], kind="stable")], np.unique(household[housed], return_counts=True)[1]
 
     def dynamics(self, setting: Setting) -> Dynamics:
         known = self._attribute in setting.population.attributes
-        size = self._sizes(setting.population if known else self.population)
-        ties = int(size @ (size - 1)) // 2
+        members, size = self._members(setting.population if known else self.population)
+        ties, people = int(size @ (size - 1)) // 2, setting.population.size
         if ties > _MOST_TIES:
             raise ValueError(f"Households by {self._attribute!r} make {ties:,} ties; the largest has {size.max():,}.")
         changing = setting.open or self._attribute in setting.changing
-        return CliqueDynamics(self._attribute, setting.population.size, ties, changing, setting.memory)
+        index = None if changing else index_of(_pairs_within(members, size), people)
+        return CliqueDynamics(self._attribute, people, ties, changing, setting.memory, index)
 
     def __repr__(self) -> str:
-        size = self._sizes(self.population)
+        size = self._members(self.population)[1]
         return f"Household layer by {self._attribute!r}: {len(size):,} households, {size @ (size - 1) // 2:,} ties"
 
 
@@ -132,6 +140,14 @@ class _RecordedRule(Rule):
     def __repr__(self) -> str:
         steps = f"{self._rows[-1, 0]:,} steps" + (", repeated" if self._repeat else "")
         return f"Recorded layer: {len(self._rows):,} contacts among {self.population.size:,} people over {steps}"
+
+
+def _pairs_within(members: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Every pair of `members` who are in one of the consecutive groups of these sizes."""
+    earlier = np.arange(len(members)) - np.repeat(np.cumsum(size) - size, size)
+    later = np.repeat(np.arange(len(members)), earlier)
+    former = later - (np.cumsum(earlier)[later] - np.arange(len(later)))
+    return np.stack([members[former], members[later]], 1).astype(np.int32)
 
 
 def _require_population(population: Any) -> None:

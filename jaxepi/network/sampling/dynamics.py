@@ -13,7 +13,7 @@ from jaxepi.arrays.indexing import whole
 from jaxepi.arrays.random import Stream
 from jaxepi.network import pairsets
 from jaxepi.network.law import LayerLaw, LogOdds, TieLaw
-from jaxepi.network.layer import FOREVER, FORMED, NEVER, People, Setting, TieSlots, past_capacity
+from jaxepi.network.layer import FOREVER, FORMED, NEVER, Dynamics, People, Setting, TieSlots, past_capacity
 from jaxepi.network.pairsets import Pairs
 from jaxepi.network.sampling import formation, odds
 from jaxepi.network.sampling.proposal import Proposal
@@ -24,7 +24,7 @@ _FIRST = "cross-section "
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class ErgmDynamics:
+class ErgmDynamics(Dynamics):
     """The `Dynamics` of a fitted layer. Without `formation`, each step is a fresh cross-sectional draw.
 
     `persistence` is the log-odds that a tie lasts another step if neither person leaves, and `survival` the log-odds
@@ -42,7 +42,6 @@ class ErgmDynamics:
 
     @property
     def independent(self) -> Proposal | None:
-        """The proposal for the whole network, if pairs are independent of each other and of earlier steps; or None."""
         first = self.cross_section
         return None if self.formation or first.weights or first.triads else first.proposal
 
@@ -121,7 +120,7 @@ class ErgmDynamics:
         self, stream: Stream, people: People, last: Pairs, capacities: Mapping[str, int], faults: Faults
     ) -> Pairs:
         own = {name.removeprefix(_FIRST): length for name, length in capacities.items() if name.startswith(_FIRST)}
-        stream, start = independent_stream(stream), last if self.continued else None
+        stream, start = stream.named("cross-section"), last if self.continued else None
         return formation.draw(self.cross_section, stream, people, None, own, faults.within(_FIRST), start)
 
     def _steps_left(self, stream: Stream, people: People, pairs: Pairs, faults: Faults) -> Any:
@@ -165,11 +164,6 @@ def _hazard(persistence: LogOdds, people: People, pairs: Pairs, faults: Faults) 
 
 def _geometric(stream: Stream, pairs: Pairs, hazard: jax.Array) -> jax.Array:
     return whole(jnp.minimum(random.exponential(stream.bits(pairs.a, pairs.b)) / hazard, FOREVER // 2))
-
-
-def independent_stream(stream: Stream) -> Stream:
-    """The stream of candidates from which a layer with `independent` pairs is built, given the layer's own."""
-    return stream.named("cross-section")
 
 
 def ergm_dynamics(law: LayerLaw, setting: Setting) -> ErgmDynamics:

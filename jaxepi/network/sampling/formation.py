@@ -242,10 +242,9 @@ class _Drawing:
         """
 
         def keep(buffer: Any, found: Candidates) -> Any:
-            return pairsets.appended(buffer, found.a, found.b, found.valid & (found.mark < odds.hazard(found.log_odds)))
+            return pairsets.appended(buffer, *found.ties)
 
-        block, empty = self.source.proposal.block, pairsets.empty(self._capacities["new"])
-        buffer, outside = self.source.scan(stream, 1.0, block, keep, empty)
+        buffer, outside = self.source.scan(stream, keep, pairsets.empty(self._capacities["new"]))
         return *self._unheld(buffer), outside
 
     def _unheld(self, buffer: Any) -> tuple[Pairs, dict[str, jax.Array]]:

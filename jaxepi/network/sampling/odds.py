@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxepi.arrays import sums
 from jaxepi.arrays.devices import barrier
@@ -13,6 +14,7 @@ from jaxepi.arrays.indexing import take
 from jaxepi.network import features
 from jaxepi.network.law import Custom, Distance, Feature, Linear, LogOdds, Main, Match, Mix, Part
 from jaxepi.network.layer import People
+from jaxepi.population import Population
 
 # Coefficients are leaves, so that a fit can try new ones without compiling again.
 jax.tree_util.register_dataclass(Main, ["table"], ["feature"])
@@ -26,10 +28,20 @@ jax.tree_util.register_dataclass(LogOdds, ["constant", "parts"], [])
 Values = Mapping[Feature, Any]
 
 
-def read(odds: LogOdds, people: People, faults: Faults) -> Values:
-    """Each feature of the log-odds, for every slot."""
-    wanted = dict.fromkeys(part.feature for part in odds.parts)
-    return {feature: features.values_of(feature, people, faults) for feature in wanted}
+def read(odds: LogOdds, people: People, faults: Faults, known: tuple[Any, ...] = ()) -> Values:
+    """Each feature of the log-odds, for every slot. Those that never change may be `known` from `on_host`."""
+    found = known or (features.values_of(feature, people, faults) for feature in _features(odds))
+    return dict(zip(_features(odds), found, strict=True))
+
+
+def on_host(odds: LogOdds, people: Population) -> tuple[Any, ...]:
+    """The same values, in 32 bits."""
+    found = tuple(features.host_values(feature, people) for feature in _features(odds))
+    return jax.tree.map(lambda x: x.astype(np.float32 if x.dtype.kind == "f" else np.int32), found)
+
+
+def _features(odds: LogOdds) -> list[Feature]:
+    return list(dict.fromkeys(part.feature for part in odds.parts))
 
 
 def reads(odds: LogOdds) -> set[str]:

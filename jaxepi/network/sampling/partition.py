@@ -5,7 +5,7 @@ never its law. Finer classes waste fewer candidates, and cost more to keep up wh
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,7 @@ Binned = Factor | Number
 _BIN_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 _MOST_CLASSES = 128
 _CLUSTER_LEVELS = 40
+_MOST_CELLS = 2**22
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,16 @@ class Partition:
         bins: by feature.
         cluster: a factor with many levels that is only matched on, such as the household. Pairs within each of its
             levels are proposed apart from the rest.
-        bound: log-odds that no pair exceeds: for each ordered pair of classes, then for each level of the cluster.
+        kinds: the classes within a level of the cluster: all of them, or 1. With 1, a large level would take the
+            highest odds of any class, even if its own ties are forbidden or rare.
+        bound: log-odds that no pair exceeds: for each ordered pair of classes, then of kinds in each level.
         pairs: how many ordered pairs of people each of those cells has.
         changing: whether people are sorted into the classes afresh at each step.
     """
 
     bins: Mapping[Binned, Bins]
     cluster: Factor | None
+    kinds: int
     bound: np.ndarray
     pairs: np.ndarray
     changing: bool
@@ -88,8 +92,8 @@ def choose(
     def cost(option: Partition) -> float:
         """Nanoseconds on a CPU core, roughly."""
         classes = option.classes
-        upkeep = people * (2 + (classes > 1) * (2.5 + classes / 20)) + 4 * classes**2 if option.changing else 0
-        return upkeep + draws * option.candidates * (14 + 0.7 * math.log2(classes))
+        upkeep = people * (2 + (classes > 1) * (2.5 + classes / 20)) + 4 * len(option.bound) if option.changing else 0
+        return upkeep + draws * option.candidates * (14 + 0.7 * math.log2(classes * option.kinds**4))
 
     options = [_descend(odds, population, eligible, changing, None if changing else volatile, cost)]
     if volatile is not None and not changing:
@@ -115,29 +119,34 @@ def _descend(
         for feature in dict.fromkeys(part.feature for part in outer)
     }
     people = int(eligible.sum())
+    level = None if cluster is None else features.host_levels(cluster, population)[eligible]
 
-    def partition(bins: Mapping[Binned, Bins]) -> Partition:
+    def partitions(bins: Mapping[Binned, Bins]) -> Iterator[Partition]:
         shape = [len(each) for each in bins.values()]
-        classes = math.prod(shape)
+        classes, label = math.prod(shape), class_of(bins, people)
         position = dict(zip(bins, np.indices(shape).reshape(len(shape), classes), strict=True))
         bound = np.full((classes, classes), odds.constant + own)
         for part in outer:
             bound += _bound(part, bins[part.feature])[np.ix_(position[part.feature], position[part.feature])]
-        size = np.bincount(class_of(bins, people), minlength=classes)
+        size = np.bincount(label, minlength=classes)
         pairs, cells = np.outer(size, size).ravel(), bound.ravel() + sum(part.otherwise for part in inner)
-        if cluster is not None:
-            size = np.bincount(features.host_levels(cluster, population)[eligible], minlength=cluster.size)
-            pairs = np.append(pairs, size**2)
-            cells = np.append(cells, bound.max() + sum(part.table for part in inner))
-        return Partition(bins, cluster, cells, pairs, changing)
+        if cluster is None or level is None:
+            yield Partition(bins, None, 1, cells, pairs, changing)
+            return
+        for kinds in {1, classes if cluster.size * classes**2 <= _MOST_CELLS else 1}:
+            size = np.bincount(level * kinds + label % kinds, minlength=cluster.size * kinds).reshape(-1, kinds)
+            within = np.add.outer(sum(part.table for part in inner), bound if kinds > 1 else bound.max())
+            both = size[:, :, None] * size[:, None]
+            yield Partition(bins, cluster, kinds, np.append(cells, within), np.append(pairs, both), changing)
 
-    best = partition({feature: options[0] for feature, options in choices.items()})
+    best = next(partitions({feature: options[0] for feature, options in choices.items()}))
     improved = True
     while improved:
         improved = False
         for feature, options in sorted(choices.items(), key=lambda item: len(item[1])):
             others = best.classes // len(best.bins[feature])
-            tried = [partition({**best.bins, feature: b}) for b in options if others * len(b) <= _MOST_CLASSES]
+            fitting = (bins for bins in options if others * len(bins) <= _MOST_CLASSES)
+            tried = (each for bins in fitting for each in partitions({**best.bins, feature: bins}))
             if cost(cheapest := min(tried, key=cost)) < 0.99 * cost(best):
                 best, improved = cheapest, True
     return best

@@ -24,6 +24,7 @@ from jaxepi.arrays.random import Stream
 from jaxepi.network import features
 from jaxepi.network.law import Custom, Distance, Factor, Linear, LogOdds, Number
 from jaxepi.network.layer import People, Setting
+from jaxepi.network.pairsets import Pairs
 from jaxepi.network.sampling import odds, partition
 from jaxepi.network.sampling.keeping import Keeping
 
@@ -39,22 +40,30 @@ class Allocation(NamedTuple):
     """Who is in each class and cluster, and how candidates are shared among the cells that pair them.
 
     Attributes:
-        groups: the classes, then the clusters.
+        groups: the classes, then each kind in each level of the cluster.
+        labels: each person's class, and then any group in the cluster.
         rate: for each cell, candidates per pair.
         before: for each cell, the integer weight of the cells before it.
         weight: the integer weight of all cells.
         expected: candidates in all.
+        rows: the same as `before` for the first cell of each group, and then `weight`.
+        offered: for each group, the candidates that pair one of its members with anybody.
+        most_offered: the most of those that anybody has.
     """
 
     groups: slots.Grouping
+    labels: tuple[Any, ...]
     rate: Any
     before: Any
     weight: Any
     expected: Any
+    rows: Any
+    offered: Any
+    most_offered: Any
 
 
 class Candidates(NamedTuple):
-    """A block of the stream. `mark` is uniform up to the proposal's rate for the pair, times the share drawn."""
+    """A block of the stream. `mark` is uniform up to the proposal's rate for the pair, times the share of it drawn."""
 
     a: jax.Array
     b: jax.Array
@@ -62,21 +71,31 @@ class Candidates(NamedTuple):
     mark: jax.Array
     log_odds: jax.Array
 
+    @property
+    def ties(self) -> Pairs:
+        """Those that are ties."""
+        return Pairs(self.a, self.b, self.valid & (self.mark < odds.hazard(self.log_odds)))
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Proposal:
-    """The plan of a stream of candidates, made on the host. `fixed` is its allocation, if that never changes."""
+    """The plan of a stream of candidates, made on the host.
+
+    If the people never change, `fixed` is its allocation, and `values` has the features that its log-odds read.
+    """
 
     odds: LogOdds
     bound: np.ndarray
     limits: tuple[np.ndarray, ...]
     fixed: Allocation | None
+    values: tuple[Any, ...] = field(compare=False)
     shift: float
     crowding: tuple[float, float]
     keeping: Keeping | None
     binned: tuple[tuple[Factor | Number, int], ...] = field(metadata=_STATIC)
     cluster: Factor | None = field(metadata=_STATIC)
+    kinds: int = field(metadata=_STATIC)
     eligible: str | None = field(metadata=_STATIC)
     fitted_size: int = field(metadata=_STATIC)
     scale: int = field(metadata=_STATIC)
@@ -109,23 +128,27 @@ def propose(
     plan = partition.choose(shifted, people, may, changing=changing, volatile=volatile, draws=draws)
     if plan.candidates >= _MOST_CANDIDATES:
         raise ValueError(f"A draw of this layer would take {plan.candidates:.0e} candidate pairs, which is too many.")
-    fixed = None
+    fixed, values = None, ()
     if not plan.changing:
-        labels = [(partition.class_of(plan.bins, int(may.sum())), plan.classes)]
-        if plan.cluster is not None:
-            labels.append((features.host_levels(plan.cluster, people)[may], plan.cluster.size))
-        groups = _joined(np, [_host_groups(np.flatnonzero(may), *each) for each in labels])
-        fixed = _cells(np, groups, plan.classes, np.logaddexp(0, plan.bound))
+        values = odds.on_host(log_odds, people)
+        label = np.zeros(people.size, np.int32)
+        label[may] = partition.class_of(plan.bins, int(may.sum()))
+        level = None if plan.cluster is None else features.host_levels(plan.cluster, people).astype(np.int32)
+        labels = _labels(label, level, plan)
+        groups = [_host_groups(np.flatnonzero(may), each[may], count) for each, count in labels]
+        fixed = _cells(np, groups, labels, plan.kinds, np.logaddexp(0, plan.bound))
     return Proposal(
         log_odds,
         plan.bound - shift,
         tuple(_limits(*each) for each in plan.bins.items()),
         fixed,
+        values,
         shift,
         plan.crowding(),
         None,
         tuple((feature, len(bins)) for feature, bins in plan.bins.items()),
         plan.cluster,
+        plan.kinds,
         eligible,
         size,
         _scale(plan.candidates),
@@ -137,17 +160,18 @@ class Source:
 
     Attributes:
         may: who may form ties.
+        cells: their allocation.
         stretch: how many times its usual length the stream has to be, for the largest multiplier of formation.
     """
 
     def __init__(self, proposal: Proposal, people: People, faults: Faults) -> None:
         self.proposal, self._faults = proposal, faults
-        self._values = odds.read(proposal.odds, people, faults)
+        self._values = odds.read(proposal.odds, people, faults, proposal.values)
         self._shift: Any = proposal.shift
         self.may = people.active
         if proposal.eligible is not None:
             self.may &= people.columns[proposal.eligible].astype(bool)
-        self._cells = proposal.fixed or self._sort()
+        self.cells = proposal.fixed or self._sort()
         self._multipliers: list[jax.Array] = []
         self.stretch: Any = 1.0
         most: Any = 1.0
@@ -161,7 +185,7 @@ class Source:
         if self._multipliers:
             # The hazard log(1 + odds) is concave, so multiplying the odds by m > 1 multiplies it by less than m. A
             # stream that is m times as long is therefore enough.
-            possible = most * self._cells.expected < _MOST_CANDIDATES
+            possible = most * self.cells.expected < _MOST_CANDIDATES
             faults.refuse("`formation` is so large that a draw would take billions of candidates.", ~possible)
             self.stretch = jnp.where(possible, jnp.maximum(most, 1), 0)
 
@@ -174,37 +198,54 @@ class Source:
         return sum((jnp.log(odds.at_both_ends(each, a, b)) for each in self._multipliers), log_odds)
 
     def scan(
-        self, stream: Stream, share: Any, block: int, body: Callable[[T, Candidates], T], state: T
+        self, stream: Stream, body: Callable[[T, Candidates], T], state: T, share: Any = None
     ) -> tuple[T, jax.Array]:
-        """Call `body(state, candidates)` on the first `share` of the stream, a block at a time.
+        """Call `body(state, candidates)` on the stream, or on its first `share`, a block at a time.
 
-        Marks rise along the stream, so a larger share adds candidates and changes none. Returns the state, and a flag
-        for `report`.
+        Marks rise along the stream, so a larger share adds candidates and changes none. Returns the state, and a
+        flag for `report`.
         """
-        # An accelerator takes the whole stream in one block if it can. A traced `share` is unknown here, so it is
-        # assumed to be an eighth.
-        usual = self.proposal.scale if isinstance(share, float) else max(self.proposal.scale // 8, 64)
-        usual += 5 * math.isqrt(usual)
-        block = min(usual, _LONGEST_BLOCK) if for_accelerator() else block
-        expected = jnp.asarray(self._cells.expected, jnp.float32)
-        limit, bounds = expected * (share * self.stretch), jnp.asarray(self.proposal.bound + self._shift, jnp.float32)
+        # An accelerator takes the whole stream in one block if it can.
+        usual = self.proposal.scale + 5 * math.isqrt(self.proposal.scale)
+        block = min(usual, _LONGEST_BLOCK) if for_accelerator() else self.proposal.block
+        if share is not None:
+            usual, block = -(-usual // 4), -(-block // 4) if for_accelerator() else max(block // 8, 64)
+        expected = jnp.asarray(self.cells.expected, jnp.float32)
+        limit = expected * self.stretch * (1 if share is None else share)
 
         def turn(carry: tuple[Any, Any, Any, T]) -> tuple[Any, Any, Any, T]:
             done, reached, outside, state = carry
             words = iota(3 + (len(self.proposal.bound) > 1))[:, None]  # The last chooses among cells.
             gap, *choices = barrier(stream.bits(4 * (done + iota(block)[None]) + words))
             position = sampling.arrival_times(gap, reached)
-            a, b, valid, cell = self._pairs(*choices)
-            valid &= position < limit
-            outside |= odds.outside_bounds(self.proposal.odds, self._values, a, b, valid)
-            rate = looked_up(self._cells.rate, cell)
-            log_odds = self._multiplied(looked_up(bounds, cell), a, b) if self.proposal.exact else self.log_odds(a, b)
-            found = Candidates(a, b, valid, position / expected * rate, log_odds)
-            return done + block, position[-1], outside, body(state, found)
+            cell = search(jnp.asarray(self.cells.before), random.below(choices[-1], jnp.asarray(self.cells.weight)))
+            i, j = map(self.member, self._sides(cell), choices)
+            found, left = self.candidates(i, j, position < limit, cell, position / expected)
+            return done + block, position[-1], outside | left, body(state, found)
 
         start = (jnp.int32(0), jnp.float32(0), jnp.bool_(False), state)
         *_, outside, state = while_usual(lambda carry: carry[1] < limit, turn, start, -(-usual // block), self._faults)
         return state, outside
+
+    def member(self, group: jax.Array, bits: jax.Array) -> jax.Array:
+        """A uniformly drawn member of each of some groups."""
+        members, start, size = self.cells.groups
+        # Without the barrier, the arithmetic is fused into the gather, which does not vectorise.
+        return barrier(take(members, barrier(looked_up(start, group) + random.below(bits, looked_up(size, group)))))
+
+    def candidates(
+        self, i: jax.Array, j: jax.Array, valid: jax.Array, cell: jax.Array, reached: jax.Array
+    ) -> tuple[Candidates, jax.Array]:
+        """The pairs that some cells offered at a share `reached` of their stream, and a flag for `report`."""
+        proposal, (a, b) = self.proposal, barrier((jnp.minimum(i, j), jnp.maximum(i, j)))
+        valid &= a != b
+        if proposal.cluster is not None:
+            cluster = self._values[proposal.cluster]
+            valid &= (cell >= proposal.classes**2) | (looked_up(cluster, a) != looked_up(cluster, b))
+        bounds = jnp.asarray(proposal.bound + self._shift, jnp.float32)
+        log_odds = self._multiplied(looked_up(bounds, cell), a, b) if proposal.exact else self.log_odds(a, b)
+        found = Candidates(a, b, valid, reached * looked_up(self.cells.rate, cell), log_odds)
+        return found, odds.outside_bounds(proposal.odds, self._values, a, b, valid)
 
     def report(self, outside: jax.Array) -> None:
         """Report a fault if `scan` found a user's term outside its bounds. Call it outside any loop."""
@@ -212,25 +253,17 @@ class Source:
         if own:
             self._faults.refuse(f"A pair term left its bounds: {', '.join(own)}. Give it wider `bounds`.", outside)
 
-    def _pairs(self, *choices: jax.Array) -> tuple[jax.Array, ...]:
-        cells, classes, end_bits, cell_bits = self._cells, self.proposal.classes, choices[:2], choices[-1]
-        cell = search(jnp.asarray(cells.before), random.below(cell_bits, jnp.asarray(cells.weight)))
-        row = lax.div(cell, np.int32(classes))
+    def _sides(self, cell: jax.Array) -> list[jax.Array]:
+        """The two groups that each of some cells pairs."""
+        classes, kinds = np.int32(self.proposal.classes), np.int32(self.proposal.kinds)
+        row = lax.div(cell, classes)
         sides = [row, cell - row * classes]
-        inside = cell >= classes**2
-        if self.proposal.cluster is not None:
-            sides = [jnp.where(inside, cell - classes**2 + classes, side) for side in sides]
-        members, start, size = cells.groups
-        i, j = (
-            take(members, take(start, side) + random.below(bits, take(size, side)))
-            for side, bits in zip(sides, end_bits, strict=True)
-        )
-        i, j = barrier((jnp.minimum(i, j), jnp.maximum(i, j)))
-        valid = i != j
-        if self.proposal.cluster is not None:
-            cluster = self._values[self.proposal.cluster]
-            valid &= inside | (take(cluster, i) != take(cluster, j))
-        return i, j, valid, cell
+        if self.proposal.cluster is None:
+            return sides
+        inner = cell - classes**2
+        row = lax.div(inner, kinds)
+        within = (row, row - lax.rem(row, kinds) + lax.rem(inner, kinds))
+        return [jnp.where(inner >= 0, classes + own, side) for own, side in zip(within, sides, strict=True)]
 
     def _sort(self) -> Allocation:
         """Sort this step's people into classes, and allocate the stream among the cells."""
@@ -245,21 +278,21 @@ class Source:
                 position = whole(jnp.minimum((value - low) * (count / (high - low)), count - 1))
                 excess += self._excess(feature, may, low, high)
             label = label * count + position if count > 1 else label
-        groups = [slots.group(barrier(label), may, proposal.classes)]
+        labels = _labels(barrier(label), proposal.cluster and self._values[proposal.cluster], proposal)
+        groups = [slots.group(each, may, count) for each, count in labels]
         size = groups[0].start[-1] + groups[0].size[-1]
-        if proposal.cluster is not None:
-            groups.append(slots.group(self._values[proposal.cluster], may, proposal.cluster.size))
         self._shift = jnp.log(proposal.fitted_size / jnp.maximum(size, 1).astype(jnp.float32))
         # The allowance covers the rounding of a value that lies on the edge of a bin.
         rate = odds.hazard(jnp.asarray(proposal.bound, jnp.float32) + (self._shift + excess + 1e-3))
-        cells = _cells(jnp, _joined(jnp, groups), proposal.classes, rate)
+        cells = _cells(jnp, groups, labels, proposal.kinds, rate)
         possible = cells.expected < _MOST_CANDIDATES
         self._faults.refuse(
             "An attribute that formation reads became NaN, or moved so far beyond its range at the start that a draw "
             "would take billions of candidates. Keep it in range, or start with somebody at its extreme.",
             ~possible,
         )
-        return cells._replace(expected=jnp.where(possible, cells.expected, 0))
+        counts = {name: jnp.where(possible, getattr(cells, name), 0) for name in ("expected", "offered")}
+        return cells._replace(**counts)
 
     def _excess(self, feature: Number, may: jax.Array, low: Any, high: Any) -> Any:
         """How far values that drifted outside the outer bins can lift the log-odds above their bound."""
@@ -290,6 +323,12 @@ def _limits(feature: Factor | Number, bins: partition.Bins) -> np.ndarray:
     return np.array([bins.low[0], bins.high[-1]], np.float32)
 
 
+def _labels(label: Any, level: Any, plan: Proposal | partition.Partition) -> list[tuple[Any, int]]:
+    """Each person's class, and any kind in their level of the cluster; each with the number that there can be."""
+    inner = [(level * plan.kinds + label % plan.kinds, plan.cluster.size * plan.kinds)] if plan.cluster else []
+    return [(label, plan.classes), *inner]
+
+
 def _host_groups(people: np.ndarray, label: np.ndarray, groups: int) -> slots.Grouping:
     size = np.bincount(label, minlength=groups)
     members = np.append(people[np.argsort(label, kind="stable")], 0)  # never empty
@@ -305,17 +344,25 @@ def _joined(xp: Any, groups: list[slots.Grouping]) -> slots.Grouping:
     return slots.Grouping(*(xp.concatenate(pair) for pair in zip(classes, clusters, strict=True)))
 
 
-def _cells(xp: Any, groups: slots.Grouping, classes: int, rate: Any) -> Allocation:
+def _cells(xp: Any, parts: list[slots.Grouping], labels: list[tuple[Any, int]], kinds: int, rate: Any) -> Allocation:
     """Share the stream among cells. Pairs are proposed in both orders, each at half the rate."""
     on_host = (np.sum, np.cumsum, np.int32, np.asarray)
     tools: Any = on_host if xp is np else (sums.total, sums.running, whole, barrier)
-    total, running, floor, settled = tools
+    (total, running, floor, settled), groups, classes = tools, _joined(xp, parts), labels[0][1]
     size, rate = settled(groups.size.astype(rate.dtype)), settled(rate)
     mass = (xp.outer(size[:classes], size[:classes]) * rate[: classes**2].reshape(classes, classes) / 2).ravel()
     if len(size) > classes:
-        mass = xp.concatenate([mass, size[classes:] ** 2 * rate[classes**2 :] / 2])
+        inner = size[classes:].reshape(-1, kinds)
+        mass = xp.concatenate([mass, (inner[:, :, None] * inner[:, None]).ravel() * rate[classes**2 :] / 2])
     mass = settled(mass)
     expected = total(mass)
     weight = settled(floor(mass * (_RESOLUTION / xp.maximum(expected, 1e-20)) + 0.5))
     through = running(weight).astype(np.int32)
-    return Allocation(groups, rate.astype(np.float32), through - weight, through[-1], expected.astype(np.float32))
+    before = through - weight
+    rows = xp.concatenate([before[: classes**2 : classes], before[classes**2 :: kinds], through[-1:]])
+    offered = (xp.diff(rows) * (2 * expected / xp.maximum(through[-1], 1)) / xp.maximum(size, 1)).astype(np.float32)
+    most = offered[:classes].max() + offered[classes:].max(initial=0)
+    own = tuple(label + classes * place for place, (label, _) in enumerate(labels))
+    return Allocation(
+        groups, own, rate.astype(np.float32), before, through[-1], expected.astype(np.float32), rows, offered, most
+    )

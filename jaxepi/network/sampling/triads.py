@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi.arrays import random, sampling, slots, sums
+from jaxepi.arrays import random, sampling, sparse, sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.indexing import NOWHERE, iota, joined, put, search, take
 from jaxepi.arrays.loops import block_for, while_any
@@ -142,7 +142,7 @@ def changes(shared: Any, near: Neighbours, frozen: Half, picked: Pairs, rank: ja
         return put(found, place, (change + take(shared, count), paths), valid)
 
     start = (jnp.zeros(len(rank), jnp.float32), jnp.zeros(len(rank), jnp.int32))
-    return slots.for_each(slots.select(picked.valid), block_for(len(rank) / 8), block, start)
+    return sparse.for_each(sparse.find(picked.valid), block_for(len(rank) / 8), block, start)
 
 
 def switched(near: Neighbours, pairs: Pairs, was_on: jax.Array) -> Neighbours:
@@ -159,7 +159,7 @@ def switched(near: Neighbours, pairs: Pairs, was_on: jax.Array) -> Neighbours:
         table = put(table, person * near.width + degree - 1, _EMPTY, valid & on & (degree <= near.width))
         return Neighbours(table, put(near.degree, person, degree + 1 - 2 * on, valid))
 
-    return slots.for_each(slots.select(pairs.valid), block_for(len(was_on) / 16), block, near)
+    return sparse.for_each(sparse.find(pairs.valid), block_for(len(was_on) / 16), block, near)
 
 
 def _among(rows: jax.Array, others: jax.Array) -> jax.Array:

@@ -1,0 +1,85 @@
+"""A stream of candidate partners for each person, so that one person's ties can be drawn without anybody else's.
+
+A person's stream offers every partner at the proposal's full rate for the pair. So a pair is in the streams of both its
+ends, and the caller has to say whose counts.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxepi.arrays import random, sums
+from jaxepi.arrays.devices import barrier
+from jaxepi.arrays.faults import Faults
+from jaxepi.arrays.indexing import iota, looked_up, take
+from jaxepi.arrays.loops import only_if, while_usual
+from jaxepi.arrays.random import Stream
+from jaxepi.network.sampling import odds
+from jaxepi.network.sampling.proposal import Candidates, Source
+
+T = TypeVar("T")
+
+# Hardly anybody has more candidates than this, where a stream is cut short by the probability of transmission.
+_USUAL_CANDIDATES = 8
+# Sifting takes a pass over everybody. In a large population, that costs as much as the streams of this share of them.
+_LARGE, _WORTH_SIFTING = 2**16, 1 / 200
+
+
+def sifted(source: Source, stream: Stream, mask: jax.Array, share: Any) -> jax.Array:
+    """The mask, without most of those who have no candidate in the first `share` of their stream."""
+    most = -1.001 * jnp.expm1(-source.cells.most_offered * share * source.stretch)
+
+    def sift(mask: jax.Array) -> jax.Array:
+        return mask & barrier(random.may_happen(random.leading_bytes(stream, len(mask)), most))
+
+    return sift(mask) if len(mask) < _LARGE else only_if(sums.count(mask) > _WORTH_SIFTING * len(mask), sift, mask)
+
+
+def scan(
+    source: Source,
+    stream: Stream,
+    person: jax.Array,
+    share: Any,
+    body: Callable[[T, Candidates, jax.Array], T],
+    state: T,
+    faults: Faults,
+) -> tuple[T, jax.Array]:
+    """Call `body(state, candidates, partner)` on the first `share` of some people's streams, one candidate of each.
+
+    The stream's keys and the share may be one for each of those people. Marks rise along a stream, so a larger share
+    adds candidates and changes none. Returns the state, and a flag for `Source.report`.
+    """
+    proposal, cells = source.proposal, source.cells
+    classes, kinds = proposal.classes, proposal.kinds
+    groups = barrier([take(label, person) for label in cells.labels])
+    offered = [looked_up(cells.offered, group) for group in groups]
+    total = sum(offered)
+    limit = total * (share * source.stretch)
+
+    def turn(carry: tuple[Any, Any, Any, T]) -> tuple[Any, Any, Any, T]:
+        done, position, outside, state = carry
+        words = 4 * done + 1 + iota(2 + (classes > 1) + (len(groups) > 1))[:, None]
+        gap, member, *choices = barrier(stream.bits(person[None], words))
+        group, cell, other = groups[0], groups[0] * classes, 0
+        if len(groups) > 1:
+            inside = random.uniform(choices[-1]) * total > offered[0]
+            group = barrier(jnp.where(inside, groups[1], group))
+            cell = jnp.where(inside, classes**2 + (group - classes) * kinds, cell)
+            other = jnp.where(inside, group - (group - classes) % kinds, 0)
+        first = cell
+        if classes > 1:
+            low, high = looked_up(cells.rows[:-1], group), looked_up(cells.rows[1:], group)
+            weight = barrier(low + random.below(choices[0], high - low))
+            for step in reversed(range((classes - 1).bit_length())):
+                probe = jnp.minimum(cell + 2**step, len(cells.before) - 1)
+                cell = barrier(jnp.where(take(cells.before, probe) <= weight, probe, cell))
+        partner = source.member(other + cell - first, member)
+        found, left = source.candidates(person, partner, position < limit, cell, position / total)
+        return done + 1, position + random.exponential(gap), outside | left, body(state, found, partner)
+
+    position = -odds.log1p(-random.uniform(random.completed(stream, person)))
+    start = (jnp.int32(0), barrier(position), jnp.bool_(False), state)
+    *_, outside, state = while_usual(lambda x: (x[1] < limit).any(), turn, start, _USUAL_CANDIDATES, faults)
+    return state, outside
