@@ -18,6 +18,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 
+import outbreaks
 import peers
 
 SIZES = {"rsv": 2000, "si_vital": 500, "covid": 1000}
@@ -49,6 +50,8 @@ def seconds(function, *arguments):
 @functools.cache
 def runner(name, size):
     """How many replicates make about a second's work, and the function that runs them from a seed."""
+    if " on " in name:
+        return _outbreak_runner(*name.split(" on "), size)
     if name in ("starsim", "epiworld"):
         replicate = getattr(peers, name)(size)
         count = max(1, (4000 if name == "starsim" else 300_000) // size)
@@ -63,6 +66,18 @@ def runner(name, size):
         return 1 - frame["s_num"].mean() / size
 
     return count, run
+
+
+def _outbreak_runner(tool, network, size):
+    ties, count = getattr(outbreaks, network)(size), min(max(1_600_000 // size, 8), 64)
+    if tool == "epiworld":
+        replicate = outbreaks.seirh_in_epiworld(size, ties)
+        count = count if network == "small_world" else 2
+        return count, lambda seed: statistics.mean(replicate(seed * count + k) for k in range(count))
+    import jaxepi as je
+
+    model, options = outbreaks.seirh(size, ties), {"replicates": count, "progress": False}
+    return count, lambda seed: 1 - je.simulate(model, seed=seed, **options)["s_num"][..., -1].mean() / size
 
 
 def _round(work, seed):
@@ -97,6 +112,47 @@ def speed():
         ratio = taken / found["rsv", 200_000 if size == 200_000 else 2000, 1][0]
         note = f", attack rate {attack:.2f}" if name not in ("si_vital", "covid") else ""
         print(f"{name:9}{size:8,} people: {1000 * taken:8.2f} ms, {ratio:6.2f} times rsv{note}")
+
+
+def outbreak():
+    """The public benchmark against epiworld, and the same model where a few people have about 1,000 ties."""
+    for network, size in (*(("small_world", 10**power) for power in (4, 5, 6)), ("heavy_tail", 10**5)):
+        found = interleaved([(f"{tool} on {network}", size, 1) for tool in ("jaxepi", "epiworld")], 3)
+        (ours, attack, _), (theirs, their_attack, _) = found.values()
+        print(
+            f"{network:12}{size:10,} people: {1000 * ours:7.2f} ms against {1000 * theirs:7.2f}, {theirs / ours:.1f} "
+            f"times as fast; attack rates {attack:.4f} and {their_attack:.4f}"
+        )
+
+
+def _savings():
+    import jaxepi as je
+
+    def extinct(sim):
+        return sim.count(sim.is_in("e", "ip", "is", "ia")) == 0
+
+    rsv, rare = je.models.rsv(), {"params": {"initial_prevalence": 0.0005}, "replicates": 1024}
+    pairs = {
+        "five scenarios of rsv, against one": [
+            (rsv, {"scenarios": names, "replicates": 256}) for names in (list(rsv.scenarios), ["none"])
+        ],
+        "rsv from one case with stop_when, against without": [(rsv.replace(stop_when=extinct), rare), (rsv, rare)],
+        "a ship whose crew have one cabin's number, against one each": [
+            (outbreaks.ship(3711, shared), {"replicates": 64}) for shared in (True, False)
+        ],
+    }
+    found = {}
+    for label, pair in pairs.items():
+        calls = [functools.partial(je.simulate, model, progress=False, **options) for model, options in pair]
+        first, second = map(min, zip(*([seconds(call) for call in calls] for _ in range(4)), strict=True))
+        found[label] = first / second
+    return found
+
+
+def savings():
+    """What sharing between scenarios and ending early save, and the cost of a large group that has no ties."""
+    for label, ratio in alone(_savings)[0].items():
+        print(f"{label}: {ratio:.2f} times the time")
 
 
 def _answer(name, count, cache, longest=30):
@@ -223,7 +279,9 @@ def replicates():
         print(f"{count:9,} replicates: {memory:.2f} GB, {taken:.0f} s")
 
 
-PARTS = {part.__name__: part for part in (speed, answer, cores, scaling, research, people, replicates)}
+PARTS = {
+    part.__name__: part for part in (outbreak, speed, savings, answer, cores, scaling, research, people, replicates)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,4 +1,4 @@
-"""How long a user waits, beside the first release: python experiments/benchmark_waits.py [PART ...]
+"""How long a user waits, beside the last release: python experiments/benchmark_waits.py [PART ...]
 
 Run it in a git clone, from which it takes the release's code. Each measurement has a new process, which may use every
 core unless it says otherwise, and the two versions take turns. A cold run starts with an empty cache. Times are
@@ -9,6 +9,7 @@ import argparse
 import io
 import json
 import os
+import resource
 import statistics
 import subprocess
 import sys
@@ -18,7 +19,7 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "b1b92c8"
+RELEASE = "2e4a379"
 
 
 def notebook_cell(rate=0.1, more=(), **options):
@@ -65,19 +66,25 @@ def many_cells():
 
 
 def serve():
-    """For each model, size and number of replicates on standard input, the seconds that they take on one core."""
+    """For each model, size and number of replicates on standard input, the seconds on one core and the peak GB."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
+    import outbreaks
+    from examples import hiv_sti
+
     import jaxepi as je
 
-    models = {}
+    models, others = (
+        {},
+        {"traced_city": outbreaks.traced_city, "hiv_sti": lambda size: hiv_sti.build(size, False).replace(steps=52)},
+    )
     for line in sys.stdin:
         name, size, replicates = line.split()
         if line not in models:
-            models[line] = getattr(je.models, name)(size=int(size))
+            models[line] = (others.get(name) or getattr(je.models, name))(size=int(size))
         start = time.perf_counter()
         je.simulate(models[line], replicates=int(replicates))
-        print(time.perf_counter() - start, flush=True)
+        print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, flush=True)
 
 
 def started(tree, cache, *arguments, **options):
@@ -130,20 +137,22 @@ def command(release, rounds):
 
 def warm(release, rounds):
     """Each reference model once it is compiled, on one core: how many times as fast as the release."""
-    with tempfile.TemporaryDirectory() as cache:
-        children = [
-            started(tree, cache, __file__, "--child", "serve", stdin=subprocess.PIPE) for tree in (ROOT, release)
-        ]
 
-        def seconds(child, name):
-            print(name, file=child.stdin, flush=True)
-            return float(child.stdout.readline())
+    def taken(child, work):
+        print(work, file=child.stdin, flush=True)
+        return [float(word) for word in child.stdout.readline().split()]
 
-        for work in ("rsv 2000 512", "rsv 200000 4", "covid 1000 128", "si_vital 500 512"):
-            times = [[seconds(child, work) for child in children] for _ in range(1 + rounds)]
-            show("{}, {} people".format(*work.split()), [old / new for new, old in times[1:]])
-        for child in children:
-            child.communicate()
+    small = ("rsv 2000 512", "covid 1000 128", "si_vital 500 512", "hiv_sti 5000 8")
+    for work in (*small, "rsv 200000 4", "traced_city 1000000 1"):
+        with tempfile.TemporaryDirectory() as cache:
+            children = [started(x, cache, __file__, "--child", "serve", stdin=subprocess.PIPE) for x in (ROOT, release)]
+            first, *found = ([taken(child, work) for child in children] for _ in range(1 + rounds))
+            for child in children:
+                child.communicate()
+        show("{}, {} people".format(*work.split()), [old[0] / new[0] for new, old in found])
+        for label, at_first, later in zip(("now", "release"), first, zip(*found, strict=True), strict=True):
+            best, memory = min(later)[0], later[-1][1]
+            print(f"    {label}: {best:.2f} s, after {at_first[0] - best:.1f} s of compiling; {memory:.2f} GB")
 
 
 PARTS = {part.__name__: part for part in (waits, command, warm)}

@@ -99,25 +99,11 @@ def compiled(runner, width, device):
     }
     params[je.dates.CLOCK] = np.ones((width, 4), np.float32)
     arguments = runner.engine.arguments(Stream.of_replicates(0, np.arange(width)), params, host)
-    varies = [len(x) > 1 for x in jax.tree.leaves(arguments)]
-    first = Wiring(
-        program.traced(INIT, program.capacities, lambda: arguments, device),
-        varies,
-        program.capacities,
-        width,
-        device,
-        False,
-    )
-    stages = [stage.compiled(first.varies, width, device) for stage in first.staged.stages]
-    varies = [*first.gives, *varies[len(first.gives) :]]
-    step = Wiring(
-        program.traced(STEP, program.capacities, lambda: arguments, device),
-        varies,
-        program.capacities,
-        width,
-        device,
-        True,
-    )
+    widths, capacities = list(map(len, jax.tree.leaves(arguments))), program.capacities
+    first = Wiring(program.traced(INIT, capacities, lambda: arguments, device), widths, capacities, device, False)
+    stages = [stage.compiled(first.widths, device) for stage in first.staged.stages]
+    widths = [*first.gives, *widths[len(first.gives) :]]
+    step = Wiring(program.traced(STEP, capacities, lambda: arguments, device), widths, capacities, device, True)
     return [each.result() for each in stages], Loop(step).code.result(), list(map(step.shape, step.world))
 
 

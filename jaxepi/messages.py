@@ -3,14 +3,18 @@
 import contextlib
 import importlib.util
 import inspect
+import io
 import logging
+import math
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-_SLOW_SECONDS = 3.0
+_SLOW_SECONDS, _SECONDS_BETWEEN_NOTES = 3.0, 20.0
+_NOTE = "running: {percentage:.0f}% done after {elapsed}, with about {remaining} to go."
 _BAR = "{l_bar}{bar}| {n:,.0f}/{total:,} runs [{elapsed}<{remaining}{postfix}]"
 
 
@@ -22,6 +26,15 @@ class _AboveBars(logging.Handler):
 
         if sys.stderr is not None:
             tqdm.write(f"jaxepi: {record.getMessage()}", file=sys.stderr)
+
+
+class _Notes(io.TextIOBase):
+    """A file for a progress bar, which makes a note of each update."""
+
+    def write(self, text: str) -> int:
+        if text.strip():
+            say(text.strip())
+        return len(text)
 
 
 _LOGGER = logging.getLogger("jaxepi")
@@ -59,13 +72,15 @@ def only_if_watched() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def if_slow(text: Callable[[], str]) -> Iterator[None]:
-    """Write a note if the block is still running after a few seconds."""
-    timer = threading.Timer(_SLOW_SECONDS, lambda: say(text()))
+def if_slow(text: Callable[[], str], done: str = "") -> Iterator[None]:
+    """Write a note if the block is still running after a few seconds, and then `done` when it ends."""
+    timer, began = threading.Timer(_SLOW_SECONDS, lambda: say(text())), time.monotonic()
     timer.daemon = True
     timer.start()
     try:
         yield
+        if done and timer.finished.is_set():
+            say(f"after {time.monotonic() - began:,.0f} s, {done}.")
     finally:
         timer.cancel()
 
@@ -78,11 +93,16 @@ def progress_share(label: str) -> Iterator[Callable[[float], Any]]:
 
 
 def progress_bar(total: int, *, show: bool | None = None, done: int = 0, **options: Any) -> Any:
-    """A tqdm bar that counts runs, and parts of runs. By default it appears only in a terminal or a notebook."""
+    """A tqdm bar that counts runs, and parts of runs.
+
+    By default it appears in a terminal or a notebook. Elsewhere, as in a job's log, a long run writes a note at times.
+    """
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     notebook = hasattr(shell, "kernel")
-    if show is None:
-        show = notebook or (sys.stderr is not None and sys.stderr.isatty())
+    if show is None and not (notebook or (sys.stderr is not None and sys.stderr.isatty())):
+        pace = {"delay": _SECONDS_BETWEEN_NOTES, "mininterval": _SECONDS_BETWEEN_NOTES, "maxinterval": math.inf}
+        options |= pace | {"file": _Notes(), "bar_format": _NOTE, "dynamic_ncols": False, "miniters": 0, "position": 0}
+    show = show is None or show
     # tqdm.auto would warn in every notebook that lacks ipywidgets.
     home = "tqdm.notebook" if show and notebook and importlib.util.find_spec("ipywidgets") else "tqdm"
     options = {"bar_format": _BAR, "leave": False, "dynamic_ncols": True} | options

@@ -1,10 +1,14 @@
 import logging
 import os
+import sys
 from pathlib import Path
 
 import jax
 import matplotlib
 import pytest
+
+from jaxepi.arrays import devices
+from jaxepi.engine import engine
 
 matplotlib.use("Agg")
 
@@ -51,3 +55,17 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("the real data files are not beside the checkout")
     return folder
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """A function that has the CPU run the code that an accelerator would get."""
+
+    def pretend():
+        real = devices.is_accelerator
+        for module in list(sys.modules.values()):
+            if module and module.__name__.startswith("jaxepi") and getattr(module, "is_accelerator", None) is real:
+                monkeypatch.setattr(module, "is_accelerator", lambda device: True)
+        monkeypatch.setattr(engine, "_kept", [])
+
+    return pretend

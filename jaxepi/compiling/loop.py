@@ -48,7 +48,7 @@ def most_steps(wiring: Wiring) -> int:
     steps = (
         _WORLD_BYTES // world
         if is_accelerator(wiring.device)
-        else min(_WORLD_BYTES // world, _RUN_STEPS // wiring.width)
+        else min(_WORLD_BYTES // world, _RUN_STEPS // max(wiring.widths))
     )
     return max(1, min(_MOST_STEPS, max(_LEAST_STEPS, steps), _ROW_BYTES // row))
 
@@ -95,7 +95,7 @@ class Loop:
             x: place
             for stage in stages
             for place, x in enumerate(wiring.world)
-            if x in stage.outputs and place in stage.inputs and wiring.varies[x] == wiring.varies[place]
+            if x in stage.outputs and place in stage.inputs and wiring.widths[x] == wiring.widths[place]
         }
         values = map(wiring.shape, range(wiring.staged.size if self._switched else self._given))
         shapes = [*[jax.ShapeDtypeStruct((), np.int32)] * (1 + len(stages)), *values]
@@ -137,9 +137,9 @@ class Loop:
         _, after, rows, exported = self._parts(self.code.result()(*switches, *values))
         made = dict(zip([*self._exported, *(wiring.world[x] for x in self._changing)], exported + after, strict=True))
         for x in stages[number].outputs:
-            if x not in made or len(made[x]) != wiring.shape(x).shape[0]:
-                part = np.asarray(made[x])[:1] if x in made else np.asarray(rows[wiring.rows.index(x)])[0]
-                made[x] = jax.device_put(part.copy(), wiring.device)
+            if x not in made or len(made[x]) != wiring.widths[x]:
+                part = np.asarray(made[x]) if x in made else np.asarray(rows[wiring.rows.index(x)])[0]
+                made[x] = jax.device_put(part[:: len(part) // wiring.widths[x]].copy(), wiring.device)
         return [made[x] for x in stages[number].outputs]
 
     @functools.cached_property
@@ -176,7 +176,7 @@ class Loop:
             tried, stopped, now, rows, _ = carry
             values, short = self._whole(given[: self._given], now), jnp.bool_(False)
             for stage, switch in zip(stages, switches, strict=True):
-                function, inputs = stage.batched(wiring.varies), [values[x] for x in stage.inputs]
+                function, inputs = stage.batched(wiring.widths), [values[x] for x in stage.inputs]
                 if self._switched:
                     # A step that has overflowed will be run again, so skip its effects, such as printing, this time.
                     switch = jnp.where(short, 0, switch) if stage.traced.effects else switch

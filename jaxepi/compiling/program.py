@@ -26,11 +26,15 @@ _MOST_GROWTH = 10
 
 
 class Batching(NamedTuple):
-    """How replicates run together: how many, on which device, and about how many such batches there will be."""
+    """How replicates run together: how many, on which device, and about how many such batches there will be.
+
+    Each `together` consecutive runs are scenarios of one replicate, so what they have in common is computed once.
+    """
 
     width: int
     device: Any
     batches: float = 1
+    together: int = 1
 
 
 def cache_width(capacities: Capacities) -> int:
@@ -83,14 +87,14 @@ class Program:
         keys: Sequence[Hashable],
         capacities: Capacities,
         arguments: Callable[[], Any],
-        varies: list[bool],
+        widths: list[int],
         batching: Batching,
     ) -> Stepping:
         """Compile the functions for `keys` in parallel, and return the first. They will be run in that order."""
         few = batching.batches <= _MOST_BATCHES_BORROWING
 
         def known(key: Hashable) -> tuple[Any, Stepping | None]:
-            shaped = (key, *capacities.values(), *varies, batching.width, batching.device)
+            shaped = (key, *capacities.values(), *widths, batching.device)
             found = self._steppings.get(shaped)
             return shaped, found if found and (found.loop or few or key != STEP) else None
 
@@ -110,14 +114,14 @@ class Program:
             waiting = f" ({', '.join(dict.fromkeys(parts))})" if parts else ""
             return f"compiling {self.name}{waiting}, because {reason}. Later runs reuse it."
 
-        with self._lock, messages.if_slow(note), _gc_paused():
+        with self._lock, messages.if_slow(note, f"{self.name} is compiled, and now runs"), _gc_paused():
             for key in keys:
                 shaped, stepping = known(key)
                 if stepping is None:
                     staged = self.traced(key, capacities, arguments, batching.device)
-                    wiring = Wiring(staged, varies, capacities, batching.width, batching.device, key == STEP)
+                    wiring = Wiring(staged, widths, capacities, batching.device, key == STEP)
                     stepping = Stepping(wiring, looped=key == STEP and not (few and _can_borrow(wiring)))
-                made[shaped], varies = stepping, [*stepping.wiring.gives, *varies[len(stepping.wiring.gives) :]]
+                made[shaped], widths = stepping, [*stepping.wiring.gives, *widths[len(stepping.wiring.gives) :]]
             for stepping in made.values():
                 for _, code in stepping.compiling:
                     code.result()
@@ -172,6 +176,6 @@ def _can_borrow(wiring: Wiring) -> bool:
         if loop.borrowed(wiring, number):
             lent += len(stage.traced.jaxpr.eqns)
         elif stage.label:
-            missing |= not executables.exists(stage.code(wiring.varies, wiring.width), wiring.device)
+            missing |= not executables.exists(stage.code(wiring.widths), wiring.device)
     has_all = any(stage.label for stage in stages) and not missing
     return (has_all or 3 * lent > sum(len(x.traced.jaxpr.eqns) for x in stages)) and not loop.is_compiled(wiring)

@@ -10,6 +10,7 @@ from jaxepi import machine, messages
 from jaxepi.arrays.devices import TURNS, is_accelerator
 from jaxepi.compiling.program import INIT, STEP, Batching, Capacities, Program
 from jaxepi.compiling.segments import Segment
+from jaxepi.compiling.wiring import widened
 
 # Each time that a run outgrows its buffers it asks for a larger margin, so that it compiles only a few times.
 _LEAST_GROWTH = (1.25, 2.5, 4.0)
@@ -23,7 +24,7 @@ class Run:
 
     Args:
         program: the functions to run.
-        world, inputs: their arguments. Each array has a leading axis, of the batch's width or of 1 if it is shared.
+        world, inputs: their arguments. Each array has a leading axis, as `stages` describes.
             Those that are not on the host must be on the batch's device.
         batching: where and how to run.
         last: the last step that is planned, for which buffers are sized when they grow.
@@ -62,19 +63,19 @@ class Run:
         # An array that a fresh run shares between replicates is shared here too if its rows are equal, so that both
         # runs use the same compiled code.
         first = self._program.traced(INIT, self.capacities, self._arguments, self._batching.device)
-        varies = first.varying(self._varies())
+        widths = first.widths(self._widths())
         self.time, self.capacities = time, capacities
         arrays = zip(jax.tree.leaves(world), jax.tree.leaves(first.results[0]), strict=True)
-        self._world = self._placed([x if varies[place] or (x != x[:1]).any() else x[:1] for x, place in arrays])[0]
+        self._world = self._placed([narrowed(x, widths[place], self._batching) for x, place in arrays])[0]
 
     def compiled_bytes(self) -> int:
         """The peak memory of the start or of a segment, as XLA reports it. This compiles both."""
-        keys, varies = (INIT, STEP)[: self._last], self._varies()
-        first = self._program.compiled(keys, self.capacities, self._arguments, varies, self._batching)
-        varies[: len(first.wiring.gives)] = first.wiring.gives
+        keys, widths = (INIT, STEP)[: self._last], self._widths()
+        first = self._program.compiled(keys, self.capacities, self._arguments, widths, self._batching)
+        widths[: len(first.wiring.gives)] = first.wiring.gives
         return max(
             first.bytes,
-            self._program.compiled(keys[-1:], self.capacities, self._arguments, varies, self._batching).bytes,
+            self._program.compiled(keys[-1:], self.capacities, self._arguments, widths, self._batching).bytes,
         )
 
     def apply(self, key: Hashable) -> Any:
@@ -92,11 +93,11 @@ class Run:
 
     def _segment(self, key: Hashable, steps: int) -> Segment:
         keys = (key, STEP) if key != STEP and self._last > max(self.time, 1) else (key,)
-        stepping = self._program.compiled(keys, self.capacities, self._arguments, self._varies(), self._batching)
-        world, width = self._world, self._batching.width
-        for place, varies in enumerate(stepping.wiring.varies[: len(world)]):
-            if varies and len(world[place]) < width:
-                world[place] = self._placed(np.repeat(np.asarray(world[place]), width, 0))[0][0]
+        stepping = self._program.compiled(keys, self.capacities, self._arguments, self._widths(), self._batching)
+        world = self._world
+        for place, width in enumerate(stepping.wiring.widths[: len(world)]):
+            if len(world[place]) < width:
+                world[place] = self._placed(widened(np.asarray(world[place]), width))[0][0]
         segment = stepping.run(world, self._inputs, steps)
         self._read(segment)
         self._world = segment.world
@@ -154,14 +155,22 @@ class Run:
     def _arguments(self) -> tuple[Any, Any]:
         return self.on_device, jax.tree.unflatten(self._input_tree, self._inputs)
 
-    def _varies(self) -> list[bool]:
-        return [array.shape[0] > 1 for array in (*self._world, *self._inputs)]
+    def _widths(self) -> list[int]:
+        return [len(array) for array in (*self._world, *self._inputs)]
 
     def _placed(self, tree: Any) -> tuple[list[jax.Array], Any]:
         arrays, structure = jax.tree.flatten(tree)
         on_host = [array for array in arrays if not isinstance(array, jax.Array)]
         placed = iter(jax.device_put(on_host, self._batching.device) if on_host else ())
         return [array if isinstance(array, jax.Array) else next(placed) for array in arrays], structure
+
+
+def narrowed(array: np.ndarray, least: int, batching: Batching) -> np.ndarray:
+    """An array with a row for each run, at the least width from `least` on at which it loses nothing."""
+    for width in (1, batching.width // batching.together):
+        if least <= width < len(array) and (widened(part := array[:: len(array) // width], len(array)) == array).all():
+            return part
+    return array
 
 
 def shared(tree: Any) -> Any:
@@ -176,5 +185,4 @@ def shared(tree: Any) -> Any:
 
 def stacked_steps(rows: Any, width: int) -> np.ndarray:
     """One array of a segment, with shape (width, steps, ...)."""
-    array = np.asarray(rows).swapaxes(0, 1)
-    return np.broadcast_to(array, (width, *array.shape[1:]))
+    return widened(np.asarray(rows).swapaxes(0, 1), width)

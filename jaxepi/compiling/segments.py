@@ -3,6 +3,8 @@
 A segment ends early at a step that finds a buffer too short, and leaves the world as it was before that step.
 """
 
+import math
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, NamedTuple
@@ -10,8 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxepi.arrays.devices import is_accelerator
 from jaxepi.compiling import loop
 from jaxepi.compiling.wiring import Wiring
+
+# A segment is cut to about this time, so that a long batch shows its progress and heeds Ctrl-C. The first one is short.
+_SECONDS, _FIRST_STEPS = 1.0, 4
 
 
 class Rows(list[np.ndarray]):
@@ -25,7 +31,7 @@ class Segment(NamedTuple):
         steps: how many were completed.
         world: the arrays of the world after them.
         seen, signals: what the step returns, or None for no steps. In place of each array is a sequence with one
-            host array a step, of shape (width or 1, ...).
+            host array a step, of shape (its width, ...).
         needs: if the next step found a buffer too short, the length that each buffer of that stage needs.
     """
 
@@ -52,10 +58,13 @@ class Stepping:
         self.loop = loop.Loop(wiring) if looped else None
         self.compiling: list[tuple[str, Future[Any]]] = [("its steps", self.loop.code)] if self.loop else []
         self._constants, self._most = jax.device_put(wiring.staged.constants, wiring.device), loop.most_steps(wiring)
+        # An accelerator would have to wait for the host after each short segment.
+        self._paced = not is_accelerator(wiring.device)
+        self._pace = _FIRST_STEPS if self._paced else self._most
         self._functions: list[Callable[..., Any]] = []
         for number, stage in enumerate(() if looped else stages):
             if not (function := loop.borrowed(wiring, number)):
-                code = stage.compiled(wiring.varies, wiring.width, wiring.device)
+                code = stage.compiled(wiring.widths, wiring.device)
                 self.compiling.append((stage.label or "its processes", code))
                 function = lambda *inputs, code=code: code.result()(*inputs)  # noqa: E731
             self._functions.append(function)
@@ -67,7 +76,8 @@ class Stepping:
 
     def run(self, world: list[jax.Array], inputs: list[jax.Array], steps: int) -> Segment:
         """Make up to `steps` steps."""
-        given, steps, wiring = [*inputs, *self._constants], min(steps, self._most), self.wiring
+        given, steps, wiring = [*inputs, *self._constants], min(steps, self._most, self._pace), self.wiring
+        began = time.perf_counter()
         if self.loop:
             tried, after, rows = self.loop([*world, *given], steps)
             needs = wiring.needs({x: rows[wiring.rows.index(x)][tried - 1] for x in wiring.limits})
@@ -75,6 +85,8 @@ class Stepping:
             rows = [each[:done] for each in rows]
         else:
             done, world, rows, needs = self._called(world, given, steps)
+        if self._paced and done >= min(self._pace, _FIRST_STEPS):
+            self._pace = math.ceil(done * _SECONDS / (time.perf_counter() - began))
         seen, signals = jax.tree.unflatten(wiring.row_tree, rows) if done else (None, None)
         return Segment(done, world, seen, signals, needs)
 

@@ -3,8 +3,8 @@
 Code inside `Faults.stage` is a stage, and so is each stretch of code between. An edited model can then reuse the
 stages that did not change.
 
-In a batch, every array has a leading axis. Its length is the batch's width if the array *varies* between replicates,
-and 1 if they share it.
+In a batch, every array has a leading axis, whose length is its *width*: the batch's if each run has its own, and 1 if
+all share it. Where a replicate's scenarios run together, an array that only those share has a row for each replicate.
 """
 
 import itertools
@@ -47,30 +47,32 @@ class Stage:
         plain = all(isinstance(each.dtype, np.dtype) for each in (*self.traced.in_avals, *self.traced.out_avals))
         return digest(self.traced) if plain and not calls_python(self.traced.jaxpr) else None
 
-    def batched(self, varies: Sequence[bool]) -> Callable[..., list[jax.Array]]:
-        """The stage as a function of a batch, given which of the function's values vary."""
-        taken, given = ([0 if varies[place] else None for place in each] for each in (self.inputs, self.outputs))
-        function = core.jaxpr_as_fun(self.traced)
-        if 0 in taken:
-            function = jax.vmap(function, tuple(taken), given)
+    def batched(self, widths: Sequence[int]) -> Callable[..., list[jax.Array]]:
+        """The stage as a function of a batch, given the width of each of the function's values."""
+        taken, given = ([widths[place] for place in each] for each in (self.inputs, self.outputs))
+        levels, function = sorted({1, *taken}), core.jaxpr_as_fun(self.traced)
+        lengths = [wider // width for width, wider in itertools.pairwise(levels)]
+        for level in levels[:0:-1]:
+            axes = ([0 if width >= level else None for width in each] for each in (taken, given))
+            function = jax.vmap(function, tuple(next(axes)), next(axes))
 
         def run(*arguments: jax.Array) -> list[jax.Array]:
-            results = function(*(x if axis == 0 else x[0] for x, axis in zip(arguments, taken, strict=True)))
-            return [x if axis == 0 else x[None] for x, axis in zip(results, given, strict=True)]
+            results = function(*(x.reshape((*lengths[: levels.index(len(x))], *x.shape[1:])) for x in arguments))
+            return [x.reshape(width, *x.shape[levels.index(width) :]) for x, width in zip(results, given, strict=True)]
 
         return run
 
-    def compiled(self, varies: Sequence[bool], width: int, device: Any) -> Future[executables.Executable]:
-        """Start compiling `batched` for a batch width and a device."""
+    def compiled(self, widths: Sequence[int], device: Any) -> Future[executables.Executable]:
+        """Start compiling `batched` for a device."""
         shapes = [
-            jax.ShapeDtypeStruct((width if varies[place] else 1, *each.shape), each.dtype)
+            jax.ShapeDtypeStruct((widths[place], *each.shape), each.dtype)
             for place, each in zip(self.inputs, self.traced.in_avals, strict=True)
         ]
-        return executables.executable(self.code(varies, width), self.batched(varies), shapes, device)
+        return executables.executable(self.code(widths), self.batched(widths), shapes, device)
 
-    def code(self, varies: Sequence[bool], width: int) -> str | None:
+    def code(self, widths: Sequence[int]) -> str | None:
         """A digest of the stage in a batch."""
-        return self.digest and digest(self.digest, [width if varies[place] else 1 for place in self.inputs])
+        return self.digest and digest(self.digest, [widths[place] for place in self.inputs])
 
 
 class Staged:
@@ -121,13 +123,13 @@ class Staged:
         self.size, self.shapes, self._atoms = len(atoms), [atom.aval for atom in atoms], atoms
         self.results = jax.tree.unflatten(jax.tree.structure(result), [places[id(x)] for x in jaxpr.outvars])
 
-    def varying(self, arguments: Sequence[bool]) -> list[bool]:
-        """Which values vary between replicates, given which arguments do."""
-        found = {id(atom) for atom, varies in zip(self._atoms, arguments, strict=False) if varies}
+    def widths(self, arguments: Sequence[int]) -> list[int]:
+        """The width of each value, given those of the arguments."""
+        found = {id(atom): width for atom, width in zip(self._atoms, arguments, strict=False)}
         for equation in self._equations:
-            if not found.isdisjoint(map(id, equation.invars)):
-                found.update(map(id, equation.outvars))
-        return [id(atom) in found for atom in self._atoms]
+            width = max((found.get(id(x), 1) for x in equation.invars), default=1)
+            found |= dict.fromkeys(map(id, equation.outvars), width)
+        return [found.get(id(atom), 1) for atom in self._atoms]
 
 
 def _live(jaxpr: Any) -> list[Any]:

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.compiling.stages import Staged
@@ -16,30 +15,24 @@ class Wiring:
     Values are referred to by their numbers in the `Staged`.
 
     Attributes:
-        varies: whether each value varies between replicates.
-        gives: whether each array of the next world varies. For a `repeated` step, this is the same as for the world
-            that goes in, since a loop's carry must keep its shape.
+        widths: that of each value.
+        gives: that of each array of the next world. For a `repeated` step, this is the same as for the world that goes
+            in, since a loop's carry must keep its shape.
         world, rows: the values of the next world, and those that the host reads of each step.
         limits: for the signals of each stage with buffers, their names and capacities.
     """
 
     def __init__(
-        self,
-        staged: Staged,
-        varies: Sequence[bool],
-        capacities: Mapping[str, int],
-        width: int,
-        device: Any,
-        repeated: bool,
+        self, staged: Staged, widths: Sequence[int], capacities: Mapping[str, int], device: Any, repeated: bool
     ) -> None:
         world, seen, signals = staged.results
-        self.staged, self.width, self.device = staged, width, device
+        self.staged, self.device = staged, device
         self.world, (self.rows, self.row_tree) = jax.tree.leaves(world), jax.tree.flatten((seen, signals))
-        self.varies, count = staged.varying(varies), len(self.world)
-        while repeated and any(self.varies[x] > self.varies[place] for place, x in enumerate(self.world)):
-            spread = [self.varies[place] or self.varies[x] for place, x in enumerate(self.world)]
-            self.varies = staged.varying([*spread, *varies[count:]])
-        self.gives = self.varies[:count] if repeated else [self.varies[x] for x in self.world]
+        self.widths, count = staged.widths(widths), len(self.world)
+        while repeated and any(self.widths[x] > self.widths[place] for place, x in enumerate(self.world)):
+            spread = [max(self.widths[place], self.widths[x]) for place, x in enumerate(self.world)]
+            self.widths = staged.widths([*spread, *widths[count:]])
+        self.gives = self.widths[:count] if repeated else [self.widths[x] for x in self.world]
         self.limits = {
             each.values: (each.buffers, np.array([capacities[name] for name in each.buffers], np.int32))
             for each in signals
@@ -49,7 +42,7 @@ class Wiring:
     def shape(self, place: int) -> jax.ShapeDtypeStruct:
         """The shape and type of a value."""
         one = self.staged.shapes[place]
-        return jax.ShapeDtypeStruct((self.width if self.varies[place] else 1, *one.shape), one.dtype)
+        return jax.ShapeDtypeStruct((self.widths[place], *one.shape), one.dtype)
 
     def key(self, number: int) -> Any:
         """All that a stage's compiled code depends on."""
@@ -58,10 +51,7 @@ class Wiring:
 
     def next(self, values: Sequence[jax.Array]) -> list[jax.Array]:
         """The next world."""
-        return [
-            jnp.broadcast_to(values[x], (self.width, *values[x].shape[1:])) if gives > self.varies[x] else values[x]
-            for x, gives in zip(self.world, self.gives, strict=True)
-        ]
+        return [widened(values[x], width) for x, width in zip(self.world, self.gives, strict=True)]
 
     def needs(self, signals: Mapping[int, Any]) -> dict[str, int]:
         """The needs of the first stage that overflowed a buffer. Later stages had truncated inputs, and are ignored."""
@@ -70,3 +60,10 @@ class Wiring:
             if (values[:, : len(buffers)] > most).any():
                 return dict(zip(buffers, values.max(0).tolist(), strict=False))
         return {}
+
+
+def widened(array: Any, width: int) -> Any:
+    """An array of a batch, with each row repeated for those who share it."""
+    if isinstance(array, np.ndarray) and len(array) == 1:
+        return np.broadcast_to(array, (width, *array.shape[1:]))
+    return array if len(array) == width else array.repeat(width // len(array), 0)

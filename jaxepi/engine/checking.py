@@ -66,7 +66,7 @@ class Checker:
             built = name in world.ties
             if not built and name in self._blueprint.survey.usage.headroom:
                 continue  # Its multiplier is known only inside the step.
-            for some in [runs] if built else first[:, None]:
+            for some in [runs][: len(runs)] if built else first[:, None]:
                 # Skip the check if nobody is left in the layer, or if a process has set values that its terms cannot
                 # read.
                 with contextlib.suppress(ValueError):

@@ -47,6 +47,7 @@ class Definition:
     processes: dict[str, Process]
     outputs: dict[str, Measure | Callable[[State], Any]]
     variables: dict[str, np.ndarray]
+    stop_when: Callable[[State], Any] | None
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     labels: dict[str, tuple[Any, ...]] = field(default_factory=dict)
     unreadable: dict[str, str] = field(default_factory=dict)
@@ -112,7 +113,9 @@ def define(given: Mapping[str, Any]) -> Definition:
             raise TypeError(f"Output {name!r} must be count(...), mean(...) or a function, not {output!r}.")
     initial, processes = (_named(name, given[name]) for name in ("initial", "processes"))
     constants = {name: _numbers(f"Variable {name!r}", value) for name, value in variables.items()}
-    definition = Definition(population, layers, diseases, declared, initial, processes, outputs, constants)
+    if not ((stop_when := given["stop_when"]) is None or callable(stop_when)):
+        raise TypeError('stop_when is a function of the state, such as lambda sim: sim.count(sim.is_in("i")) == 0.')
+    definition = Definition(population, layers, diseases, declared, initial, processes, outputs, constants, stop_when)
     _add_population(definition)
     _add_attributes(definition, mapping("attributes", given["attributes"]))
     newcomers = mapping("newcomers", given["newcomers"])

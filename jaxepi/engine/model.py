@@ -50,6 +50,9 @@ class Model:
             boolean, a list of levels, or a function `(sim, ties)`.
         start_date: the date of step 1. With it, events and scenarios can take dates, and results have them.
         step_days: the days in a step.
+        stop_when: a function of the state at the end of a step that says whether a replicate is over, such as
+            `lambda sim: sim.count(sim.is_in("e", "i")) == 0`. The output `ended` is 1 from that step on. After it
+            nobody changes, flows are 0 and other outputs keep their last values, at next to no cost.
 
     Examples:
         >>> people = je.Population({"household": np.arange(100) // 4})
@@ -80,6 +83,7 @@ class Model:
         tie_attributes: Mapping[str, Mapping[str, Any]] | None = None,
         start_date: Any = None,
         step_days: float = 1,
+        stop_when: Callable[[State], Any] | None = None,
     ) -> None:
         self._blueprint = Blueprint({key: value for key, value in locals().items() if key != "self"})
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.arrays.faults import Faults
@@ -19,6 +20,11 @@ from jaxepi.processes.state import Process, State, turn_of
 from jaxepi.processes.tallies import Amount, Column
 from jaxepi.processes.turn import SUSPENDED, Inputs, Turn, World, clock_of
 
+ENDED = "ended"
+"""The output that says whether a replicate has met the model's `stop_when`."""
+
+_OVER = "_ended"
+
 
 def blank(
     definition: Definition, capacities: Mapping[str, int], usage: Usage, *, complete: bool, traced: Iterable[str] = ()
@@ -32,7 +38,7 @@ def blank(
     columns = {name: np.pad(column, (0, len(slot) - size), "edge") for name, column in definition.columns.items()}
     columns |= {name: np.zeros_like(slot) for name in usage.hidden}
     columns |= {name: np.ones_like(slot) for name in map(clock_of, definition.diseases) if complete or name in columns}
-    variables = dict(definition.variables)
+    variables = definition.variables | ({_OVER: np.zeros((), bool)} if definition.stop_when else {})
     for name in traced:
         asked, keys = on_demand.memory_of(name, usage.questions.get(name, []))
         columns, variables = columns | {key: np.zeros(len(slot), kind) for key, kind in asked.items()}, variables | keys
@@ -70,14 +76,27 @@ class Stepper:
         for name, process in self.definition.initial.items():
             turn = _run(turn, name, process)
         undrawn = [name for name in self.setup.rules if name not in turn.advanced]
-        return infections.noted(_run(turn, "the first networks", resimulate(undrawn)))
+        return self._closed(_run(turn, "the first networks", resimulate(undrawn)))
 
     def step(self, world: World, inputs: Inputs) -> Turn:
         """A later time: the processes, in order."""
         turn = self.begun(world, inputs, starting=False)
         turn = replace(turn, noted={name: (world.columns[name], world.active) for name in self.setup.diseases})
+        if self.definition.stop_when:
+            # A replicate that is over may share its batch with others, so its processes still run but do nothing.
+            turn = replace(turn, due=(going := ~world.variables[_OVER]), faults=turn.faults.when(going))
         for name, process in self.definition.processes.items():
             turn = infections.noted(_run(turn, name, process), departures=False)
+        return self._closed(replace(turn, due=None))
+
+    def _closed(self, turn: Turn) -> Turn:
+        """The end of a step, at which a replicate may be over."""
+        if self.definition.stop_when:
+            with mistakes.explained("stop_when"):
+                over = jnp.asarray(self.definition.stop_when(State(turn.of("stop_when"))))
+                if over.shape or over.dtype != bool:
+                    raise TypeError("it must give one True or False, as sim.count(mask) == 0 does.")
+            turn = turn.changed(variables=turn.world.variables | {_OVER: turn.world.variables[_OVER] | over})
         return infections.noted(turn)
 
     def outputs(self, turn: Turn) -> dict[Column, Amount]:
@@ -95,6 +114,10 @@ class Stepper:
             with mistakes.explained(f"output {name}"):
                 own_turn = turn.of(f"output {name}")
                 found |= tallies.measure(State(own_turn), own_turn, name, output)
+        if self.definition.stop_when:
+            if Column(ENDED) in found:
+                raise ValueError(f"The output name {ENDED!r} is taken in a model with stop_when. Choose another.")
+            found[Column(ENDED)] = (turn.world.variables[_OVER].astype(jnp.int32),)
         return found
 
     def begun(self, world: World, inputs: Inputs, *, starting: bool) -> Turn:

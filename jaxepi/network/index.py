@@ -112,5 +112,5 @@ def index_of(pairs: np.ndarray, people: int) -> TieIndex | None:
     whose = np.append(np.arange(people), owners)
     first, length = by_person.indptr[whose] + skipped * width, np.minimum(degree[whose] - skipped * width, width)
     arrays = (pairs, owners, first, length, by_person.data, by_person.indices)
-    parts: Any = [each.astype(np.int32, copy=False) for each in arrays]
-    return TieIndex(*parts, width)
+    parts: Any = [*(each.astype(np.int32, copy=False) for each in arrays), width]
+    return TieIndex(*parts)

@@ -12,7 +12,7 @@ from jaxepi.network.layer import Dynamics, People, TieSlots
 
 Move = Literal["start", "advance", "take_over"]
 
-# A move is inlined into its stage's jaxpr, so that `Staged.varying` can tell which of its results vary between
+# A move is inlined into its stage's jaxpr, so that `Staged.widths` can tell which of its results vary between
 # replicates. Newer JAX takes an enum for this, and older JAX takes True.
 _INLINE: Any = getattr(getattr(jax, "Inline", None), "JAX_EARLY", True)
 

@@ -58,7 +58,7 @@ def event(
             going = sim.time <= values.scalar(_last_step(sim, until), "`until`")
             hits, late = hits * going, late * going
         due = turn.acting(hits + late > 0)
-        during_event = replace(turn, due=due, faults=turn.faults.when(due))
+        during_event = replace(turn, due=due, in_event=True, faults=turn.faults.when(due))
         if not takes_number and sum(jnp.size(values.resolve(sim, x)) for x in times) > 1:
             during_event.refuse(
                 "several of the event's times fall in one step, and its process runs once in a step. Give it one "
@@ -66,7 +66,11 @@ def event(
                 hits > 1,
             )
         after = process(State(during_event), **({"occurrences": hits + late} if takes_number else {}))
-        return State(replace(turn_of(after), due=turn.due, faults=turn.faults)) if isinstance(after, State) else after
+        return (
+            State(replace(turn_of(after), due=turn.due, in_event=turn.in_event, faults=turn.faults))
+            if isinstance(after, State)
+            else after
+        )
 
     name = getattr(getattr(process, "func", process), "__name__", "<lambda>")
     happen.__name__ = name if name == "<lambda>" else f"event {name}"

@@ -41,7 +41,7 @@ def resimulate(
 
     def network(sim: State) -> State:
         turn = turn_of(sim)
-        if turn.due is not None:
+        if turn.in_event:
             raise ValueError(
                 "A layer is resimulated at every step. To change it for a time, use formation=during(...)."
             )

@@ -175,7 +175,7 @@ class Turn:
         noted: by disease, the states and the active slots that the trail last had.
         stays: the transitions that have drawn stays in this step.
         focus: the disease that the process is about, if it has said.
-        due: in an event, whether this is one of its steps.
+        due: whether processes act, if they may not: outside an event's steps, or once the replicate is over.
         on: the ties that values and draws are for; None if they are for people.
         updates: how many new states led from the start of the turn to this one.
     """
@@ -201,6 +201,7 @@ class Turn:
     process: str = ""
     focus: str | None = None
     due: jax.Array | None = None
+    in_event: bool = False
     on: TieRows | None = None
     spent: Spent = field(default_factory=Spent)
     updates: int = 0

@@ -1,5 +1,6 @@
 """Where batches go as they finish, when results stay in memory."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Protocol
 
@@ -66,7 +67,7 @@ class EveryReplicate:
     def __init__(self, design: Design, people: int) -> None:
         self._design = design
         self._series: dict[str, np.ndarray] = {}
-        self._tables: list[dict[str, pd.DataFrame]] = []
+        self._tables: dict[int, Mapping[str, pd.DataFrame]] = {}
         # Until the first batch shows how large the tables are, only the rows of people can be counted.
         rows = people * (len(design.people_at) + bool(design.state))
         self._require(16 * rows)
@@ -76,18 +77,17 @@ class EveryReplicate:
 
     def receive(self, runs: range, batch: Batch) -> None:
         piece = unpacked(self._design, runs, batch)
-        if not runs.start:
+        if not self._tables:
             self._require(sum(table.memory_usage(index=False).sum() for table in piece.tables.values()) / len(runs))
             shape = (self._design.plan.runs, len(self._design.times))
             self._series = {name: np.empty(shape, values.dtype) for name, values in piece.arrays.items()}
         for name, values in piece.arrays.items():
             self._series[name][runs.start : runs.stop] = values
-        self._tables.append(dict(piece.tables))
+        self._tables[runs.start] = piece.tables
 
     def data(self) -> Replicates:
-        return Replicates(
-            self._design, [Held(range(self._design.plan.runs), self._series, tables.joined(self._tables))]
-        )
+        pieces = [self._tables[first] for first in sorted(self._tables)]
+        return Replicates(self._design, [Held(range(self._design.plan.runs), self._series, tables.joined(pieces))])
 
     def _require(self, table_bytes: float) -> None:
         design = self._design

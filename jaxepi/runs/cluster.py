@@ -40,7 +40,9 @@ class Cluster:
     A worker chooses the batch width, since its devices may differ from the client's.
     """
 
-    def __init__(self, client: Any, runner: Runner, runs: int, planned: int, batch_size: int | None) -> None:
+    def __init__(
+        self, client: Any, runner: Runner, runs: int, planned: int, batch_size: int | None, together: int = 1
+    ) -> None:
         import cloudpickle
 
         model, request = runner.model, runner.request
@@ -52,7 +54,8 @@ class Cluster:
         self._sent = [client.submit(bytes, data, pure=False) for data in (_pickled[model], cloudpickle.dumps(request))]
         workers, self._warned = max(1, len(client.nthreads())), False
         share, self._planned = -(-runs // workers), planned // workers
-        self.width: int = self.result(client.submit(_width, _versions(), *self._sent, share, batch_size, pure=False))
+        chosen = client.submit(_width, _versions(), *self._sent, share, batch_size, together, pure=False)
+        self.width, self._together = self.result(chosen)
 
     @property
     def window(self) -> int:
@@ -61,7 +64,9 @@ class Cluster:
 
     def submit(self, jobs: Jobs) -> Any:
         """A future for the batch of these jobs."""
-        return self._client.submit(_run, _versions(), *self._sent, jobs, self.width, self._planned, pure=False)
+        return self._client.submit(
+            _run, _versions(), *self._sent, jobs, self.width, self._together, self._planned, pure=False
+        )
 
     def call(self, function: Callable[..., object], *arguments: object) -> Any:
         """A future for `function(model, *arguments)`, which makes its runs on one worker."""
@@ -134,19 +139,24 @@ def _places(runner: Runner, width: int) -> threading.Semaphore:
     return threading.Semaphore(local_layout(runner, width, width).threads)
 
 
-def _width(versions: dict[str, str], model: bytes, request: bytes, runs: int, batch_size: int | None) -> int:
+def _width(
+    versions: dict[str, str], model: bytes, request: bytes, runs: int, batch_size: int | None, together: int = 1
+) -> tuple[int, int]:
     runner = _runner(versions, model, request)
     with _on_worker():
-        return local_layout(runner, runs, batch_size).width
+        layout = local_layout(runner, runs, batch_size, together)
+        return layout.width, layout.together
 
 
-def _run(versions: dict[str, str], model: bytes, request: bytes, jobs: Jobs, width: int, planned: int) -> Batch:
+def _run(
+    versions: dict[str, str], model: bytes, request: bytes, jobs: Jobs, width: int, together: int, planned: int
+) -> Batch:
     runner = _runner(versions, model, request)
     with _on_worker():
         with _building:
             places = _places(runner, width)
         with places:
-            return runner.run(jobs, Batching(width, machine.devices()[0], planned / width))
+            return runner.run(jobs, Batching(width, machine.devices()[0], planned / width, together))
 
 
 def _called(

@@ -25,14 +25,16 @@ class Layout:
         devices: the devices, which take batches in turn.
         threads: how many batches each device has at a time.
         width: the runs in a batch. Each distinct width is compiled once.
+        together: how many consecutive runs of a batch are scenarios of one replicate.
     """
 
     devices: tuple[Any, ...]
     threads: int
     width: int
+    together: int = 1
 
 
-def local_layout(runner: Runner, runs: int, batch_size: int | None) -> Layout:
+def local_layout(runner: Runner, runs: int, batch_size: int | None, together: int = 1) -> Layout:
     """The layout for `runs` runs here. Refuses a batch that would not fit in memory."""
     devices, per_run = machine.devices(), runner.bytes_per_run
     free = min(map(machine.free_memory, devices))
@@ -55,7 +57,11 @@ def local_layout(runner: Runner, runs: int, batch_size: int | None) -> Layout:
     if width == 1:
         machine.require_memory(per_run, "One replicate", "Use fewer people, steps or histories.", free=free)
     machine.require_memory(width * per_run, f"A batch of {width:,} replicates", "Give a smaller batch_size.", free=free)
-    return Layout(devices, max(1, min(threads, int(free / (_HEADROOM * width * per_run)))), width)
+    # What scenarios share is computed once a replicate, so a CPU's batch is widened to keep enough of those.
+    wider = together * max(width // together if is_accelerator(devices[0]) else width // 2, 1)
+    if together == 1 or batch_size is not None or (wider > width and _HEADROOM * threads * wider * per_run > free):
+        wider, together = width, 1
+    return Layout(devices, max(1, min(threads, int(free / (_HEADROOM * wider * per_run)))), wider, together)
 
 
 def even_width(runs: int, most: int) -> int:

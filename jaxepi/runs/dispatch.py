@@ -20,6 +20,8 @@ from jaxepi.runs.runner import Runner
 # A very long run puts several batches in a task, so that it makes thousands of files or messages and not millions.
 _TASKS = 1000
 _TASK_BYTES = 2**24
+# Where runs can end, a task has up to this many batches, so that their long runs can be put together.
+_POOLED = 32
 _SECONDS_BETWEEN_REPORTS = 0.5
 
 
@@ -27,9 +29,9 @@ def run_jobs(runner: Runner, jobs: Jobs, **options: Any) -> Batch:
     """Run any number of jobs, with the options of `dispatch`. Results are in the jobs' order."""
     if jobs.start:
         jobs = dataclasses.replace(jobs, start={name: tables.in_order(table) for name, table in jobs.start.items()})
-    pieces: list[tuple[range, Batch]] = []
-    dispatch(runner, [range(len(jobs))], lambda rows: some(jobs, rows), lambda *piece: pieces.append(piece), **options)
-    return gathered(pieces)
+    batches: list[Batch] = []
+    dispatch(runner, [range(len(jobs))], lambda rows: some(jobs, rows), lambda _, x: batches.append(x), **options)
+    return gathered(batches)
 
 
 def dispatch(
@@ -42,6 +44,7 @@ def dispatch(
     batch_size: int | None = None,
     bar: Any = None,
     planned: int = 0,
+    together: int = 1,
 ) -> None:
     """Make the runs in `wanted`, with only a few tasks' jobs and results in memory at a time.
 
@@ -54,18 +57,20 @@ def dispatch(
         batch_size: the runs in a batch, or None to choose.
         bar: a progress bar that counts runs.
         planned: how many runs this call and others like it will make, if that is more.
+        together: how many consecutive runs are scenarios of one replicate.
     """
     require_client(client)
     if batch_size is not None:
         batch_size = checks.whole_number("batch_size", batch_size, low=1)
     if not (runs := sum(map(len, wanted))):
         return
-    request, sizes = runner.request, (runs, max(runs, planned), batch_size)
+    request, sizes = runner.request, (runs, max(runs, planned), batch_size, together)
     pool = _Machine(runner, *sizes) if client is None else Cluster(client, runner, *sizes)
     kept = 4 * len(runner.series.columns) * (request.last - request.first + 1)
     if request.histories or request.keep_state:
         kept += runner.bytes_per_run
-    size = pool.width * max(1, min(runs // (_TASKS * pool.width), _TASK_BYTES // (max(kept, 1) * pool.width)))
+    batches = max(runs // (_TASKS * pool.width), min(_POOLED * runner.can_end, 3 * runs // (pool.window * pool.width)))
+    size = pool.width * max(1, min(batches, _TASK_BYTES // (max(kept, 1) * pool.width)))
     tasks = (task for rows in wanted for task in cut(rows, size))
     under_way: collections.deque[tuple[range, Any]] = collections.deque()
     try:
@@ -89,11 +94,11 @@ def dispatch(
 class _Machine:
     """Threads that feed this machine's devices. The calling thread only waits, so Ctrl-C reaches it at once."""
 
-    def __init__(self, runner: Runner, runs: int, planned: int, batch_size: int | None) -> None:
-        layout = local_layout(runner, runs, batch_size)
+    def __init__(self, runner: Runner, runs: int, planned: int, batch_size: int | None, together: int) -> None:
+        layout = local_layout(runner, runs, batch_size, together)
         self.width, self.window = layout.width, 3 * layout.threads * len(layout.devices)
         self._pools = [
-            (Batching(layout.width, device, planned / layout.width), machine.threads(layout.threads))
+            (Batching(layout.width, device, planned / layout.width, layout.together), machine.threads(layout.threads))
             for device in layout.devices
         ]
         self._runner, self._turns, self._stop = runner, itertools.cycle(self._pools), threading.Event()
@@ -116,8 +121,10 @@ class _Machine:
         """Advance a progress bar while a task runs, and return by how many runs it was advanced."""
         shown = 0.0
         while not wait([future], _SECONDS_BETWEEN_REPORTS).done:
-            # Eighths are exact in floating point, so the bar's increments add up to exactly its total.
-            made = sum(self._made[future]) * 8 // 1 / 8
+            # These fractions are exact in floating point, so the bar's increments add up to exactly its total.
+            made = sum(self._made[future]) * 64 // 1 / 64
+            if not self._made[future] and bar.n == bar.initial:
+                bar.unpause()  # The time to go is estimated without that of compiling.
             bar.update(made - shown)
             shown = made
         return shown

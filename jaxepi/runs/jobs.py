@@ -62,16 +62,27 @@ class Batch:
     worlds: tuple[Worlds, ...] = ()
 
 
-def some(jobs: Jobs, rows: range) -> Jobs:
+def some(jobs: Jobs, rows: range | np.ndarray) -> Jobs:
     """The jobs in `rows`. The tables of `jobs.start` must be in order of run."""
-    if len(rows) == len(jobs):
+    rows = np.asarray(rows)
+    # A slice copies nothing, so values that are the same for all stay broadcast.
+    part = slice(rows[0], rows[-1] + 1) if (np.diff(rows) == 1).all() else rows
+    if isinstance(part, slice) and len(rows) == len(jobs):
         return jobs
-    part = slice(rows.start, rows.stop)
-    start = jobs.start and {name: tables.take(table, np.asarray(rows)) for name, table in jobs.start.items()}
+    start = jobs.start and {name: tables.take(table, rows) for name, table in jobs.start.items()}
     params = {name: values[part] for name, values in jobs.params.items()}
     streams = None if jobs.streams is None else jobs.streams[part]
     leg = jobs.leg and jobs.leg._replace(parents=jobs.leg.parents[part])
     return Jobs(jobs.seed, jobs.replicate[part], jobs.at[part], params, start, streams, leg)
+
+
+def results_of(batch: Batch, rows: np.ndarray) -> Batch:
+    """The results of some of a batch's jobs, numbered in that order."""
+    histories, state = (
+        {name: tables.take(tables.in_order(table), rows) for name, table in each.items()}
+        for each in (batch.histories, batch.state)
+    )
+    return Batch({name: values[rows] for name, values in batch.series.items()}, histories, state)
 
 
 def changing_times(jobs: Jobs) -> list[int]:
@@ -88,12 +99,14 @@ def cut(rows: range, size: int) -> Iterator[range]:
     return (rows[first : first + size] for first in range(0, len(rows), size))
 
 
-def gathered(pieces: Sequence[tuple[range, Batch]]) -> Batch:
-    """One batch from those of consecutive rows, starting at row 0."""
-    first = pieces[0][1]
+def gathered(batches: Sequence[Batch]) -> Batch:
+    """The results of some batches, end to end."""
+    if len(batches) == 1:
+        return batches[0]
+    firsts = np.cumsum([0, *(len(next(iter(batch.series.values()))) for batch in batches[:-1])])
     return Batch(
-        series={name: np.concatenate([batch.series[name] for _, batch in pieces]) for name in first.series},
-        histories=tables.joined([tables.shifted(batch.histories, rows.start) for rows, batch in pieces]),
-        state=tables.joined([tables.shifted(batch.state, rows.start) for rows, batch in pieces]),
-        worlds=tuple(each for _, batch in pieces for each in batch.worlds),
+        series={name: np.concatenate([batch.series[name] for batch in batches]) for name in batches[0].series},
+        histories=tables.joined([tables.shifted(x.histories, first) for x, first in zip(batches, firsts, strict=True)]),
+        state=tables.joined([tables.shifted(x.state, first) for x, first in zip(batches, firsts, strict=True)]),
+        worlds=tuple(each for batch in batches for each in batch.worlds),
     )

@@ -119,9 +119,9 @@ class JobMaker:
             positions = {name: position for position, name in enumerate(start.plan.scenarios)}
             self._origins = np.array([positions[origin] for origin in origins(start.plan, plan.scenarios)])
 
-    def __call__(self, runs: range) -> Jobs:
+    def __call__(self, runs: range | np.ndarray) -> Jobs:
         plan, given = self._plan, self._given
-        scenario, replicate = np.divmod(np.arange(runs.start, runs.stop), plan.replicates)
+        scenario, replicate = np.divmod(np.asarray(runs), plan.replicates)
         # Each change is a parameter, the runs that it is for, and their steps and values.
         timed = [
             (name, rows, np.maximum(self._own(time, replicate[rows]), 1), self._own(value, replicate[rows]))

@@ -1,26 +1,31 @@
 """Running a batch of jobs from its start to its end, and keeping what a request asks for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxepi import dates, machine, messages
 from jaxepi.arrays.random import Stream
 from jaxepi.compiling.program import Batching, cache_width
 from jaxepi.compiling.run import Run
+from jaxepi.compiling.wiring import widened
 from jaxepi.engine import checkpoints, parameters
-from jaxepi.engine.checking import CHECKS, Checker, table_of_checks
+from jaxepi.engine.checking import Checker
 from jaxepi.engine.engine import PAST_TIES, TakeOver, engine_for
-from jaxepi.engine.histories import RECORDERS
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.engine.request import Request, series_for
 from jaxepi.processes.turn import Inputs, World
 from jaxepi.runs import tables
-from jaxepi.runs.jobs import Batch, Jobs, changing_times, gathered, some
+from jaxepi.runs.jobs import Batch, Jobs, changing_times, gathered, results_of, some
+from jaxepi.runs.recording import Recording
 from jaxepi.runs.summary import Summary
 from jaxepi.runs.worlds import Worlds
+
+# A batch is given up if making its unfinished runs again would take at most this share of the work of going on.
+_WORTH_GIVING_UP = 0.6
 
 
 class Runner:
@@ -30,6 +35,7 @@ class Runner:
         outputs: the names of the series, or of the summary's values.
         bytes_per_run, bytes_kept: roughly the memory of one run on its device, and of its series on the host.
         cache_width: the quickest width of batch on a CPU core.
+        can_end: whether the model says when a replicate is over.
     """
 
     def __init__(self, model: Model, request: Request) -> None:
@@ -42,26 +48,44 @@ class Runner:
         capacities = self.engine.program.capacities
         self.bytes_per_run, self.bytes_kept = self.engine.bytes_per_run, 8 * len(self._times) * len(self._types)
         self._widest: dict[Any, int] = {}
+        self.can_end = self._blueprint.definition.stop_when is not None
         self.cache_width = cache_width(capacities)
         self._checker = Checker(self._blueprint, request.checks) if request.checks else None
         self._placed: dict[tuple[str, Any], tuple[np.ndarray, jax.Array]] = {}
 
     def run(self, jobs: Jobs, batching: Batching, progress: Callable[[float], Any] = lambda runs: None) -> Batch:
-        """Run any number of jobs, a batch at a time. After each segment, `progress` is told how many runs it made."""
-        pieces, done = [], 0
-        while done < len(jobs):
+        """Run any number of jobs, a batch at a time. After each segment, `progress` is told how many runs it made.
+
+        A batch whose runs have mostly ended is given up, and the rest of them start again among other jobs.
+        """
+        waiting, made, batches = np.arange(len(jobs)), list[np.ndarray](), list[Batch]()
+        while len(waiting):
             fitting = self.fitting(batching)
-            rows = range(done, min(done + fitting.width, len(jobs)))
+            rows, rest = np.split(waiting, [fitting.width])
             try:
-                pieces.append((rows, (self._leg if jobs.leg else self._batch)(some(jobs, rows), fitting, progress)))
-                done = rows.stop
+                batch, unfinished = self._batch(some(jobs, rows), fitting, progress, may_give_up=len(rest) > 0)
             except Exception as error:
                 self.halve(fitting, error)
-        return pieces[0][1] if len(pieces) == 1 else gathered(pieces)
+                continue
+            batches.append(results_of(batch, np.flatnonzero(~unfinished)) if unfinished.any() else batch)
+            made.append(rows[~unfinished])
+            waiting = np.append(rest, rows[unfinished])
+        order = np.concatenate(made)
+        return gathered(batches) if (np.diff(order) > 0).all() else results_of(gathered(batches), np.argsort(order))
+
+    @property
+    def shares_networks(self) -> bool:
+        """Whether the scenarios of a replicate are likely to have the same ties in a layer that is costly to move."""
+        survey, capacities = self._blueprint.survey, self.engine.program.capacities
+        return not (survey.open or self.can_end) and any(
+            rule.resimulated and f"{name}/ties" in capacities and not survey.usage.written & set(rule.attributes)
+            for name, rule in self._blueprint.definition.rules.items()
+        )
 
     def fitting(self, batching: Batching) -> Batching:
         """`batching`, with a smaller width if its device has run out of memory before."""
-        return batching._replace(width=min(batching.width, self._widest.get(batching.device, batching.width)))
+        widest = self._widest.get(batching.device, batching.width)
+        return batching._replace(width=widest, together=1) if widest < batching.width else batching
 
     def halve(self, batching: Batching, error: Exception) -> None:
         """Halve the width of later batches if `error` means out of memory, and otherwise raise it."""
@@ -84,105 +108,77 @@ class Runner:
         arguments = self.engine.arguments(Stream.of_replicates(0, np.arange(width)), params, batching.device)
         return Run(self.engine.program, *arguments, batching, self.request.last).compiled_bytes()
 
-    def _batch(self, jobs: Jobs, batching: Batching, progress: Callable[[float], Any]) -> Batch:
-        request, definition, width, runs = self.request, self._blueprint.definition, batching.width, len(jobs)
-        # The last job is repeated to fill the batch.
-        rows = np.minimum(np.arange(width), runs - 1)
-        series = self.no_series(width, len(self._times))
-        recorders = {name: RECORDERS[name](self._blueprint, request, self.series) for name in request.histories}
+    def _batch(
+        self, jobs: Jobs, batching: Batching, progress: Callable[[float], Any], *, may_give_up: bool
+    ) -> tuple[Batch, np.ndarray]:
+        """One batch's results, and which of its runs were given up."""
+        request, leg, runs = self.request, jobs.leg, len(jobs)
+        # The last replicate is repeated to fill the batch.
+        rows = np.arange(batching.width)
+        rows = np.minimum(rows, runs - batching.together + rows % batching.together)
+        times = range(leg.worlds.time + 1 if leg.worlds else 1, leg.until + 1) if leg else self._times
+        kept = Recording(self._blueprint, request, self.series, self._checker, jobs.replicate, len(rows), times)
+        run, counted = self._begun(jobs, rows, batching, kept), 0.0
+        changes = {time - 1 for time in changing_times(jobs) if times.start < time <= times[-1] and not leg}
+        unfinished, looks = np.zeros(runs, bool), set(_looks(times) if self.can_end and not leg else ())
+        for stop in sorted({times[-1], *changes, *kept.stops, *looks}):
+            alive = kept.ends > run.time
+            if looks and may_give_up and alive.sum() * len(times) <= _WORTH_GIVING_UP * runs * (times[-1] - run.time):
+                unfinished, looks = alive, set()
+            for segment, seen in run.advance(stop) if leg or (alive & ~unfinished).any() else ():
+                kept.add(segment, seen)
+                progress((share := runs * (run.time + 1 - times.start) / len(self._times)) - counted)
+                counted = share
+            kept.look(stop, run)
+            if stop in changes:
+                run.give(self._arguments(jobs, rows, stop + 1, batching)[1])
+        progress((~unfinished).sum() * len(times) / len(self._times) - counted)
+        series = self.summary(kept.series(), len(rows)) if self.summary else kept.series()
+        worlds = (Worlds(run.on_device, run.time, run.capacities, runs, len(rows)),) if leg else ()
+        return Batch(series, kept.histories(), self._state(run, kept), worlds), unfinished
 
-        def each_run(tree: Any) -> Any:
-            return jax.tree.map(lambda array: np.broadcast_to(array, (width, *array.shape[1:]))[:runs], tree)
-
-        def keep(times: range, seen: Any) -> None:
-            outputs, histories = seen
-            add_outputs(series, outputs, times.start - request.first)
-            for name, observed in histories.items():
-                arrays, structure = jax.tree.flatten(observed)
-                for time, *step in zip(times, *arrays, strict=True):
-                    recorders[name].add(time, jax.tree.unflatten(structure, each_run(step)))
-            progress(runs * len(times) / len(self._times))
-
-        run = Run(
-            self.engine.program, *self.arguments(jobs, rows, request.first, batching.device), batching, request.last
-        )
-        if jobs.start is None:
-            keep(range(1, 2), run.begin())
+    def _begun(self, jobs: Jobs, rows: np.ndarray, batching: Batching, kept: Recording) -> Run:
+        """A batch after its first step, or in the state that it goes on from."""
+        before = jobs.leg and jobs.leg.worlds
+        world, inputs = self._arguments(jobs, rows, self.request.first, batching)
+        if jobs.leg and before:
+            world = before.of(jobs.leg.parents[rows], batching.device)
+        run = Run(self.engine.program, world, inputs, batching, self.request.last)
+        if before:
+            run.time, run.capacities = before.time, before.capacities
+        elif jobs.start is None:
+            kept.add(range(1, 2), run.begin())
         else:
             self._resume(run, {name: tables.take(table, rows) for name, table in jobs.start.items()})
-            for recorder in recorders.values():
-                recorder.resume(each_run(run.world))
-        changes = {time - 1 for time in changing_times(jobs) if request.first < time <= request.last}
-        checked = np.flatnonzero(jobs.replicate <= (request.checks.replicates if request.checks else -np.inf))
-        checks, rows_checked, last = (
-            request.checks.times if request.checks and len(checked) else (),
-            [],
-            dict[str, Any](),
-        )
-        stops = {request.last, *changes, *checks, *(time for each in recorders.values() for time in each.stops)}
-        for stop in sorted(stops):
-            for times, seen in run.advance(stop):
-                keep(times, seen)
-            for recorder in (each for each in recorders.values() if stop in each.stops):
-                recorder.add(stop, each_run(run.world))
-            if self._checker and stop in checks:
-                first = np.flatnonzero(jobs.replicate == 1)
-                rows_checked += self._checker.rows(stop, each_run(run.world), checked, first, last)
-            if stop in changes:
-                run.give(self.arguments(jobs, rows, stop + 1, batching.device)[1])
-        state = {}
-        if request.keep_state:
-            past = jax.tree.map(lambda x: np.asarray(x[0]), run.apply(PAST_TIES)) if self.engine.traced else {}
-            world = each_run(run.world._replace(ties=run.world.ties | past))
-            state = checkpoints.saved(world, definition, request.last, self._blueprint.survey.usage.read)
-        return Batch(
-            {name: values[:runs] for name, values in (self.summary(series) if self.summary else series).items()},
-            {name: recorder.table() for name, recorder in recorders.items()}
-            | ({CHECKS: table_of_checks(rows_checked)} if rows_checked else {}),
-            state,
-        )
+            kept.resume(run)
+        return run
 
-    def _leg(self, jobs: Jobs, batching: Batching, progress: Callable[[float], Any]) -> Batch:
-        assert jobs.leg is not None
-        (before, parents, until), rows = jobs.leg, np.minimum(np.arange(batching.width), len(jobs) - 1)
-        time = before.time if before else 0
-        blank, inputs = self.arguments(jobs, rows, 1, batching.device)
-        world = before.of(parents[rows], batching.device) if before else blank
-        run, series = (
-            Run(self.engine.program, world, inputs, batching, self.request.last),
-            self.no_series(len(rows), until - time),
-        )
-        if before:
-            run.time, run.capacities = time, before.capacities
-        else:
-            add_outputs(series, run.begin()[0], 0)
-        for times, seen in run.advance(until):
-            add_outputs(series, seen[0], times.start - time - 1)
-            progress(len(jobs) * len(times) / len(self._times))
-        after = Worlds(run.on_device, until, run.capacities, len(jobs), len(rows))
-        return Batch({name: values[: len(jobs)] for name, values in series.items()}, worlds=(after,))
+    def _state(self, run: Run, kept: Recording) -> dict[str, pd.DataFrame]:
+        if not self.request.keep_state:
+            return {}
+        past = jax.tree.map(lambda x: np.asarray(x[0]), run.apply(PAST_TIES)) if self.engine.traced else {}
+        world = kept.each_run(run.world._replace(ties=run.world.ties | past))
+        return checkpoints.saved(world, self._blueprint.definition, run.time, self._blueprint.survey.usage.read)
 
-    def no_series(self, runs: int, steps: int) -> dict[str, np.ndarray]:
-        """Zeros for each output."""
-        return {name: np.zeros((runs, steps), kind) for name, kind in self._types.items()}
-
-    def arguments(self, jobs: Jobs, rows: np.ndarray, time: int, device: Any) -> tuple[World, Inputs]:
+    def _arguments(self, jobs: Jobs, rows: np.ndarray, time: int, batching: Batching) -> tuple[World, Inputs]:
         """The blank world of some jobs, and their inputs at a time.
 
         Only parameters that changed are sent to the device.
         """
         period, found, declared = (jobs.at[rows] <= time).sum(1) - 1, {}, self._blueprint.definition.parameters
-        changed: dict[str, np.ndarray] = {}
+        changed, device, together = dict[str, np.ndarray](), batching.device, batching.together
         for name in (*declared, *[dates.CLOCK] * self._blueprint.dated):
             values = jobs.params[name][rows, period]
             values = parameters.on_device(values, declared[name]) if name in declared else values.astype(np.float32)
+            if together > 1 and np.array_equal(widened(jobs.params[name][::together], len(jobs)), jobs.params[name]):
+                values = values[::together]
             last = self._placed.get((name, device))
             if last is not None and np.array_equal(values, last[0]):
                 found[name] = last[1]
             else:
                 changed[name] = values
-        stream = Stream.of_replicates(jobs.seed, jobs.replicate[rows])
-        stream = stream if jobs.streams is None else Stream(*jobs.streams[rows, period].T)
+        stream = Stream.of_replicates(jobs.seed, jobs.replicate[rows[::together]])
+        stream = stream if jobs.streams is None else Stream(*jobs.streams[rows, period][::together].T)
         stream, sent = jax.device_put((stream, changed), device)
         self._placed |= {(name, device): (values, sent[name]) for name, values in changed.items()}
         return self.engine.arguments(stream, found | sent, device)
@@ -200,10 +196,8 @@ class Runner:
             run.apply(TakeOver(self.request.new_layers))
 
 
-def add_outputs(series: dict[str, np.ndarray], outputs: Any, place: int) -> None:
-    """Add a segment's outputs to the (runs, times) series that are kept, from some place on."""
-    for block in outputs:
-        values = np.asarray(block.values)
-        for column, name in enumerate(block.names):
-            if name in series:
-                series[name][:, place : place + len(values)] += values[..., column].T
+def _looks(times: range) -> Iterator[int]:
+    """The steps at which to see which runs have ended. They thin out, since each costs a call from Python."""
+    done = 0
+    while (done := done + max(4, done // 8)) < len(times):
+        yield times[done - 1]

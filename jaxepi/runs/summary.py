@@ -45,15 +45,16 @@ class Summary:
         self.digest = self._stage.digest
         self._compiled: dict[int, Any] = {}
 
-    def __call__(self, series: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """(runs, 1) values, from (runs, times) series."""
-        device, width = machine.cpu() or machine.devices()[0], len(next(iter(series.values())))
+    def __call__(self, series: Mapping[str, np.ndarray], width: int) -> dict[str, np.ndarray]:
+        """(runs, 1) values, from (runs, times) series. They are padded to `width` runs, for which code is compiled."""
+        device, runs = machine.cpu() or machine.devices()[0], len(next(iter(series.values())))
         with jax.enable_x64(True):
             if width not in self._compiled:
-                self._compiled[width] = self._stage.compiled([True], width, device).result()
-            arguments = jax.device_put([series[name].astype(kind) for name, kind in self._types.items()], device)
+                self._compiled[width] = self._stage.compiled([width], device).result()
+            rows = np.minimum(np.arange(width), runs - 1)
+            arguments = jax.device_put([series[name][rows].astype(kind) for name, kind in self._types.items()], device)
             values = self._compiled[width](*arguments)
-        return {name: np.asarray(each)[:, None] for name, each in zip(self.names, values, strict=True)}
+        return {name: np.asarray(each)[:runs, None] for name, each in zip(self.names, values, strict=True)}
 
 
 class _Outputs(dict[str, jax.Array]):

@@ -102,6 +102,10 @@ def make_request(
         raise TypeError("summary must be a function, such as lambda r: {'peak': r['i_num'].max()}.")
     if not isinstance(checkpoint, bool):
         raise TypeError(f"checkpoint is True or False, not {checkpoint!r}. Save it with results.checkpoint.save(path).")
+    if checkpoint and model.definition.stop_when:
+        raise ValueError(
+            "A replicate that has ended cannot go on. For a checkpoint, run model.replace(stop_when=None)."
+        )
     if outputs is not None and not (outputs := _names("outputs", outputs)):
         raise ValueError("outputs is empty. Name at least one, or leave it out to keep them all.")
     saved = {name: contents(start)[0].layer_digests.get(name) for name in model.layers} if start else {}

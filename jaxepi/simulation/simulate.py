@@ -1,6 +1,7 @@
 """Running a model."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -26,6 +27,7 @@ from jaxepi.results.results import Results
 from jaxepi.results.streaming import streaming, tables_digest
 from jaxepi.runs.cluster import require_client
 from jaxepi.runs.dispatch import dispatch
+from jaxepi.runs.interleaving import Interleaving
 from jaxepi.runs.jobs import Batch
 from jaxepi.runs.plan import Origin, Plan
 from jaxepi.runs.planning import JobMaker, make_plan
@@ -94,7 +96,8 @@ def simulate(
             is cut short, the same call resumes it.
         client: a `dask.distributed.Client` whose workers make the runs.
         batch_size: the runs that a device makes at once; by default what suits its cache or memory.
-        progress: whether to show a progress bar; by default in a terminal or a notebook.
+        progress: whether to show a progress bar. By default it is shown in a terminal or a notebook, and elsewhere a
+            long run writes notes.
         note_drift: whether to say so if a fitted layer drifts from its targets. `Results.drift` has the table anyway.
         given: a posterior. Each replicate is then one of the epidemics that matched its data, with its parameters and
             start date, and goes on past the data by chance. Scenarios branch from it where they first differ.
@@ -197,7 +200,11 @@ def simulate(
             checked.receive(runs, batch)
             collector.receive(runs, batch)
 
-        dispatch(runner, wanted, jobs, receive, client=client, batch_size=batch_size, bar=bar)
+        # A folder that is partly filled, or that counts the runs in its statistics, needs them in their own order.
+        in_order = out is not None and (keep == "statistics" or wanted != [range(plan.runs)])
+        order = Interleaving(plan.replicates, 1) if in_order else Interleaving.of(plan, runner)
+        queue = functools.partial(order.jobs, jobs), functools.partial(order.hand_over, receive)
+        dispatch(runner, wanted, *queue, client=client, batch_size=batch_size, bar=bar, together=order.together)
         data, drift = collector.data(), drift_table(plan, checked.tables())
     if note_drift and (note := drift_note(drift, blueprint.survey.usage.headroom)):
         say(note)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxepi.arrays import slots, sums
+from jaxepi.arrays import slots, sparse, sums
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import put, search
 from jaxepi.network import pairsets
@@ -36,6 +36,19 @@ def test_selection_sums_and_search_agree_with_numpy(length):
         np.testing.assert_array_equal(ranks, np.cumsum(mask) - mask)
         np.testing.assert_array_equal(through, np.cumsum(value))
         np.testing.assert_array_equal(found, np.searchsorted(through - value, np.arange(length), "right") - 1)
+
+
+@pytest.mark.parametrize("length", [5, 128, 2100, 40_013])
+def test_every_slot_of_a_mask_is_found_once(length):
+    masks = np.random.default_rng(length).random((4, length)) < np.array([0, 0.03, 0.5, 1])[:, None]
+
+    def visits(mask):
+        seen = sparse.for_each(sparse.find(mask), 64, lambda x, *at: put(x, at[0], 1, at[1], "add"), 0 * mask)
+        return seen, sums.counts([mask, ~mask, mask])
+
+    seen, counts = batched(visits, masks)
+    np.testing.assert_array_equal(seen, masks)
+    np.testing.assert_array_equal(counts.T, [masks.sum(1), (~masks).sum(1), masks.sum(1)])
 
 
 @pytest.mark.parametrize("groups", [1, 7, 300])

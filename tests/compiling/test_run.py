@@ -77,3 +77,12 @@ def test_a_long_task_moves_the_progress_bar_before_it_ends(monkeypatch):
     monkeypatch.setattr("tqdm.tqdm.update", lambda _, runs: moves.append(runs))
     je.simulate(coins(), replicates=8, steps=20_000, progress=True)
     assert sum(moves) == 8 and 0 < max(moves) < 8
+
+
+def test_without_a_terminal_a_long_run_says_when_compiling_ends_and_how_far_it_is(monkeypatch, notes):
+    for name in ("messages._SLOW_SECONDS", "messages._SECONDS_BETWEEN_NOTES", "runs.dispatch._SECONDS_BETWEEN_REPORTS"):
+        monkeypatch.setattr(f"jaxepi.{name}", 0.001)
+    je.simulate(coins(41), steps=20_000)
+    compiled = next(place for place, note in enumerate(notes) if "is compiled, and now runs" in note)
+    shares = {int(note.split()[1].rstrip("%")) for note in notes[compiled:] if note.startswith("running: ")}
+    assert any(0 < share < 100 for share in shares)

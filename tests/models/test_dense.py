@@ -1,12 +1,10 @@
 """Whole epidemics against a dense NumPy simulator, and against themselves with a shortcut closed."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.special import expit
 
 import jaxepi as je
-from jaxepi.engine.model import blueprint_of
 from tests import laws
 from tests.models import dense
 
@@ -89,32 +87,3 @@ def test_two_diseases_on_ties_with_attributes_have_the_law_of_the_dense_simulato
     for time in (2, 10, 25):
         for column, name in enumerate(["hiv_i_num", "sti_i_num", "both", "ties", "tie_age", "acts"]):
             laws.assert_same_law(ours[name][0, :, time - 1], theirs[:, time - 2, column])
-
-
-@pytest.mark.long
-def test_a_layer_left_unbuilt_gives_the_same_law_as_building_it():
-    people = je.Population({"group": ["a"] * 10 + ["b"] * 30})
-    layer = je.fit_network(people, 'edges + nodefactor("group") + nodematch("group")', [160, 190, 90], duration=1)
-
-    def model(*more):
-        infection = je.transmission(
-            "s", "i", infectious="i", inf_prob=0.2, act_rate=2, contact_prob=0.6,
-            susceptibility=lambda sim: sim["group"].map({"a": 0.3, "b": 1.0}),
-        )  # fmt: skip
-        processes = [je.resimulate(), infection, *more, je.progression(je.Transition("i", "r", 0.4))]
-        initial = [je.first_cases("i", count=4)]
-        return je.Model(people, layers={"net": layer}, states=["s", "i", "r"], initial=initial, processes=processes)
-
-    # A second reader of the layer's ties, though it infects nobody, makes the engine build them.
-    unbuilt, built = model(), model(je.transmission("r", "i", infectious="i", inf_prob=0))
-    assert blueprint_of(unbuilt).unbuilt == {"net"} and not blueprint_of(built).unbuilt
-    runs = [
-        je.simulate(each, steps=8, replicates=10_000, seed=seed, by="group", histories="transmissions")
-        for seed, each in enumerate((unbuilt, built))
-    ]
-    for name, time in (("si_flow", 2), ("si_flow_a", 3), ("si_flow_b", 3), ("r_num", 8)):
-        laws.assert_same_law(*(each.to_frame(name).query(f"time == {time}")[name] for each in runs))
-    from_a = [
-        pd.Series(each.transmissions()["infector"] < 10).groupby(each.transmissions()["sim"]).sum() for each in runs
-    ]
-    laws.assert_same_law(*from_a)

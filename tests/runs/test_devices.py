@@ -1,6 +1,5 @@
 """Accelerators, memory and JAX's settings. There is no GPU here: each test has a stand-in, on the CPU."""
 
-import sys
 import types
 
 import jax
@@ -9,28 +8,12 @@ import pytest
 
 import jaxepi as je
 from jaxepi import cli, machine
-from jaxepi.arrays import devices as tracing
 from jaxepi.compiling import executables
 from jaxepi.compiling.program import Batching
-from jaxepi.engine import engine
 from jaxepi.engine.request import Request
 from jaxepi.runs import cluster, devices
 from jaxepi.runs.runner import Runner
 from tests.runs.small_models import assert_same, coins
-
-
-@pytest.fixture
-def accelerator(monkeypatch):
-    """A function that has the CPU run the code that an accelerator would get."""
-
-    def pretend():
-        real = tracing.is_accelerator
-        for module in list(sys.modules.values()):
-            if module and module.__name__.startswith("jaxepi") and getattr(module, "is_accelerator", None) is real:
-                monkeypatch.setattr(module, "is_accelerator", lambda device: True)
-        monkeypatch.setattr(engine, "_kept", [])
-
-    return pretend
 
 
 @pytest.mark.parametrize(

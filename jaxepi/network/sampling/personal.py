@@ -62,7 +62,7 @@ def scan(
         done, position, outside, state = carry
         words = 4 * done + 1 + iota(2 + (classes > 1) + (len(groups) > 1))[:, None]
         gap, member, *choices = barrier(stream.bits(person[None], words))
-        group, cell, other = groups[0], groups[0] * classes, 0
+        group, cell, other = groups[0], groups[0] * classes, jnp.int32(0)
         if len(groups) > 1:
             inside = random.uniform(choices[-1]) * total > offered[0]
             group = barrier(jnp.where(inside, groups[1], group))

@@ -291,8 +291,8 @@ class Source:
             "would take billions of candidates. Keep it in range, or start with somebody at its extreme.",
             ~possible,
         )
-        counts = {name: jnp.where(possible, getattr(cells, name), 0) for name in ("expected", "offered")}
-        return cells._replace(**counts)
+        expected, offered = (jnp.where(possible, count, 0) for count in (cells.expected, cells.offered))
+        return cells._replace(expected=expected, offered=offered)
 
     def _excess(self, feature: Number, may: jax.Array, low: Any, high: Any) -> Any:
         """How far values that drifted outside the outer bins can lift the log-odds above their bound."""
