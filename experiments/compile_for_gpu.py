@@ -127,7 +127,7 @@ def main():
                 parents = jax.ShapeDtypeStruct((width,), np.int32)
                 executables.executable(None, lambda rows, *x: worlds.taken(x, rows), [parents, *world], device).result()
             kernels, waits = counted(loop.text())
-            memory = max(each.bytes for each in (*stages, loop))
+            memory = max(each.memory for each in (*stages, loop))
             rows[name, gpu] = {"batch": width, "kernels": kernels, "waits": waits, "MB": round(memory / 1e6)}
             rows[name, gpu] |= {
                 "estimate, MB": round(width * runner.bytes_per_run / 1e6),

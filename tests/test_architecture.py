@@ -5,6 +5,7 @@ and importing the package does nothing but define it.
 import ast
 import collections
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -19,6 +20,7 @@ ORDER = [
         "version",
         "checks",
         "dates",
+        "jax_internals",
         "machine",
         "messages",
         "freezing",
@@ -139,6 +141,16 @@ def test_no_module_uses_the_underscored_names_of_another():
                 used.add(str(getattr(node.args[1], "value", "")))
         assert not list(filter(is_underscored, used - own)), path
         assert not [name for name in imported(path) if any(map(is_underscored, name.split(".")))], path
+
+
+def test_one_module_holds_every_use_of_the_insides_of_jax():
+    insides = {"client", "config", "debug_info", "source_info", "runtime_executable", "execute_sharded", "sharding"}
+    for path in (path for path in SOURCES if part_of(path) != "jax_internals"):
+        assert not [name for name in imported(path) if re.match(r"jaxlib|jax\.(extend|core|interpreters|lib)", name)], (
+            path
+        )
+        used = [node for node in nodes(path) if isinstance(node, ast.Attribute) and node.attr in insides]
+        assert not [x for x in used if re.search("jax|device|equation|compiled", ast.unparse(x.value))], path
 
 
 def test_the_models_use_the_public_names_alone():

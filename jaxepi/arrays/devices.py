@@ -23,9 +23,9 @@ _MOST_UNROLLED = 32
 _tracing_for = jax.make_user_context((False, 0))
 
 
-def is_accelerator(device: Any) -> bool:
-    """Whether a device is a GPU or the like, where a data-dependent branch means a wait for the host."""
-    return device.platform != "cpu"
+def is_accelerator(device: jax.Device | None) -> bool:
+    """Whether a device is a GPU or the like, where a branch means a wait for the host. None stands for a CPU."""
+    return device is not None and device.platform != "cpu"
 
 
 def tracing_for(device: Any, turns: int = 0) -> AbstractContextManager[Any]:

@@ -12,6 +12,7 @@ from jaxepi.calibration.observation.grouping import Levels, Splits
 from jaxepi.calibration.observation.targets import Target
 from jaxepi.calibration.priors import START
 from jaxepi.calibration.problem import Problem, Run
+from jaxepi.engine.engine import identity
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.engine.request import Request, levels_of
 from jaxepi.runs import swarm
@@ -63,7 +64,7 @@ class ModelSimulator:
         return self._blueprint.ranges[name]
 
     def digest(self) -> str:
-        return self._blueprint.digest
+        return identity(self._blueprint)
 
     def levels(self, attribute: str) -> Levels:
         return levels_of(self._blueprint.definition, attribute)

@@ -14,10 +14,9 @@ import sys
 import uuid
 from pathlib import Path
 
-import jax
 import platformdirs
 
-from jaxepi import messages
+from jaxepi import jax_internals, messages
 
 _MOST_BYTES = 2**29
 _CHECKSUM_BYTES = 32
@@ -25,7 +24,7 @@ _CHECKSUM_BYTES = 32
 
 def folder() -> Path | None:
     """Where entries are kept, or None if the user has turned JAX's caching off, or others may write there."""
-    settings = jax.config.values
+    settings = jax_internals.settings()
     if not settings["jax_enable_compilation_cache"] or settings["jax_compilation_cache_max_size"] == 0:
         return None
     chosen = settings["jax_compilation_cache_dir"]
@@ -93,7 +92,7 @@ def _trim(home: Path) -> None:
     for file in home.glob("*.xla"):
         with contextlib.suppress(FileNotFoundError):  # Another process may be trimming too.
             entries.append((file.stat(), file))
-    chosen = jax.config.values["jax_compilation_cache_max_size"]
+    chosen = jax_internals.settings()["jax_compilation_cache_max_size"]
     left = chosen if chosen > 0 else _MOST_BYTES
     for status, file in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):
         left -= status.st_size

@@ -3,13 +3,15 @@
 import dataclasses
 import hashlib
 import re
+import uuid
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
+
+from jaxepi.jax_internals import ClosedJaxpr, Jaxpr, Var, equations, type_of
 
 # For these primitives, only the parameter that holds the body is hashed. The others are transformation rules or
 # shardings, which do not change a result.
@@ -19,7 +21,7 @@ _BODIES = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
-_KNOWN: "weakref.WeakKeyDictionary[Any, str]" = weakref.WeakKeyDictionary()
+_KNOWN: "weakref.WeakKeyDictionary[Jaxpr, str]" = weakref.WeakKeyDictionary()
 
 
 def digest(*values: Any) -> str:
@@ -27,25 +29,15 @@ def digest(*values: Any) -> str:
     return _hashed(_text(values).encode())
 
 
-def inner_jaxprs(equation: Any) -> list[Any]:
-    """The jaxprs that an equation calls."""
-    values = [each for value in equation.params.values() for each in (value if isinstance(value, tuple) else [value])]
-    return [getattr(value, "jaxpr", value) for value in values if isinstance(value, core.Jaxpr | core.ClosedJaxpr)]
-
-
-def calls_python(jaxpr: Any) -> bool:
+def calls_python(jaxpr: Jaxpr) -> bool:
     """Whether traced code calls back to Python. No digest tells two such callbacks apart."""
     return bool(jaxpr.effects) or any("callback" in equation.primitive.name for equation in equations(jaxpr))
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """The equations of a jaxpr, and of each that it calls."""
-    waiting, seen = [jaxpr], {id(jaxpr)}
-    while waiting:
-        for equation in waiting.pop().eqns:
-            yield equation
-            waiting += (inner := [each for each in inner_jaxprs(equation) if id(each) not in seen])
-            seen.update(map(id, inner))
+def identity(jaxpr: Jaxpr) -> str:
+    """A digest of what traced code computes. If it takes values from Python, that is unknown, and like no other."""
+    unknown = any("callback" in each.primitive.name and each.outvars for each in equations(jaxpr))
+    return uuid.uuid4().hex if unknown else _code(jaxpr)
 
 
 def _hashed(data: Any) -> str:
@@ -57,8 +49,8 @@ def _text(value: Any) -> str:
         return repr(value)
     if isinstance(value, list | tuple):
         return f"({','.join(map(_text, value))})"
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return _code(getattr(value, "jaxpr", value)) + _text(getattr(value, "consts", ()))
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        return _code(value.jaxpr if isinstance(value, ClosedJaxpr) else value) + _text(getattr(value, "consts", ()))
     if isinstance(value, float):
         return float(value).hex()
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -76,15 +68,17 @@ def _text(value: Any) -> str:
     return getattr(value, "__name__", None) or re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
 
 
-def _code(jaxpr: Any) -> str:
+def _code(jaxpr: Jaxpr) -> str:
     """Variables are numbered as they appear, so the digest depends on neither names nor source lines."""
     if (known := _KNOWN.get(jaxpr)) is None:
-        numbers = {variable: place for place, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+        numbers: dict[Var, int | str] = {
+            variable: place for place, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])
+        }
 
         def atoms(variables: Any) -> list[Any]:
-            return [numbers[x] if isinstance(x, core.Var) else f"{x.aval.dtype} {_text(x.val)}" for x in variables]
+            return [numbers[x] if isinstance(x, Var) else f"{type_of(x).dtype} {_text(x.val)}" for x in variables]
 
-        lines: list[Any] = [[(x.aval.shape, str(x.aval.dtype)) for x in numbers]]
+        lines: list[Any] = [[(type_of(x).shape, str(type_of(x).dtype)) for x in numbers]]
         for equation in jaxpr.eqns:
             name, params = equation.primitive.name, equation.params
             settings = params[_BODIES[name]] if _BODIES.get(name) in params else sorted(params.items())

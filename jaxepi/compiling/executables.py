@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 import platform
+import re
 import threading
 import uuid
 from collections.abc import Callable, Sequence
@@ -12,12 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
 
-from jaxepi import machine, messages
+from jaxepi import jax_internals, machine, messages
 from jaxepi.arrays.devices import tracing_for
 from jaxepi.compiling import cache
-from jaxepi.compiling.digests import digest, equations
+from jaxepi.compiling.digests import digest
+from jaxepi.jax_internals import Executable, Jaxpr, equations, type_of
 from jaxepi.version import __version__
 
 _CPU_OPTIONS = {
@@ -35,43 +36,19 @@ _CPU_PASSES_OFF = (
 )
 # This pass splits a reduction into several kernels. Only a long sum of floats needs it, to stay accurate.
 _TREE_SUMS, _LONG_SUM = "tree_reduction_rewriter", 256
-# These settings change how a jaxpr is lowered.
-_SETTINGS = ("jax_enable_x64", "jax_threefry_partitionable", "jax_default_matmul_precision")
+# Any setting of JAX may change what is compiled, but for those that say where things go and what is shown.
+_IDLE_SETTINGS = re.compile("cache|log_|logging|traceback|platform|default_device|default_prng|dump|explain")
 _MOST_KEPT = 256
-
-
-class Executable:
-    """XLA's compiled code, as a function from arrays on its device to a list of them."""
-
-    def __init__(self, loaded: Any, call: Callable[..., Sequence[jax.Array]] | None = None) -> None:
-        self._loaded, self._call = loaded, call
-
-    def __call__(self, *arguments: Any) -> Sequence[jax.Array]:
-        if self._call:
-            return self._call(*arguments)
-        return [x for (x,) in self._loaded.execute_sharded(arguments).disassemble_into_single_device_arrays()]
-
-    @property
-    def bytes(self) -> int:
-        """The memory of a call, with its arguments and results; 0 if the backend does not tell."""
-        with contextlib.suppress(Exception):
-            sizes = self._loaded.get_compiled_memory_stats()
-            return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
-        return 0
-
-    def text(self) -> str:
-        """The code as XLA has optimised it."""
-        return self._loaded.hlo_modules()[0].to_string()
 
 
 _kept: dict[tuple[str, Any], Future[Executable]] = {}
 _keeping = threading.Lock()
 
 
-def options(device: Any, jaxpr: Any = None) -> dict[str, Any]:
+def options(device: Any, jaxpr: Jaxpr | None = None) -> dict[str, Any]:
     """Compiler options for a device, and for some code if that is known."""
     sums = [x for x in equations(jaxpr) if x.primitive.name == "reduce_sum"] if jaxpr else None
-    ends = [(x.invars[0].aval, x.outvars[0].aval) for x in sums or ()]
+    ends = [(type_of(x.invars[0]), type_of(x.outvars[0])) for x in sums or ()]
     long = sums is None or any(a.dtype.kind == "f" and a.size > _LONG_SUM * b.size for a, b in ends)
     passes = ",".join(_CPU_PASSES_OFF if long else (*_CPU_PASSES_OFF, _TREE_SUMS))
     return _CPU_OPTIONS | {"xla_disable_hlo_passes": passes} if device.platform == "cpu" else _command_buffers()
@@ -119,7 +96,16 @@ def exists(code: str | None, device: Any) -> bool:
 
 
 def _key(code: str, device: Any) -> str:
-    return digest(code, [jax.config.values.get(name) for name in _SETTINGS], options(device), _environment(device))
+    now = jax_internals.settings()
+    return digest(
+        code, [(name, str(now[name])) for name in _setting_names() if now[name]], options(device), _environment(device)
+    )
+
+
+@functools.cache
+def _setting_names() -> list[str]:
+    # They are listed once, since importing a part of JAX can add more.
+    return sorted(name for name in jax_internals.settings() if not _IDLE_SETTINGS.search(name))
 
 
 @functools.cache
@@ -134,8 +120,8 @@ def _lowered(function: Callable[..., Sequence[Any]], shapes: Sequence[Any], devi
 
     # An executable loaded from JAX's own persistent cache serialises without its machine code. A unique name makes that
     # cache miss.
-    named.__name__ = f"jaxepi_{uuid.uuid4().hex[:12]}"
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    named.__name__ = f"jaxepi_{uuid.uuid4().hex[:12]}" if jax_internals.can_store(device) else "jaxepi"
+    sharding = jax_internals.sharding_on(device)
     placed = [jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=sharding) for each in shapes]
     with tracing_for(device):
         traced = jax.jit(named, keep_unused=True, out_shardings=sharding).trace(*placed)
@@ -146,18 +132,17 @@ def _compile(prepared: Any, device: Any, key: str | None) -> Executable:
     lowered, chosen = prepared
     while True:
         try:
-            compiled = lowered.compile(chosen)
+            compiled = Executable(lowered.compile(chosen))
             break
         except Exception as error:  # Which kind depends on the version of JAX.
             if not (dropped := [name for name in chosen if name in str(error)]):
                 raise
             chosen = {name: value for name, value in chosen.items() if name not in dropped}
             _say_dropped(dropped[0])
-    if key is not None and cache.folder():
-        with contextlib.suppress(Exception):  # Not every backend can save an executable.
-            cache.write(key, device.client.serialize_executable(compiled.runtime_executable()))
+    if key is not None and cache.folder() and jax_internals.can_store(device) and (stored := compiled.stored(device)):
+        cache.write(key, stored)
     machine.release_memory()
-    return Executable(compiled.runtime_executable(), compiled)
+    return compiled
 
 
 @functools.cache
@@ -168,14 +153,11 @@ def _say_dropped(option: str) -> None:
 
 
 def _loaded(key: str, device: Any) -> Future[Executable] | None:
-    if (stored := cache.read(key)) is None:
-        return None
-    try:
-        loaded = device.client.deserialize_executable(stored, [device])
-    except Exception:  # An entry that XLA refuses is compiled again and replaced.
-        return None
+    stored = cache.read(key) if jax_internals.can_store(device) else None
+    if not (loaded := stored and Executable.loaded(stored, device)):
+        return None  # An entry that XLA refuses is compiled again and replaced.
     found: Future[Executable] = Future()
-    found.set_result(Executable(loaded))
+    found.set_result(loaded)
     return found
 
 
@@ -190,6 +172,6 @@ def _environment(device: Any) -> str:
     # Their source is hashed instead.
     files = [file for part in ("arrays", "compiling") for file in (Path(__file__).parents[1] / part).glob("*.py")]
     rules = [file.read_text(encoding="utf-8") for file in sorted(files)]
-    versions = (__version__, jax.__version__, jaxlib.__version__, device.client.platform_version)
+    versions = (__version__, jax_internals.VERSIONS, jax_internals.driver_of(device))
     target = (platform.machine(), processor, device.platform, device.device_kind, device.id)
     return digest(versions, target, os.environ.get("XLA_FLAGS"), rules)

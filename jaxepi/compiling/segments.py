@@ -72,7 +72,7 @@ class Stepping:
     @property
     def bytes(self) -> int:
         """The most memory that a call of its compiled code takes, with its arguments and results."""
-        return max((code.result().bytes for _, code in self.compiling), default=0)
+        return max((code.result().memory for _, code in self.compiling), default=0)
 
     def run(self, world: list[jax.Array], inputs: list[jax.Array], steps: int) -> Segment:
         """Make up to `steps` steps."""

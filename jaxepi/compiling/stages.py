@@ -16,11 +16,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from jaxepi.arrays.faults import STAGE
 from jaxepi.compiling import executables
-from jaxepi.compiling.digests import calls_python, digest
+from jaxepi.compiling.digests import calls_python, digest, identity
+from jaxepi.jax_internals import ClosedJaxpr, Executable, Jaxpr, JaxprEqn, Var, jaxpr_as_fun, part_of, scopes_of
 
 # Larger constants are passed as arguments, which keeps them out of compiled code and its digest.
 _MOST_EMBEDDED = 64
@@ -37,7 +37,7 @@ class Stage:
     """
 
     label: str
-    traced: Any
+    traced: ClosedJaxpr
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
 
@@ -50,7 +50,7 @@ class Stage:
     def batched(self, widths: Sequence[int]) -> Callable[..., list[jax.Array]]:
         """The stage as a function of a batch, given the width of each of the function's values."""
         taken, given = ([widths[place] for place in each] for each in (self.inputs, self.outputs))
-        levels, function = sorted({1, *taken}), core.jaxpr_as_fun(self.traced)
+        levels, function = sorted({1, *taken}), jaxpr_as_fun(self.traced)
         lengths = [wider // width for width, wider in itertools.pairwise(levels)]
         for level in levels[:0:-1]:
             axes = ([0 if width >= level else None for width in each] for each in (taken, given))
@@ -62,7 +62,7 @@ class Stage:
 
         return run
 
-    def compiled(self, widths: Sequence[int], device: Any) -> Future[executables.Executable]:
+    def compiled(self, widths: Sequence[int], device: Any) -> Future[Executable]:
         """Start compiling `batched` for a device."""
         shapes = [
             jax.ShapeDtypeStruct((widths[place], *each.shape), each.dtype)
@@ -105,7 +105,7 @@ class Staged:
 
         self._equations = _live(jaxpr)
         groups = [(label, list(group)) for label, group in itertools.groupby(self._equations, _stage_of)]
-        reads = [[x for each in group for x in each.invars if isinstance(x, core.Var)] for _, group in groups]
+        reads = [[x for each in group for x in each.invars if isinstance(x, Var)] for _, group in groups]
         self.stages = []
         for number, (label, group) in enumerate(groups):
             later = {*returned, *(id(x) for read in reads[number + 1 :] for x in read)}
@@ -114,14 +114,18 @@ class Staged:
             outputs = [x for each in group for x in each.outvars if id(x) in later]
             places |= {id(x): place for place, x in enumerate(outputs, len(atoms))}
             atoms += outputs
-            effects = frozenset(effect for each in group for effect in each.effects)
-            part = core.Jaxpr(embedded, inputs, outputs, group, effects, jaxpr.debug_info.with_unknown_names())
-            traced = core.ClosedJaxpr(part, [constants[x] for x in embedded])
+            traced = part_of(jaxpr, group, {x: constants[x] for x in embedded}, inputs, outputs)
             ends = (tuple(places[id(x)] for x in each) for each in (inputs, outputs))
             self.stages.append(Stage(label.split(" ", 2)[-1], traced, *ends))
         self.constants = [value[None] for _, value in passed.values()]
         self.size, self.shapes, self._atoms = len(atoms), [atom.aval for atom in atoms], atoms
         self.results = jax.tree.unflatten(jax.tree.structure(result), [places[id(x)] for x in jaxpr.outvars])
+
+    @cached_property
+    def identity(self) -> str:
+        """A digest of all that the function computes, and of the names in its result."""
+        stages = [(identity(x.traced.jaxpr), x.traced.consts, x.inputs, x.outputs) for x in self.stages]
+        return digest(stages, self.constants, str(jax.tree.structure(self.results)), jax.tree.leaves(self.results))
 
     def widths(self, arguments: Sequence[int]) -> list[int]:
         """The width of each value, given those of the arguments."""
@@ -132,7 +136,7 @@ class Staged:
         return [found.get(id(atom), 1) for atom in self._atoms]
 
 
-def _live(jaxpr: Any) -> list[Any]:
+def _live(jaxpr: Jaxpr) -> list[JaxprEqn]:
     """The equations that a result or an effect depends on."""
     needed, live = set(map(id, jaxpr.outvars)), []
     for equation in reversed(jaxpr.eqns):
@@ -142,5 +146,5 @@ def _live(jaxpr: Any) -> list[Any]:
     return live[::-1]
 
 
-def _stage_of(equation: Any) -> str:
-    return next((scope.name for scope in equation.source_info.name_stack.stack if scope.name.startswith(STAGE)), "")
+def _stage_of(equation: JaxprEqn) -> str:
+    return next((name for name in scopes_of(equation) if name.startswith(STAGE)), "")

@@ -1,11 +1,14 @@
-"""A model as it was when it was built, with a digest of all that can change its results."""
+"""A model as it was when it was built."""
 
+import itertools
 import math
 import re
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxepi import checks, dates, messages
@@ -18,6 +21,9 @@ from jaxepi.population import Population, columns_of
 from jaxepi.processes import on_demand
 
 _DATA = ("states", "parameters", "variables", "scenarios")
+# JAX keeps the trace of a function that it is handed, as by `lax.cond`, with the globals that it read then. This context
+# is part of the key of those traces, so that a model with such functions can have its own.
+_traces_of, _numbers = jax.make_user_context(0), itertools.count(1)
 
 
 class Blueprint:
@@ -27,6 +33,7 @@ class Blueprint:
         definition: what the model is made of. Take its functions from `as_built`.
         survey: what they do.
         start, step_days: the model's own calendar, in days since 1970 or None, and days.
+        on_device: the defaults as compiled code takes them, with a clock.
         defaults, ranges: each parameter's value, and the least and greatest that it may take.
     """
 
@@ -39,9 +46,13 @@ class Blueprint:
         self.definition = define(given)
         declared = self.definition.parameters
         self.defaults = {key: each.default for key, each in declared.items()}
-        self._params = {key: parameters.on_device(each.default, each) for key, each in declared.items()}
-        self._params[dates.CLOCK] = np.ones(4, np.float32)
-        self.survey = survey.surveyed(self.definition, self._params)
+        self.on_device = {key: parameters.on_device(each.default, each) for key, each in declared.items()}
+        self.on_device[dates.CLOCK] = np.ones(4, np.float32)
+        self.survey, self._number = survey.surveyed(self.definition, self.on_device), 0
+        if self.survey.transforms:
+            self._number = next(_numbers)
+            with self.own_traces():
+                self.survey = survey.surveyed(self.definition, self.on_device)
         for key, each in declared.items():
             if each.labels and key in self.survey.read and key not in self.survey.usage.tables:
                 messages.warn(
@@ -67,24 +78,30 @@ class Blueprint:
         cause = None
         for given, definition in self._versions:
             try:
-                if survey.traced(definition, self._params, self.survey.people)[0].code == self.survey.code:
-                    return dict(given), definition
+                with self.own_traces():
+                    if survey.traced(definition, self.on_device, self.survey.people)[0].code == self.survey.code:
+                        return dict(given), definition
             except Exception as error:  # They traced cleanly when the model was built, so something has changed.
                 cause = error
         raise changed(self.name) from cause
 
-    @cached_property
-    def digest(self) -> str:
-        """A hash of the code, the people and the layers, which is the same in any process with this version of JAX."""
-        definition = self.definition
-        rules = {name: (rule.resimulated, rule.eligible, rule.terms) for name, rule in definition.rules.items()}
-        people = (definition.labels, definition.columns, definition.variables)
-        return digest(self.survey.code, people, rules, definition.tie_attributes, self.layers)
+    def own_traces(self) -> AbstractContextManager[object]:
+        """The context in which to trace the model's functions."""
+        return _traces_of(self._number)
 
     @cached_property
     def layers(self) -> dict[str, str]:
-        """A digest of each layer."""
-        return {name: digest(dynamics) for name, dynamics in self.dynamics.items()}
+        """A digest of each layer, with what this model does to the time that its ties last."""
+        usage = self.survey.usage
+        return {
+            name: digest(rule.content, rule.adjusted and usage.departures, name in usage.dissolving)
+            for name, rule in self.definition.rules.items()
+        }
+
+    def changed_layers(self, saved: Mapping[str, str]) -> tuple[str, ...]:
+        """The layers that are not those with some digests. Version 0.2.0 saved the digests of their dynamics."""
+        differing = (name for name, code in self.layers.items() if saved.get(name) != code)
+        return tuple(name for name in differing if saved.get(name) != digest(self.dynamics[name]))
 
     @cached_property
     def dynamics(self) -> dict[str, Dynamics]:

@@ -272,4 +272,6 @@ def _numbers(what: str, value: Any) -> np.ndarray:
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{what} must start as a number, True or False, not {value!r}.")
+    if array.dtype.kind in "iu" and (array != array.astype(np.int32)).any():
+        raise ValueError(f"{what} is a whole number beyond two billion. Give it as a float, such as 3e9.")
     return array.astype({"b": np.bool_, "f": np.float32}.get(array.dtype.kind, np.int32))

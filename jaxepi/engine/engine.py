@@ -1,4 +1,4 @@
-"""A model's `init` and `step` as a program, which every model with the same digest shares."""
+"""A model's `init` and `step` as a program, with what is recorded of each step."""
 
 import functools
 import threading
@@ -15,13 +15,15 @@ from jaxepi.arrays.random import Stream
 from jaxepi.compiling.digests import digest
 from jaxepi.compiling.program import INIT, STEP, Capacities, Program
 from jaxepi.compiling.run import shared
-from jaxepi.engine import overflow
+from jaxepi.dates import CLOCK
+from jaxepi.engine import runtime_checks
 from jaxepi.engine.blueprint import Blueprint
 from jaxepi.engine.histories import RECORDERS
-from jaxepi.engine.request import Request, Series
+from jaxepi.engine.request import Request, Series, series_for
 from jaxepi.engine.step import Stepper, blank
 from jaxepi.network import pairsets
 from jaxepi.network.formula.monitor import among
+from jaxepi.network.layer import TieSlots
 from jaxepi.network.moves import Mover, faults_of
 from jaxepi.processes import contacts, moving
 from jaxepi.processes.setup import Usage
@@ -34,6 +36,7 @@ PAST_TIES = "past ties"
 _MOST_KEPT, _MOST_BYTES_KEPT = 16, 2**28
 _BYTES_A_DRAWN_PAIR = 16
 
+# Engines outlive their models for a while, so that an edited model can borrow their stages.
 _kept: list["Engine"] = []
 _keeping = threading.Lock()
 
@@ -46,26 +49,24 @@ class TakeOver:
 
 
 def engine_for(blueprint: Blueprint, request: Request, series: Series) -> "Engine":
-    """An engine that computes all that a request keeps, reused from a cache if possible.
+    """An engine that computes all that a request keeps: the model's latest that does, or a new one.
 
     Every engine computes all the outputs that are not split by group, so choosing among those needs no compiling.
     """
-    histories = tuple(name for name in request.histories if RECORDERS[name].observe)
-    complete, x64 = request.keep_state, jax.config.values["jax_enable_x64"]
-    built = _to_be_built(blueprint, request)
-    recording = digest(series.by, request.monitor, series.monitors, histories, complete, built, x64)
-    key = (blueprint if blueprint.survey.calls_python else blueprint.digest, recording)
-    groups = {column for column in series.columns if column.attribute is not None}
+    wanted = Engine(blueprint, request, series)
     with _keeping:
-        found = next((each for each in _kept if each.key == key and groups <= each.series.columns.keys()), None)
-        engine = found or Engine(blueprint, series, histories, complete, built, key)
-        # A cached engine takes the new blueprint, since the functions of the model that it was made for may have
-        # changed.
-        engine.blueprint, engine.program.name = blueprint, repr(blueprint.name)
+        engine = next((each for each in _kept if each.key == wanted.key and wanted.groups <= each.groups), wanted)
         _kept[:] = [engine, *(each for each in _kept if each is not engine)][:_MOST_KEPT]
         while len(_kept) > 2 and sum(x.bytes_per_run for x in _kept) > _MOST_BYTES_KEPT:
             _kept.pop()
         return engine
+
+
+def identity(blueprint: Blueprint, request: Request | None = None) -> str:
+    """A digest of the program that runs for a request, and of its data. It is the same in any process."""
+    series = series_for(blueprint, request := request or Request(1, 1))
+    kept, exact = engine_for(blueprint, request, series), Engine(blueprint, request, series)
+    return (kept if kept.groups == exact.groups else exact).identity
 
 
 def _to_be_built(blueprint: Blueprint, request: Request) -> set[str]:
@@ -84,20 +85,20 @@ class Engine:
     """A model, with what is to be recorded of each step.
 
     Its functions take `(world, inputs)` and give `(world, (outputs, histories), signals)`, for one replicate.
+
+    Attributes:
+        key: the model, and what is recorded besides `groups`.
+        groups: the outputs by group that it computes.
+        traced: the layers that are drawn on demand and traced back in time.
     """
 
-    def __init__(
-        self,
-        blueprint: Blueprint,
-        series: Series,
-        histories: tuple[str, ...],
-        complete: bool,
-        built: set[str],
-        key: Any,
-    ) -> None:
-        self.blueprint, self.series, self._complete, self.key = blueprint, series, complete, key
-        self._recorders = {name: RECORDERS[name] for name in histories}
-        self._unbuilt, dynamics = blueprint.unbuilt - built, blueprint.dynamics
+    def __init__(self, blueprint: Blueprint, request: Request, series: Series) -> None:
+        self.blueprint, self.series, self._complete = blueprint, series, request.keep_state
+        self._recorders = {name: RECORDERS[name] for name in request.histories if RECORDERS[name].observe}
+        self._unbuilt, dynamics = blueprint.unbuilt - _to_be_built(blueprint, request), blueprint.dynamics
+        recorded = (series.by, request.monitor, series.monitors, list(self._recorders), self._complete, self._unbuilt)
+        self.key = blueprint, digest(recorded, jax.dtypes.canonicalize_dtype(float))
+        self.groups = {column for column in series.columns if column.attribute is not None}
         self._on_demand = sorted(name for name in self._unbuilt if dynamics[name].independent)
         memory, spells = blueprint.survey.usage.read, any(each.needs_ties for each in self._recorders.values())
         self.traced = [name for name in self._on_demand if memory.get(name)]
@@ -106,7 +107,7 @@ class Engine:
             own = dynamics[name].capacities()
             if name in self._on_demand:
                 # Its ties are drawn in full only for the record.
-                wanted = {"ties": spells or name in series.monitors, "saved": complete and name in self.traced}
+                wanted = {"ties": spells or name in series.monitors, "saved": self._complete and name in self.traced}
                 own = {buffer: own["ties"] for buffer in wanted if wanted[buffer]}
             elif name in self._unbuilt:
                 own = {}
@@ -122,9 +123,7 @@ class Engine:
     def arguments(self, stream: Stream, params: Mapping[str, Any], device: Any) -> tuple[World, Inputs]:
         """A batch's blank world, and its inputs."""
         if device not in self._shared:
-            world = self.blank(self.program.capacities)
-            movers = {name: Mover.of(name, dynamics) for name, dynamics in self.blueprint.dynamics.items()}
-            self._shared[device] = jax.device_put(shared((world, movers)), device)
+            self._shared[device] = jax.device_put(self._data(), device)
         world, movers = self._shared[device]
         return world, Inputs(stream, params, movers)
 
@@ -139,8 +138,9 @@ class Engine:
         stepper = Stepper(definition, definition.setup(capacities, surveyed=True, **wanted), Usage())
 
         def step(world: World, inputs: Inputs) -> Any:
-            turn = (stepper.init if key == INIT else stepper.step)(world, inputs)
-            amounts, turn = stepper.outputs(turn), moving.finished(turn)
+            with self.blueprint.own_traces():
+                turn = (stepper.init if key == INIT else stepper.step)(world, inputs)
+                amounts, turn = stepper.outputs(turn), moving.finished(turn)
             seen = self._outputs(amounts, turn), {name: each.observe(turn) for name, each in self._recorders.items()}
             return turn.world._replace(time=world.time + 1), seen, turn.faults.signals()
 
@@ -156,15 +156,41 @@ class Engine:
 
         if key not in (INIT, STEP):
             return past_ties if key == PAST_TIES else take_over
-        return overflow.guarded(step) if self.blueprint.survey.multiplies else step
+        return runtime_checks.guarded(step) if self.blueprint.survey.risky else step
+
+    def default_parameters(self, width: int) -> dict[str, np.ndarray]:
+        """The model's own parameters, for a batch."""
+        params = {name: x for name, x in self.blueprint.on_device.items() if name != CLOCK or self.blueprint.dated}
+        return {name: np.broadcast_to(value, (width, *value.shape)) for name, value in params.items()}
+
+    @functools.cached_property
+    @machine.own_settings()
+    def identity(self) -> str:
+        """See `identity`."""
+        world, movers = self._data()
+        arguments = world, Inputs(Stream.of_replicates(0, [0]), self.default_parameters(1), movers)
+        traced = (self.program.traced(key, self.program.capacities, lambda: arguments, None) for key in (INIT, STEP))
+        definition = self.blueprint.definition
+        levels = definition.labels, {name: each.levels for name, each in definition.parameters.items()}
+        of_ties = [each.levels for attributes in definition.tie_attributes.values() for each in attributes.values()]
+        return digest([each.identity for each in traced], world, movers, levels, of_ties)
 
     @functools.cached_property
     def bytes_per_run(self) -> int:
-        """A rough estimate of one replicate's working memory, for use before anything has been compiled."""
+        """A rough estimate of one replicate's working memory, made without allocating its ties."""
         capacities = self.program.capacities
-        world = sum(np.asarray(x).nbytes for x in jax.tree.leaves(self.blank(capacities)))
+        world = self.blank({name: length if name == "people" else 1 for name, length in capacities.items()})
+        held = _bytes(world) + sum(
+            _bytes(ties) * capacities[f"{name}/{buffer}"]
+            for buffer, layers in (("ties", world.ties), ("past", world.past))
+            for name, ties in layers.items()
+        )
         drawn = sum(size for key, size in capacities.items() if key.endswith(("new", "offers", "neighbours", "pairs")))
-        return machine.WORKING_COPIES * world + _BYTES_A_DRAWN_PAIR * drawn
+        return machine.WORKING_COPIES * held + _BYTES_A_DRAWN_PAIR * drawn
+
+    def _data(self) -> tuple[World, dict[str, Mover]]:
+        movers = {name: Mover.of(name, dynamics) for name, dynamics in self.blueprint.dynamics.items()}
+        return shared((self.blank(self.program.capacities), movers))
 
     def _outputs(self, stocks: Mapping[Column, Amount], turn: Turn) -> Any:
         amounts = {**stocks, **turn.flows}
@@ -188,3 +214,7 @@ class Engine:
             ties={name: pairsets.resized(ties, capacities[f"{name}/ties"]) for name, ties in world.ties.items()},
             past={name: pairsets.resized(ties, capacities[f"{name}/past"]) for name, ties in world.past.items()},
         )
+
+
+def _bytes(arrays: World | TieSlots) -> int:
+    return sum(np.asarray(each).nbytes for each in jax.tree.leaves(arrays))

@@ -1,17 +1,21 @@
 """The mistakes that people make in processes, caught while tracing and explained in the model's own terms."""
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import jax
 from jax import errors
 
+from jaxepi.jax_internals import Jaxpr, JaxprEqn, origin_of, scopes_of
 from jaxepi.processes.state import State, turn_of
 from jaxepi.processes.turn import Turn
 
 _SCOPE = "in "
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 # Each entry: the errors, a pattern that their text has, and what to say instead.
 _ADVICE: tuple[tuple[Any, str, str], ...] = (
@@ -76,10 +80,14 @@ def explained(name: str) -> Iterator[None]:
         raise
 
 
-def process_of(equation: Any) -> str:
+def process_of(equation: JaxprEqn) -> str:
     """The name of the process that an equation was traced in, as given to `explained`; or "" if there is none."""
-    scopes = (scope.name for scope in equation.source_info.name_stack.stack)
-    return next((name.removeprefix(_SCOPE) for name in scopes if name.startswith(_SCOPE)), "")
+    return next((name.removeprefix(_SCOPE) for name in scopes_of(equation) if name.startswith(_SCOPE)), "")
+
+
+def is_own(traced: Jaxpr | JaxprEqn) -> bool:
+    """Whether a function or an equation was written in this package."""
+    return _PACKAGE in origin_of(traced)
 
 
 def require_latest(returned: Any, before: Turn) -> None:

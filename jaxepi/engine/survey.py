@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,16 +14,19 @@ import numpy as np
 from jaxepi import checks, labelled, machine, messages
 from jaxepi.arrays import slots
 from jaxepi.arrays.random import Stream
-from jaxepi.compiling.digests import calls_python, digest
-from jaxepi.engine import mistakes, overflow, slips
+from jaxepi.compiling.digests import digest
+from jaxepi.engine import mistakes, runtime_checks, slips
 from jaxepi.engine.definition import RESERVED_OUTPUTS, Definition
 from jaxepi.engine.step import Stepper, blank
+from jaxepi.jax_internals import Jaxpr, equations, inner_jaxprs, origin_of
 from jaxepi.population import code_type
 from jaxepi.processes import moving
 from jaxepi.processes.levels import Levels
 from jaxepi.processes.setup import Usage
 from jaxepi.processes.state import State
 from jaxepi.processes.turn import SUSPENDED, Inputs, World
+
+_JAX = f"{jax.__path__[0]}{os.sep}"
 
 
 @dataclass(frozen=True)
@@ -35,9 +39,9 @@ class Survey:
         read_at_start: the parameters that only the initial processes read.
         outputs: the type of each output. The flows come last.
         flows: the outputs that count events in a step.
-        code: a digest of the traced code, which is the same in any process.
-        calls_python: whether that code calls back to Python, so that the digest does not tell all.
-        multiplies: whether it has products of whole numbers, which a run must check.
+        code: a digest of this trace, which shows whether the model's functions have changed since.
+        risky: whether they have arithmetic or indices that a run must check.
+        transforms: whether they hand functions of their own to JAX, which keeps the traces of those.
     """
 
     usage: Usage
@@ -46,8 +50,8 @@ class Survey:
     outputs: Mapping[str, Any]
     flows: tuple[str, ...]
     code: str
-    calls_python: bool
-    multiplies: bool
+    risky: bool
+    transforms: bool
 
     @property
     def open(self) -> bool:
@@ -96,7 +100,7 @@ def surveyed(definition: Definition, params: Mapping[str, Any]) -> Survey:
 
 
 @machine.own_settings(on_cpu=True)
-def traced(definition: Definition, params: Mapping[str, Any], people: int) -> tuple[Survey, Any]:
+def traced(definition: Definition, params: Mapping[str, Any], people: int) -> tuple[Survey, Jaxpr]:
     """One trace of the start and a step, and its jaxpr."""
     stepper, world, inputs = _without_layers(definition, params, people)
     usage, at_start, outputs, flows = stepper.usage, set[str](), dict[str, Any](), list[str]()
@@ -129,7 +133,11 @@ def traced(definition: Definition, params: Mapping[str, Any], people: int) -> tu
         list(definition.processes),
     )
     only_at_start, jaxpr = frozenset(at_start - usage.params), closed.jaxpr
-    checked = calls_python(jaxpr), bool(overflow.products(jaxpr))
+    inner = (each for equation in equations(jaxpr) for each in inner_jaxprs(equation))
+    checked = (
+        bool(runtime_checks.risky(jaxpr, {people, *_lengths(definition, people).values()})),
+        not all(mistakes.is_own(each) or _JAX in origin_of(each) for each in inner),
+    )
     return Survey(usage, people, only_at_start, outputs, tuple(flows), code, *checked), jaxpr
 
 

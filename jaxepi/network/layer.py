@@ -178,6 +178,11 @@ class Rule(abc.ABC):
     resimulated = scales = True
     adjusted = False
 
+    @property
+    @abc.abstractmethod
+    def content(self) -> object:
+        """The data that tell it from other layers."""
+
     @abc.abstractmethod
     def dynamics(self, setting: Setting) -> Dynamics:
         """The layer's behaviour in a run."""

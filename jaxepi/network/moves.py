@@ -8,13 +8,10 @@ import jax
 
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.random import Stream
+from jaxepi.jax_internals import INLINE
 from jaxepi.network.layer import Dynamics, People, TieSlots
 
 Move = Literal["start", "advance", "take_over"]
-
-# A move is inlined into its stage's jaxpr, so that `Staged.widths` can tell which of its results vary between
-# replicates. Newer JAX takes an enum for this, and older JAX takes True.
-_INLINE: Any = getattr(getattr(jax, "Inline", None), "JAX_EARLY", True)
 
 
 class Mover(NamedTuple):
@@ -61,7 +58,8 @@ def moved(
     return ties
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2), inline=_INLINE)
+# A move is inlined into its stage, so that `Staged.widths` can tell which of its results differ between replicates.
+@functools.partial(jax.jit, static_argnums=(0, 1, 2), inline=INLINE)
 def _moved(
     move: Move,
     capacities: Any,

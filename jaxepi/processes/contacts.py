@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 
 from jaxepi import checks
 from jaxepi.arrays import sums
@@ -15,6 +14,7 @@ from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.indexing import looked_up, put, take
 from jaxepi.arrays.loops import only_if
 from jaxepi.arrays.random import Stream
+from jaxepi.jax_internals import get_opaque_trace_state
 from jaxepi.network import pairsets
 from jaxepi.network.index import Visited
 from jaxepi.network.layer import TieSlots, original
@@ -67,7 +67,7 @@ def ask(turn: Turn, name: str, question: Question) -> None:
     turn.usage.events.append(("read", name))
     turn.usage.questions.setdefault(name, []).append(question)
     # A run remembers only the questions that its steps ask outright.
-    if turn.tracing != core.get_opaque_trace_state() or (turn.starting and not turn.setup.surveyed):
+    if turn.tracing != get_opaque_trace_state() or (turn.starting and not turn.setup.surveyed):
         turn.usage.built.add(name)
 
 

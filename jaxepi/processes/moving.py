@@ -146,6 +146,7 @@ def _remembered(
     """The buffers of present and of past ties, after moving the ties that have ended into the second."""
     time, memory = turn.world.time, turn.setup.known.read[name]
     with turn.faults.stage(f"the past of {name}"):
+        old = old._replace(end=jnp.where(turn.cut[name], time, old.end)) if name in turn.cut else old
         gone = (old.end > time - memory) & (fresh | over)
         past, needed = pairsets.transferred(pairsets.ended(old, time), gone, turn.world.past[name], time - memory)
         faults_of(turn.faults, name).need("past", needed)

@@ -217,6 +217,10 @@ def assign(turn: Turn, ties: Ties, new: Mapping[str, Any], where: Any) -> Turn:
 def end(turn: Turn, ties: Ties, where: Any) -> Turn:
     """`State.end_ties`."""
     mask, now = _chosen(turn, ties, where), contacts.standing(turn, ties.layer)
+    if turn.setup.rules[name := ties.layer].resimulated and name not in turn.advanced:
+        held = turn.world.ties[name]
+        cut = mask[: len(held.a)] & (held.end > now)
+        turn = replace(turn, cut={**turn.cut, name: turn.cut.get(name, False) | cut})
     return _changed(turn, ties, lambda held, part: pairsets.ended(held, now, mask[part]))
 
 

@@ -104,9 +104,11 @@ def transmission(
         turn.usage.course(origin).masked |= not carriers
         found = Infections(own, target, origin, infected, details)
         sim = State(turn.changed(infections=(*turn.infections, found)))
-        sim = sim.record(**{flow or values.flow_name(own, sources or ("new",), target): infected})
-        sim = sim.set(**{name: sim.infector(name) for name in passed} | {own: target}, where=infected)
-        return State(_with_trail(turn, turn_of(sim), found)) if turn.setup.details else sim
+        # An infection counts under what it passes on, and under the state that it took somebody from.
+        caught = sim.set(**{name: sim.infector(name) for name in passed}, where=infected)
+        sim = caught.record(**{flow or values.flow_name(own, sources or ("new",), target): infected})
+        sim = sim.set(**{own: target}, where=infected)
+        return State(_with_trail(turn_of(caught), turn_of(sim), found)) if turn.setup.details else sim
 
     infect.__name__ = f"transmission {f'{disease}: ' if disease else ''}{'/'.join(sources) or 'a mask'} -> {target}"
     return infect

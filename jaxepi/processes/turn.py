@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 
 from jaxepi import checks, labelled
 from jaxepi.arrays import sparse, sums
@@ -15,6 +14,7 @@ from jaxepi.arrays.indexing import iota
 from jaxepi.arrays.loops import block_for_few
 from jaxepi.arrays.random import Stream
 from jaxepi.arrays.sparse import Some
+from jaxepi.jax_internals import get_opaque_trace_state
 from jaxepi.network.layer import People, TieSlots
 from jaxepi.network.moves import Mover
 from jaxepi.processes.levels import Levels
@@ -168,6 +168,7 @@ class Turn:
         flows: what has been recorded, by column.
         advanced: the layers that have moved in this step.
         on_demand: those of them whose ties are drawn when they are asked about.
+        cut: the ties that were ended before their layer moved. They were still there in the last step.
         tracing: JAX's state when the step began. It differs within a user's loop or branch, or a function of ties.
         arrived, joining: those who have arrived in this step, and those of them who are still being given values.
         infections: those of each transmission so far. `displaced` of them came before people arrived.
@@ -190,7 +191,8 @@ class Turn:
     flows: Mapping[Any, tuple[jax.Array, ...]] = field(default_factory=dict)
     advanced: frozenset[str] = frozenset()
     on_demand: Mapping[str, OnDemand] = field(default_factory=dict)
-    tracing: Any = field(default_factory=core.get_opaque_trace_state)
+    cut: Mapping[str, jax.Array] = field(default_factory=dict)
+    tracing: Any = field(default_factory=get_opaque_trace_state)
     arrived: jax.Array | None = None
     joining: jax.Array | None = None
     infections: tuple[Infections, ...] = ()

@@ -10,10 +10,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
-import jaxlib
-
-from jaxepi import machine, messages
+from jaxepi import jax_internals, machine, messages
 from jaxepi.compiling.program import Batching
 from jaxepi.engine.model import Model
 from jaxepi.runs.devices import local_layout
@@ -105,8 +102,7 @@ def _built(model: bytes, request: bytes) -> Runner:
 def _versions() -> dict[str, str]:
     return {
         "jaxepi": __version__,
-        "jax": jax.__version__,
-        "jaxlib": jaxlib.__version__,
+        **jax_internals.VERSIONS,
         "Python": "{}.{}".format(*sys.version_info),
     }
 

@@ -101,11 +101,11 @@ class Runner:
 
     def compiled_bytes(self, batching: Batching) -> int:
         """The peak memory of a batch as XLA reports it, or 0 if the device does not."""
-        width, blueprint, declared = batching.width, self._blueprint, self._blueprint.definition.parameters
-        params = {name: parameters.on_device(each.default, each) for name, each in declared.items()}
-        params |= dict.fromkeys([dates.CLOCK] * blueprint.dated, np.ones(4, np.float32))
-        params = {name: np.broadcast_to(value, (width, *value.shape)) for name, value in params.items()}
-        arguments = self.engine.arguments(Stream.of_replicates(0, np.arange(width)), params, batching.device)
+        stream, params = (
+            Stream.of_replicates(0, np.arange(batching.width)),
+            self.engine.default_parameters(batching.width),
+        )
+        arguments = self.engine.arguments(stream, params, batching.device)
         return Run(self.engine.program, *arguments, batching, self.request.last).compiled_bytes()
 
     def _batch(

@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from jaxepi import checks, machine
+from jaxepi.compiling.digests import digest, identity
 from jaxepi.compiling.stages import Stage
 from jaxepi.engine import mistakes
 from jaxepi.engine.definition import RESERVED_OUTPUTS
+from jaxepi.jax_internals import ClosedJaxpr
 from jaxepi.network.formula.filters import respelled
 
 
@@ -40,9 +41,9 @@ class Summary:
             traced = jax.make_jaxpr(summarised)(*(np.zeros(len(times), kind) for kind in self._types.values()))
         if taken := [name for name in self.names if name in RESERVED_OUTPUTS]:
             raise ValueError(f"The summary's name {taken[0]!r} is taken by a column of the results. Choose another.")
-        traced = core.ClosedJaxpr(traced.jaxpr, [np.array(each) for each in traced.consts])
+        traced = ClosedJaxpr(traced.jaxpr, [np.array(each) for each in traced.consts])
         self._stage = Stage("the summary", traced, (0,) * len(types), (0,) * len(self.names))
-        self.digest = self._stage.digest
+        self.digest = digest(identity(traced.jaxpr), traced.consts)
         self._compiled: dict[int, Any] = {}
 
     def __call__(self, series: Mapping[str, np.ndarray], width: int) -> dict[str, np.ndarray]:

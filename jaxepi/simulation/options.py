@@ -11,6 +11,7 @@ from jaxepi.dates import Calendar
 from jaxepi.engine.blueprint import Blueprint
 from jaxepi.engine.histories import RECORDERS
 from jaxepi.engine.request import Request
+from jaxepi.population import own_ids
 from jaxepi.results.checkpoint import Checkpoint, contents
 from jaxepi.results.results import Results
 
@@ -33,6 +34,12 @@ def starting_point(model: Blueprint, start: Any) -> Checkpoint | None:
                 f"This model cannot continue from the checkpoint: its {key} are {ours.get(key)}, and the checkpoint's "
                 f"are {saved.get(key)}. Give the stopped run everything that its continuations need."
             )
+    ids = contents(start)[0].ids, own_ids(model.definition.population)
+    if ids[0] is not None and ids[1] is not None and not ids[0].equals(ids[1]):
+        raise ValueError(
+            "This model cannot continue from the checkpoint: its people have other ids, or are in another order. "
+            "Give it the population of the stopped run."
+        )
     return start
 
 
@@ -108,7 +115,6 @@ def make_request(
         )
     if outputs is not None and not (outputs := _names("outputs", outputs)):
         raise ValueError("outputs is empty. Name at least one, or leave it out to keep them all.")
-    saved = {name: contents(start)[0].layer_digests.get(name) for name in model.layers} if start else {}
     banded = by.items() if isinstance(by, Mapping) else ()
     return Request(
         first=first,
@@ -121,7 +127,7 @@ def make_request(
         people_at=tuple(times),
         summary=summary,
         keep_state=checkpoint,
-        new_layers=tuple(name for name, code in saved.items() if code != model.layers[name]),
+        new_layers=model.changed_layers(contents(start)[0].layer_digests) if start else (),
     )
 
 

@@ -15,6 +15,7 @@ from jaxepi.calibration.fits.posterior import Posterior, conditioned_by
 from jaxepi.compiling.digests import digest
 from jaxepi.engine import checkpoints
 from jaxepi.engine.checking import routine_checks
+from jaxepi.engine.engine import identity
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.messages import progress_bar, say
 from jaxepi.population import own_ids
@@ -180,9 +181,8 @@ def simulate(
         collector: Collector
         if out is not None:
             call = {
-                "model": blueprint.digest,
+                "model": identity(blueprint, request),
                 "steps": request.last,
-                "monitor": (request.monitor, digest(runner.series.monitors)),
                 "summary": runner.summary and runner.summary.digest,
                 "start": earlier and (tables_digest(state), request.new_layers),
             } | ({"given": digest(vars(conditioned.lineage), conditioned.seed)} if conditioned else {})
@@ -215,6 +215,7 @@ def _design(runner: Runner, plan: Plan, earlier: Design | None) -> Design:
     blueprint, request = blueprint_of(runner.model), runner.request
     columns = [] if request.summary else list(runner.series.columns)
     is_open = blueprint.survey.open or (earlier and earlier.closed_size is None)
+    ids = own_ids(blueprint.definition.population)
     return Design(
         model=blueprint.name,
         plan=plan,
@@ -231,6 +232,6 @@ def _design(runner: Runner, plan: Plan, earlier: Design | None) -> Design:
         closed_size=None if is_open else blueprint.definition.population.size,
         layers=tuple(blueprint.definition.layers),
         structure=blueprint.structure,
-        ids=own_ids(blueprint.definition.population) if request.histories else None,
+        ids=(earlier.ids if earlier and ids is None else ids) if request.histories or request.keep_state else None,
         layer_digests=blueprint.layers if request.keep_state else {},
     )

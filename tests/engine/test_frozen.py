@@ -14,6 +14,7 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
+from jaxepi.engine.engine import identity
 from jaxepi.engine.model import blueprint_of
 
 PEOPLE = je.Population({"home": np.arange(24) // 2, "school": np.arange(24) // 12, "age": np.arange(24.0)})
@@ -120,9 +121,9 @@ def test_the_digest_tells_every_model_from_every_other():
         *(first.replace(outputs={name: je.count("i")}) for name in "xy"),
         *(first.replace(initial=[je.first_cases("i", count=count)]) for count in (2, 3)),
     ]
-    digests = [blueprint_of(model).digest for model in models]
+    digests = [identity(blueprint_of(model)) for model in models]
     assert len(set(digests)) == len(digests)
-    assert blueprint_of(spreading(fitted())).digest == digests[7]
+    assert identity(blueprint_of(spreading(fitted()))) == digests[7]
 
 
 def test_a_folder_is_refused_to_a_model_with_another_layer(tmp_path):

@@ -10,6 +10,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi import machine
+from jaxepi.engine.engine import identity
 from jaxepi.engine.model import blueprint_of
 from jaxepi.engine.request import Request
 from jaxepi.runs import dispatch
@@ -88,7 +89,9 @@ def test_progress_is_quiet_unless_there_is_a_terminal(capsys, monkeypatch):
 
 def test_a_network_model_reaches_a_worker_unchanged():
     cloudpickle = pytest.importorskip("cloudpickle")
-    assert blueprint_of(cloudpickle.loads(cloudpickle.dumps(epidemic()))).digest == blueprint_of(epidemic()).digest
+    assert identity(blueprint_of(cloudpickle.loads(cloudpickle.dumps(epidemic())))) == identity(
+        blueprint_of(epidemic())
+    )
 
 
 @pytest.mark.long

@@ -15,6 +15,7 @@ from jaxepi.calibration.problem import Observed, steps_needed
 from jaxepi.calibration.samplers.filtering import Filter
 from jaxepi.calibration.samplers.sample import Sample, resample
 from jaxepi.calibration.simulator import ModelSimulator
+from jaxepi.engine.engine import identity
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.runs.lineage import PosteriorRuns
 
@@ -57,7 +58,7 @@ class Conditioned:
             if name in blueprint.survey.read
             and not any(np.array_equal(now, x) for x in (then.get(name, now), used.get(name, np.nan)))
         ]
-        if targets and blueprint.digest == conditions["digest"]:
+        if targets and identity(blueprint) == conditions["digest"]:
             return
         self.sample = sample = replace(sample, worlds=None)
         filtering = Filter(self.observed(self.targets, sample.time, _TRIED), rng)

@@ -43,6 +43,10 @@ class FittedRule(Rule):
     def law(self) -> LayerLaw:
         return layer_law(self.specification, self.solution)
 
+    @property
+    def content(self) -> object:
+        return self.law
+
     def dynamics(self, setting: Setting) -> Dynamics:
         return ergm_dynamics(self.law, setting)
 

@@ -83,6 +83,10 @@ class _FixedRule(Rule):
     def __init__(self, population: Population, pairs: np.ndarray) -> None:
         self.population, self._pairs = population, pairs
 
+    @property
+    def content(self) -> object:
+        return self._pairs
+
     @cached_property
     def _index(self) -> TieIndex | None:
         return index_of(self._pairs, self.population.size)
@@ -99,6 +103,10 @@ class _HouseholdRule(Rule):
 
     def __init__(self, population: Population, attribute: str) -> None:
         self.population, self._attribute, self.attributes = population, attribute, (attribute,)
+
+    @property
+    def content(self) -> object:
+        return self._attribute
 
     def _members(self, population: Population) -> tuple[np.ndarray, np.ndarray]:
         """Those who have a household, in order of household and then of row; and each household's size."""
@@ -126,6 +134,10 @@ class _RecordedRule(Rule):
 
     def __init__(self, population: Population, rows: np.ndarray, repeat: bool) -> None:
         self.population, self._rows, self._repeat = population, rows, repeat
+
+    @property
+    def content(self) -> object:
+        return self._rows, self._repeat
 
     def dynamics(self, setting: Setting) -> Dynamics:
         first = np.searchsorted(self._rows[:, 0], np.arange(1, self._rows[-1, 0] + 2)).astype(np.int32)
