@@ -2,12 +2,10 @@
 
 import math
 import numbers
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxepi import checks, dates
 
@@ -118,31 +116,6 @@ class Wander:
         checks.whole_number("every", self.every, low=1)
         if not (isinstance(self.sd, str) or (isinstance(self.sd, numbers.Real) and 0 < self.sd < math.inf)):
             raise ValueError(f"sd must be a positive number, or the name of a parameter, not {self.sd!r}.")
-
-
-class Walk(NamedTuple):
-    """A `Wander`, with the least and the greatest value that it may take."""
-
-    sd: float | str
-    every: int
-    low: float
-    high: float
-
-    def moves_at(self, time: Any) -> Any:
-        return (time > 1) & ((time - 1) % self.every == 0)
-
-    def scaled(self, values: ArrayLike) -> np.ndarray:
-        """Values on the scale of the walk."""
-        with np.errstate(divide="ignore"):
-            return np.log(values) if self.low >= 0 else np.asarray(values)
-
-    def moved(self, now: np.ndarray, normals: np.ndarray, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The values after a move. `values` has the parameter that is its `sd`, if one is."""
-        low, high = self.scaled([self.low, self.high])
-        place = self.scaled(now) + normals * (values[self.sd] if isinstance(self.sd, str) else self.sd)
-        while ((place < low) | (place > high)).any():
-            place = np.where(place < low, 2 * low - place, np.where(place > high, 2 * high - place, place))
-        return np.clip(np.exp(place) if self.low >= 0 else place, self.low, self.high)
 
 
 def prior_from(name: str, given: Any) -> Prior:

@@ -13,8 +13,9 @@ from jaxepi import checks, dates
 from jaxepi.calibration.observation.comparison import Comparison, Curves, Values
 from jaxepi.calibration.observation.grouping import Levels, Splits, matched
 from jaxepi.calibration.observation.targets import Evidence, Target, evidence_of
-from jaxepi.calibration.priors import LEVELS, START, Prior, Walk, Wander, prior_from, start_from
+from jaxepi.calibration.priors import LEVELS, START, Prior, Wander, prior_from, start_from
 from jaxepi.engine.model import Model
+from jaxepi.runs.lineage import Walk
 
 Run = Callable[[Mapping[str, np.ndarray], np.ndarray], Mapping[str, np.ndarray]]
 """From (runs,) values of some parameters and (runs,) replicate numbers to (runs, steps) series by name."""

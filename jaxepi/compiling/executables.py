@@ -97,9 +97,8 @@ def exists(code: str | None, device: Any) -> bool:
 
 def _key(code: str, device: Any) -> str:
     now = jax_internals.settings()
-    return digest(
-        code, [(name, str(now[name])) for name in _setting_names() if now[name]], options(device), _environment(device)
-    )
+    chosen = [(name, str(now[name])) for name in _setting_names() if now[name]]
+    return digest(code, chosen, options(device), _environment(device))
 
 
 @functools.cache

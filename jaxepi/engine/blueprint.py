@@ -21,8 +21,8 @@ from jaxepi.population import Population, columns_of
 from jaxepi.processes import on_demand
 
 _DATA = ("states", "parameters", "variables", "scenarios")
-# JAX keeps the trace of a function that it is handed, as by `lax.cond`, with the globals that it read then. This context
-# is part of the key of those traces, so that a model with such functions can have its own.
+# JAX keeps the trace of a function that it is handed, as by `lax.cond`, with the globals that it read then. This
+# context is part of the key of those traces, so that a model with such functions can have its own.
 _traces_of, _numbers = jax.make_user_context(0), itertools.count(1)
 
 

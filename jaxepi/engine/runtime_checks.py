@@ -40,7 +40,9 @@ def risky(jaxpr: Jaxpr, slots: Collection[int]) -> list[JaxprEqn]:
     """The equations of users' code that could go wrong. `slots` are the lengths of arrays of people and ties."""
     found, small = [], set[Var]()
     for equation in jaxpr.eqns:
-        name, (first, *_) = equation.primitive.name, [*equation.invars, None]
+        if not equation.invars:
+            continue
+        name, first = equation.primitive.name, equation.invars[0]
         if name == "convert_element_type" and type_of(first).dtype == bool:
             small.add(equation.outvars[0])
         if name in _GROWING:

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxepi import checks
 from jaxepi.dates import Calendar
 from jaxepi.engine.parameters import Changes, dated
+from jaxepi.runs.lineage import Replay
 from jaxepi.runs.plan import Plan, draw_columns
 
 _SEQUENCES = ("outputs", "flows", "from_flows", "histories", "people_at", "state", "layers")
@@ -121,6 +122,8 @@ class Design:
         manifest |= {"draws": sorted(plan.draws), "defaults": plan.defaults}
         manifest |= {"wandering": plan.wandering} if plan.wandering else {}
         tables = {"draws": plan.draws_frame()} if plan.draws else {}
+        if self.state and plan.replay and (plan.replay.until > self.last or plan.replay.walks):
+            manifest["replay"], tables["replay"] = plan.replay.stored()
         tables |= {} if self.ids is None else {"ids": pd.DataFrame({"id": self.ids})}
         if plan.calendar:
             manifest["calendar"] = {"start": plan.calendar.starts.min(), "step_days": plan.calendar.step_days}
@@ -156,5 +159,6 @@ class Design:
         fields["not_flows"] = tuple(manifest.get("not_flows", ()))
         fields["layer_digests"] = dict(manifest.get("layer_digests", {}))
         wandering = tuple(manifest.get("wandering", ()))
-        plan = Plan(manifest["seed"], replicates, defaults, base, draws, scenarios, calendar, wandering)
+        replay = Replay.restored(manifest["replay"], tables["replay"]) if "replay" in manifest else None
+        plan = Plan(manifest["seed"], replicates, defaults, base, draws, scenarios, calendar, wandering, replay)
         return cls(plan=plan, **fields)

@@ -107,8 +107,8 @@ def _in_force(design: Design, name: str, runs: range) -> np.ndarray:
             f"process, as in sim.record({name}_now=sim.params.{name})."
         )
     scenarios = {key: {name: changes[name]} if name in changes else {} for key, changes in plan.scenarios.items()}
-    alone = replace(plan, base={name: plan.base.get(name, np.zeros(()))}, scenarios=scenarios)
-    jobs = JobMaker(alone, design.last, None)(runs)
+    alone = replace(plan, base={name: plan.base.get(name, np.zeros(()))}, scenarios=scenarios, replay=None)
+    jobs = JobMaker(alone, design.last)(runs)
     values = jobs.params[name]
     if values.shape[1] > 1:
         values = values[:, np.searchsorted(jobs.at[0], design.times, "right") - 1]

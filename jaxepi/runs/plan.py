@@ -10,6 +10,7 @@ import pandas as pd
 from jaxepi import checks, dates
 from jaxepi.dates import Calendar
 from jaxepi.engine.parameters import Changes
+from jaxepi.runs.lineage import Replay
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Plan:
         scenarios: each scenario's changes, by name.
         calendar: None if steps have no dates.
         wandering: the drawn parameters that took a random walk. Their draws are their last values.
+        replay: what the runs repeat of a posterior's, if anything.
     """
 
     seed: int
@@ -37,6 +39,7 @@ class Plan:
     scenarios: dict[str, Changes]
     calendar: Calendar | None = None
     wandering: tuple[str, ...] = ()
+    replay: Replay | None = None
 
     @property
     def runs(self) -> int:

@@ -31,10 +31,10 @@ def make_plan(
     *,
     replicates: int | None,
     seed: int | None,
-    params: Any,
-    scenarios: Any,
-    draws: Any,
-    start: Origin | None,
+    params: Mapping[str, Any] | None = None,
+    scenarios: Any = None,
+    draws: pd.DataFrame | Mapping[str, Any] | None = None,
+    start: Origin | None = None,
     calendar: Calendar | None,
     given: PosteriorRuns | None = None,
 ) -> Plan:
@@ -90,8 +90,13 @@ def make_plan(
         }
         check_order(name, [inherited, later, own[name]], calendar)
         timelines[name] = _overlaid(_from(inherited, request.first), _from(new, request.first))
-    wandering = tuple(sorted(given.lineage.paths.keys() & drawn.keys())) if given else ()
-    plan = Plan(seed, replicates, defaults, base | fixed, dict(sorted(drawn.items())), timelines, calendar, wandering)
+    replay = given.replay if given else saved.replay and saved.replay.of(np.arange(replicates) % saved.replicates)
+    wandering: list[str] = []
+    if replay := replay and replay.walked_to(request.last, seed):
+        wandering = sorted(replay.walks.keys() & (drawn.keys() if given else carried & set(saved.wandering)))
+        drawn |= {name: replay.lineage.at(np.array([request.last])).paths[name][:, 0] for name in wandering}
+    drawn = dict(sorted(drawn.items()))
+    plan = Plan(seed, replicates, defaults, base | fixed, drawn, timelines, calendar, tuple(wandering), replay)
     check_timing(model, plan, request.first)
     return plan
 
@@ -112,15 +117,15 @@ def origins(saved: Plan, scenarios: Mapping[str, Any]) -> list[str]:
 class JobMaker:
     """Makes the jobs of any runs of a plan, so that those of all runs never have to be in memory."""
 
-    def __init__(self, plan: Plan, last: int, start: Origin | None, given: PosteriorRuns | None = None) -> None:
-        self._plan, self._last, self._start, self._given = plan, last, start, given
+    def __init__(self, plan: Plan, last: int, start: Origin | None = None) -> None:
+        self._plan, self._last, self._start = plan, last, start
         self._scenarios = list(plan.scenarios.values())
         if start:
             positions = {name: position for position, name in enumerate(start.plan.scenarios)}
             self._origins = np.array([positions[origin] for origin in origins(start.plan, plan.scenarios)])
 
     def __call__(self, runs: range | np.ndarray) -> Jobs:
-        plan, given = self._plan, self._given
+        plan, given = self._plan, self._plan.replay
         scenario, replicate = np.divmod(np.asarray(runs), plan.replicates)
         # Each change is a parameter, the runs that it is for, and their steps and values.
         timed = [
@@ -138,7 +143,7 @@ class JobMaker:
         for name, base in plan.base.items():
             values = plan.draws[name][replicate] if name in plan.draws else self._own(base, replicate)
             values = np.broadcast_to(values, (len(runs), *base.shape))[:, None]
-            values = lineage.paths[name] if lineage and name in lineage.paths and name in plan.draws else values
+            values = lineage.paths[name] if lineage and name in plan.wandering else values
             params[name] = np.broadcast_to(values, (len(runs), len(times), *base.shape))
         for name, rows, steps, value in timed:
             params[name] = params[name].astype(

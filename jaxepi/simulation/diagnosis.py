@@ -97,11 +97,8 @@ def checked(model: Model, wanted: Checks, seed: int, bar: Any = None) -> pd.Data
     blueprint = blueprint_of(model)
     monitor = tuple((name, "edges") for name in sorted(blueprint.unbuilt))
     request = Request(1, wanted.times[-1], ("num",), monitor=monitor, checks=wanted)
-    options: dict[str, Any] = dict.fromkeys(("params", "scenarios", "draws", "start"))
-    plan = make_plan(
-        blueprint, request, replicates=wanted.replicates, seed=seed, calendar=calendar_of(blueprint), **options
-    )
-    batch = run_jobs(Runner(model, request), JobMaker(plan, request.last, None)(range(plan.runs)), bar=bar)
+    plan = make_plan(blueprint, request, replicates=wanted.replicates, seed=seed, calendar=calendar_of(blueprint))
+    batch = run_jobs(Runner(model, request), JobMaker(plan, request.last)(range(plan.runs)), bar=bar)
     if CHECKS not in batch.histories:
         raise ValueError(f"Nobody is left in the layers of {model.name!r} by step {wanted.times[0]:,}.")
     return batch.histories[CHECKS]

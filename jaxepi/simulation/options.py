@@ -2,18 +2,24 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxepi import bands, checks, dates, messages, storage
+from jaxepi.calibration.fits.posterior import Posterior, conditioned_by
 from jaxepi.dates import Calendar
+from jaxepi.engine import checkpoints
 from jaxepi.engine.blueprint import Blueprint
 from jaxepi.engine.histories import RECORDERS
+from jaxepi.engine.model import Model
 from jaxepi.engine.request import Request
 from jaxepi.population import own_ids
 from jaxepi.results.checkpoint import Checkpoint, contents
 from jaxepi.results.results import Results
+from jaxepi.runs.lineage import PosteriorRuns
 
 
 def starting_point(model: Blueprint, start: Any) -> Checkpoint | None:
@@ -67,21 +73,43 @@ def step_from(time: Any, calendar: Calendar | None) -> Any:
     return int(calendar.step_of(dates.day_of(time, "A time")))
 
 
-def make_request(
-    model: Blueprint,
-    *,
+def runs_given(
+    posterior: Posterior,
+    model: Model,
     start: Checkpoint | None,
-    steps: Any,
-    outputs: Any,
-    by: Any,
-    monitor: Any,
-    histories: Any,
-    people_at: Any,
-    summary: Any,
-    checkpoint: Any,
-    calendar: Calendar | None,
-) -> Request:
+    replicates: int | None,
+    seed: int | None,
+    draws: object,
+) -> PosteriorRuns:
+    """The runs of a posterior that `given` stands for."""
+    if not isinstance(posterior, Posterior):
+        raise TypeError(f"given takes the result of posterior or particle_filter, not {type(posterior).__name__}.")
+    if start:
+        raise ValueError("given supplies the start of each run, so leave out start.")
+    seed = checks.whole_number("seed", 0 if seed is None else seed, high=2**63 - 1)
+    rows = max(len(draws), 1) if isinstance(draws, pd.DataFrame) else 1
+    replicates = checks.whole_number("replicates", rows if replicates is None else replicates, 1)
+    return conditioned_by(posterior, model).given(replicates, seed)
+
+
+class Wanted(NamedTuple):
+    """The arguments of `simulate` that say what is kept, before they are checked."""
+
+    steps: Any
+    outputs: Any
+    by: Any
+    monitor: Any
+    histories: Any
+    people_at: Any
+    summary: Any
+    checkpoint: Any
+    keep: str
+
+
+def make_request(model: Blueprint, wanted: Wanted, start: Checkpoint | None, calendar: Calendar | None) -> Request:
     """What each run is to keep. The engine checks the names in it against the model."""
+    steps, outputs, by, monitor, histories, people_at, summary, checkpoint, keep = wanted
+    checks.require_known("choice of keep", keep, ("replicates", "statistics"))
     if steps is None and model.steps is None:
         raise ValueError("This model has no number of steps of its own. Give steps=.")
     last = checks.whole_number("steps", model.steps if steps is None else step_from(steps, calendar), low=1)
@@ -116,7 +144,12 @@ def make_request(
     if outputs is not None and not (outputs := _names("outputs", outputs)):
         raise ValueError("outputs is empty. Name at least one, or leave it out to keep them all.")
     banded = by.items() if isinstance(by, Mapping) else ()
-    return Request(
+    if keep == "statistics" and (recorded or times or checkpoint):
+        raise ValueError(
+            "Histories and checkpoints belong to single replicates, which keep='statistics' discards. "
+            "Leave keep out, and give out= if they do not fit in memory."
+        )
+    request = Request(
         first=first,
         last=last,
         outputs=outputs,
@@ -128,6 +161,9 @@ def make_request(
         summary=summary,
         keep_state=checkpoint,
         new_layers=model.changed_layers(contents(start)[0].layer_digests) if start else (),
+    )
+    return (
+        replace(request, saved_ties=checkpoints.to_be_built(contents(start)[1], model, request)) if start else request
     )
 
 

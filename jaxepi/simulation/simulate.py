@@ -1,39 +1,27 @@
 """Running a model."""
 
-import contextlib
-import functools
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from jaxepi import checks, machine, storage
-from jaxepi.calibration.fits.posterior import Posterior, conditioned_by
-from jaxepi.compiling.digests import digest
-from jaxepi.engine import checkpoints
+from jaxepi.calibration.fits.posterior import Posterior
 from jaxepi.engine.checking import routine_checks
-from jaxepi.engine.engine import identity
 from jaxepi.engine.model import Model, blueprint_of
-from jaxepi.messages import progress_bar, say
-from jaxepi.population import own_ids
+from jaxepi.messages import say
 from jaxepi.results.checkpoint import Checkpoint, contents
-from jaxepi.results.collecting import CheckTables, Collector, EveryReplicate, RunningStatistics
-from jaxepi.results.design import Design
-from jaxepi.results.drift import drift_note, drift_table
+from jaxepi.results.drift import drift_note
 from jaxepi.results.frames import Names
 from jaxepi.results.results import Results
-from jaxepi.results.streaming import streaming, tables_digest
 from jaxepi.runs.cluster import require_client
-from jaxepi.runs.dispatch import dispatch
-from jaxepi.runs.interleaving import Interleaving
-from jaxepi.runs.jobs import Batch
-from jaxepi.runs.plan import Origin, Plan
-from jaxepi.runs.planning import JobMaker, make_plan
+from jaxepi.runs.plan import Origin
+from jaxepi.runs.planning import make_plan
 from jaxepi.runs.runner import Runner
 from jaxepi.simulation import options
+from jaxepi.simulation.running import results_of_plan
 
 
 @checks.naming_nearest_option
@@ -117,7 +105,6 @@ def simulate(
     """
     if not isinstance(model, Model):
         raise TypeError(f"simulate takes a Model, such as models.rsv() or Model(...), not {type(model).__name__}.")
-    checks.require_known("choice of keep", keep, ("replicates", "statistics"))
     require_client(client)
     if batch_size is not None:
         checks.whole_number("batch_size", batch_size, low=1)
@@ -126,38 +113,14 @@ def simulate(
     blueprint = blueprint_of(model)
     start = options.starting_point(blueprint, start)
     earlier, state = contents(start) if start else (None, {})
-    inherited, conditioned = earlier.plan.calendar if earlier else None, None
+    inherited, drawn = earlier.plan.calendar if earlier else None, None
     if given is not None:
-        if not isinstance(given, Posterior):
-            raise TypeError(f"given takes the result of posterior or particle_filter, not {type(given).__name__}.")
-        if start:
-            raise ValueError("given supplies the start of each run, so leave out start.")
-        seed = checks.whole_number("seed", 0 if seed is None else seed, high=2**63 - 1)
-        rows = max(len(draws), 1) if isinstance(draws, pd.DataFrame) else 1
-        replicates = checks.whole_number("replicates", rows if replicates is None else replicates, 1)
-        conditioned = conditioned_by(given, model).given(replicates, seed)
-        inherited, steps = conditioned.calendar, max(model.steps or 1, conditioned.until) if steps is None else steps
+        drawn = options.runs_given(given, model, start, replicates, seed, draws)
+        inherited, replicates = drawn.calendar, len(drawn.replay.lineage.numbers)
+        steps = max(model.steps or 1, drawn.replay.until) if steps is None else steps
     calendar = options.calendar_of(blueprint, start_date, step_days, inherited)
-    request = options.make_request(
-        blueprint,
-        start=start,
-        steps=steps,
-        outputs=outputs,
-        by=by,
-        monitor=monitor,
-        histories=histories,
-        people_at=people_at,
-        summary=summary,
-        checkpoint=checkpoint,
-        calendar=calendar,
-    )
-    if keep == "statistics" and (request.histories or checkpoint):
-        raise ValueError(
-            "Histories and checkpoints belong to single replicates, which keep='statistics' discards. "
-            "Leave keep out, and give out= if they do not fit in memory."
-        )
-    if given is not None and conditioned:
-        conditioned = conditioned_by(given, model).wandering_on(conditioned, request.last, seed or 0)
+    wanted = options.Wanted(steps, outputs, by, monitor, histories, people_at, summary, checkpoint, keep)
+    request = options.make_request(blueprint, wanted, start, calendar)
     saved = Origin(earlier.plan, state) if earlier else None
     plan = make_plan(
         blueprint,
@@ -169,69 +132,11 @@ def simulate(
         draws=draws,
         start=saved,
         calendar=calendar,
-        given=conditioned,
+        given=drawn,
     )
     request = replace(request, checks=routine_checks(blueprint, request.first, request.last, len(plan.scenarios)))
-    if start:
-        request = replace(request, saved_ties=checkpoints.to_be_built(state, blueprint, request))
     runner = Runner(model, request)
-    design = _design(runner, plan, earlier)
-
-    with contextlib.ExitStack() as stack:
-        collector: Collector
-        if out is not None:
-            call = {
-                "model": identity(blueprint, request),
-                "steps": request.last,
-                "summary": runner.summary and runner.summary.digest,
-                "start": earlier and (tables_digest(state), request.new_layers),
-            } | ({"given": digest(vars(conditioned.lineage), conditioned.seed)} if conditioned else {})
-            collector = stack.enter_context(streaming(out, design, keep, call))
-        elif keep == "statistics":
-            collector = RunningStatistics(design)
-        else:
-            collector = EveryReplicate(design, model.population.size)
-        wanted = collector.wanted()
-        bar = stack.enter_context(progress_bar(plan.runs, show=progress, done=plan.runs - sum(map(len, wanted))))
-        jobs = JobMaker(plan, request.last, saved, conditioned)
-        checked = CheckTables(None if out is None else Path(out).expanduser())
-
-        def receive(runs: range, batch: Batch) -> None:
-            checked.receive(runs, batch)
-            collector.receive(runs, batch)
-
-        # A folder that is partly filled, or that counts the runs in its statistics, needs them in their own order.
-        in_order = out is not None and (keep == "statistics" or wanted != [range(plan.runs)])
-        order = Interleaving(plan.replicates, 1) if in_order else Interleaving.of(plan, runner)
-        queue = functools.partial(order.jobs, jobs), functools.partial(order.hand_over, receive)
-        dispatch(runner, wanted, *queue, client=client, batch_size=batch_size, bar=bar, together=order.together)
-        data, drift = collector.data(), drift_table(plan, checked.tables())
-    if note_drift and (note := drift_note(drift, blueprint.survey.usage.headroom)):
+    results = results_of_plan(runner, plan, start, keep, out, progress, client=client, batch_size=batch_size)
+    if note_drift and (note := drift_note(results.drift(), blueprint.survey.usage.headroom)):
         say(note)
-    return Results(design, data, drift)
-
-
-def _design(runner: Runner, plan: Plan, earlier: Design | None) -> Design:
-    blueprint, request = blueprint_of(runner.model), runner.request
-    columns = [] if request.summary else list(runner.series.columns)
-    is_open = blueprint.survey.open or (earlier and earlier.closed_size is None)
-    ids = own_ids(blueprint.definition.population)
-    return Design(
-        model=blueprint.name,
-        plan=plan,
-        first=request.first,
-        last=request.last,
-        summary=bool(request.summary),
-        outputs=runner.outputs,
-        flows=tuple(column.name for column in columns if column.output in blueprint.survey.flows),
-        from_flows=(),
-        groups={column.name: tuple(column) for column in columns if column.attribute is not None},
-        histories=request.histories,
-        people_at=request.people_at,
-        state=("people", "ties", "variables") if request.keep_state else (),
-        closed_size=None if is_open else blueprint.definition.population.size,
-        layers=tuple(blueprint.definition.layers),
-        structure=blueprint.structure,
-        ids=(earlier.ids if earlier and ids is None else ids) if request.histories or request.keep_state else None,
-        layer_digests=blueprint.layers if request.keep_state else {},
-    )
+    return results

@@ -10,14 +10,14 @@ import pandas as pd
 from jaxepi import checks, dates, messages
 from jaxepi.calibration.fits import errors, predictive
 from jaxepi.calibration.observation.targets import Evidence, next_periods, restored_evidence
-from jaxepi.calibration.priors import START, Walk
+from jaxepi.calibration.priors import START
 from jaxepi.calibration.problem import Observed, steps_needed
 from jaxepi.calibration.samplers.filtering import Filter
 from jaxepi.calibration.samplers.sample import Sample, resample
 from jaxepi.calibration.simulator import ModelSimulator
 from jaxepi.engine.engine import identity
 from jaxepi.engine.model import Model, blueprint_of
-from jaxepi.runs.lineage import PosteriorRuns
+from jaxepi.runs.lineage import PosteriorRuns, Replay, Walk
 
 _TRIED = 8  # runs that are replayed, to test whether a model reproduces them
 _ISLANDS, _ON_AN_ISLAND = 100, 100  # the draws that get new runs if it does not, and the particles for each
@@ -78,22 +78,10 @@ class Conditioned:
             effect = "but each run has its fitted value" if name in sample.values else "so it counts as if in params="
             messages.say(f"the model's {name} has changed since the fit, {effect}.")
         params = {name: x for name, x in self._params.items() if name not in self._edited}
-        return PosteriorRuns(lineage, sample.time, self._seed, params, values, calendar)
-
-    def wandering_on(self, given: PosteriorRuns, last: int, seed: int) -> PosteriorRuns:
-        """The same runs, with their random walks extended to step `last`. Their draws are the values at that step."""
-        later = np.arange(given.until + 1, last + 1)
-        later = later[np.any([later < 0, *(walk.moves_at(later) for walk in self._walks.values())], 0)]
-        lineage, values = given.lineage.at(np.append(given.lineage.times, later)), {**self._fixed, **given.draws}
-        for place, (name, walk) in enumerate(self._walks.items()):
-            path = lineage.paths[name]
-            for stage, time in enumerate(later.tolist(), len(given.lineage.times)):
-                normals = np.random.default_rng([seed, place, time]).standard_normal(len(path))
-                path[:, stage] = (
-                    walk.moved(path[:, stage - 1], normals, values) if walk.moves_at(time) else path[:, stage - 1]
-                )
-        final = {name: path[:, 0] for name, path in lineage.at(np.array([last])).paths.items()}
-        return replace(given, lineage=lineage, draws={**given.draws, **final})
+        named, known = [x.sd for x in self._walks.values() if isinstance(x.sd, str)], {**self._fixed, **values}
+        sizes = {name: np.broadcast_to(known[name], replicates) for name in named}
+        replay = Replay(lineage, sample.time, sample.time, self._seed, self._walks, sizes)
+        return PosteriorRuns(replay, params, values, calendar)
 
     def forecast(
         self, periods: int, replicates: int, seed: int, levels: Sequence[float] | None, fraction: float | None

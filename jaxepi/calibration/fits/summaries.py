@@ -14,11 +14,12 @@ from jaxepi.calibration.fits.assessment import assess
 from jaxepi.calibration.fits.plots import BAND
 from jaxepi.calibration.fits.posterior import Posterior
 from jaxepi.calibration.observation.targets import stored_evidence
-from jaxepi.calibration.priors import LEVELS, START, Walk
+from jaxepi.calibration.priors import LEVELS, START
 from jaxepi.calibration.problem import Observed, Problem
 from jaxepi.calibration.samplers.filtering import Filter
 from jaxepi.calibration.samplers.sample import Sample
 from jaxepi.calibration.simulator import ModelSimulator
+from jaxepi.runs.lineage import Walk
 
 _CORRELATED = 0.8
 _UNINFORMED = 0.8
