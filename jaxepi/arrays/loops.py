@@ -34,7 +34,9 @@ def while_any(condition: Callable[[T], jax.Array], body: Callable[[T], T], state
         return lax.while_loop(lambda state: anywhere(condition(state)), body, state)
 
 
-def while_usual(condition: Callable[[T], jax.Array], body: Callable[[T], T], state: T, turns: int, faults: Faults) -> T:
+def while_bounded(
+    condition: Callable[[T], jax.Array], body: Callable[[T], T], state: T, turns: int, faults: Faults
+) -> T:
     """`while_any`, for a loop that seldom needs more than `turns` iterations.
 
     An accelerator would wait for the host at every test of the condition. So it runs a fixed number of iterations, and

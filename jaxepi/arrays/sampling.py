@@ -12,7 +12,7 @@ from jaxepi.arrays import random, sparse, sums
 from jaxepi.arrays.devices import barrier, for_accelerator
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota, whole
-from jaxepi.arrays.loops import only_if, while_any, while_usual
+from jaxepi.arrays.loops import only_if, while_any, while_bounded
 from jaxepi.arrays.random import Stream
 
 _BLOCK = 16
@@ -42,7 +42,7 @@ def poisson(stream: Stream, mean: Any, faults: Faults) -> jax.Array:
         return done + block, time[-1], count + (time < mean).sum(dtype=jnp.int32)
 
     start = (jnp.int32(0), jnp.float32(0), jnp.int32(0))
-    return while_usual(lambda carry: carry[1] < mean, turn, start, 1, faults)[2]
+    return while_bounded(lambda carry: carry[1] < mean, turn, start, 1, faults)[2]
 
 
 def subset(stream: Stream, among: jax.Array, count: Any) -> jax.Array:

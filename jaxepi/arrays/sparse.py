@@ -94,7 +94,7 @@ def for_each(chosen: Found | slots.Selection, block: int, body: Callable[[T, jax
     return while_any(lambda carry: carry[0] < chosen.size, turn, (jnp.int32(0), state))[1]
 
 
-def for_usual(
+def for_each_bounded(
     chosen: Found, block: int, usual: int, body: Callable[[T, jax.Array, jax.Array], T], state: T, faults: Faults
 ) -> T:
     """`for_each`, for a selection that seldom has more than `usual` slots.

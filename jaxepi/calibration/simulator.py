@@ -51,8 +51,8 @@ class ModelSimulator:
             name: self._blueprint.checked(name, x) for name, x in values.items()
         }
         self.given = tuple(params)
-        self.changeable = frozenset(self._blueprint.survey.usage.params)
-        self.read = self._blueprint.survey.read | ({START} if self._blueprint.dated else set())
+        self.changeable = frozenset(self._blueprint.trace.usage.parameters.read)
+        self.read = self._blueprint.trace.read | ({START} if self._blueprint.dated else set())
         self.start, self.step_days = self._blueprint.start, self._blueprint.step_days
         self.defaults: Mapping[str, np.ndarray] = self._blueprint.defaults
         self._model, self.seed, self.client = model, seed, client
@@ -70,13 +70,13 @@ class ModelSimulator:
         return levels_of(self._blueprint.definition, attribute)
 
     def adds_up(self, output: str) -> bool:
-        return output in self._blueprint.survey.flows or self._blueprint.survey.outputs[output].kind != "f"
+        return output in self._blueprint.trace.flows or self._blueprint.trace.outputs[output].kind != "f"
 
     def prepare(self, outputs: tuple[str, ...], by: Splits, steps: int) -> tuple[Sequence[str], Run]:
         bands = tuple((name, bounds) for name, bounds in by.items() if bounds)
         request = Request(1, steps, outputs=outputs, by=tuple(by), bands=bands, unsplit=bool(self._together))
         runner = self.runner = Runner(self._model, request)
-        self.flows = [x.name for x in runner.series.columns if x.output in self._blueprint.survey.flows]
+        self.flows = [x.name for x in runner.series.columns if x.output in self._blueprint.trace.flows]
         self.stocks = [x.name for x in runner.series.columns if x.attribute is None and x.name not in self.flows]
         return runner.outputs, self._run
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxepi import checks, dates, messages
 from jaxepi.compiling.digests import digest
-from jaxepi.engine import mistakes, parameters, survey
+from jaxepi.engine import parameters, trace_usage, tracing_errors
 from jaxepi.engine.definition import Definition, define, mapping
 from jaxepi.freezing import frozen
 from jaxepi.network.layer import Dynamics, Setting
@@ -31,7 +31,7 @@ class Blueprint:
 
     Attributes:
         definition: what the model is made of. Take its functions from `as_built`.
-        survey: what they do.
+        trace: what they do.
         start, step_days: the model's own calendar, in days since 1970 or None, and days.
         on_device: the defaults as compiled code takes them, with a clock.
         defaults, ranges: each parameter's value, and the least and greatest that it may take.
@@ -48,20 +48,20 @@ class Blueprint:
         self.defaults = {key: each.default for key, each in declared.items()}
         self.on_device = {key: parameters.on_device(each.default, each) for key, each in declared.items()}
         self.on_device[dates.CLOCK] = np.ones(4, np.float32)
-        self.survey, self._number = survey.surveyed(self.definition, self.on_device), 0
-        if self.survey.transforms:
+        self.trace, self._number = trace_usage.checked_trace(self.definition, self.on_device), 0
+        if self.trace.transforms:
             self._number = next(_numbers)
             with self.own_traces():
-                self.survey = survey.surveyed(self.definition, self.on_device)
+                self.trace = trace_usage.checked_trace(self.definition, self.on_device)
         for key, each in declared.items():
-            if each.labels and key in self.survey.read and key not in self.survey.usage.tables:
+            if each.labels and key in self.trace.read and key not in self.trace.usage.parameters.tables:
                 messages.warn(
                     f"Parameter {key!r} has labels, but a process reads it by position, in the order "
                     f"{checks.listing(each.labels)}. If that is right, give series.to_numpy()."
                 )
         self.ranges = {}
         for key, each in declared.items():
-            low, high, _ = self.survey.usage.ranges.get(key, (-math.inf, math.inf, ""))
+            low, high, _ = self.trace.usage.parameters.ranges.get(key, (-math.inf, math.inf, ""))
             self.ranges[key] = (max(low, each.low), min(high, each.high))
             self.checked(key, each.default)
         self.scenarios = mapping("scenarios", given["scenarios"])
@@ -79,7 +79,7 @@ class Blueprint:
         for given, definition in self._versions:
             try:
                 with self.own_traces():
-                    if survey.traced(definition, self.on_device, self.survey.people)[0].code == self.survey.code:
+                    if trace_usage.traced(definition, self.on_device, self.trace.people)[0].code == self.trace.code:
                         return dict(given), definition
             except Exception as error:  # They traced cleanly when the model was built, so something has changed.
                 cause = error
@@ -92,9 +92,9 @@ class Blueprint:
     @cached_property
     def layers(self) -> dict[str, str]:
         """A digest of each layer, with what this model does to the time that its ties last."""
-        usage = self.survey.usage
+        usage = self.trace.usage
         return {
-            name: digest(rule.content, rule.adjusted and usage.departures, name in usage.dissolving)
+            name: digest(rule.content, rule.adjusted and usage.people.departures, name in usage.layers.dissolving)
             for name, rule in self.definition.rules.items()
         }
 
@@ -106,37 +106,39 @@ class Blueprint:
     @cached_property
     def dynamics(self) -> dict[str, Dynamics]:
         """Each layer's behaviour in this model."""
-        definition, usage, planned = self.definition, self.survey.usage, {}
+        definition, usage, planned = self.definition, self.trace.usage, {}
         for name, rule in definition.rules.items():
             # The starting values of an attribute that processes write say little about the run. So the sampler is
             # planned with the values of the people that the layer was made for.
             rows = np.arange(size := definition.population.size) * rule.population.size // size
             guide = columns_of(rule.population)
             columns = {
-                x: guide[x].array[rows] if x in usage.written else definition.decoded(x) for x in rule.attributes
+                x: guide[x].array[rows] if x in usage.people.written else definition.decoded(x) for x in rule.attributes
             }
-            people, memory = Population(columns, size=size), usage.read.get(name, 0)
-            behaviour = (name in usage.dissolving, usage.headroom.get(name, 1.0))
-            setting = Setting(people, frozenset(usage.written), self.survey.open, usage.departures, memory, *behaviour)
-            with mistakes.explained(f"layer {name}"):
+            people, memory = Population(columns, size=size), usage.layers.windows.get(name, 0)
+            behaviour = (name in usage.layers.dissolving, usage.layers.headroom.get(name, 1.0))
+            setting = Setting(
+                people, frozenset(usage.people.written), self.trace.open, usage.people.departures, memory, *behaviour
+            )
+            with tracing_errors.explained(f"layer {name}"):
                 planned[name] = rule.dynamics(setting)
         return planned
 
     @cached_property
     def unbuilt(self) -> frozenset[str]:
         """The layers that need not have their ties in slots, since processes ask only for those of some people."""
-        usage = self.survey.usage
-        plain = self.dynamics.keys() - usage.built - self.definition.tie_attributes.keys()
+        usage = self.trace.usage
+        plain = self.dynamics.keys() - usage.layers.built - self.definition.tie_attributes.keys()
         return frozenset(name for name in plain if self.dynamics[name].index or self._can_draw_on_demand(name))
 
     def _can_draw_on_demand(self, name: str) -> bool:
         """Whether a layer's pairs are independent, and the same law holds whenever they are asked about."""
-        usage, proposal = self.survey.usage, self.dynamics[name].independent
+        usage, proposal = self.trace.usage, self.dynamics[name].independent
         events = "".join(kind for kind, layer in usage.events if layer in (name, ""))
         if proposal is None or not re.fullmatch("(arrive)*resimulate(read)*(arrive)*", events):
             return False
-        questions, window = usage.questions.get(name, []), usage.read.get(name, 0)
-        steady = proposal.fixed is not None and proposal.keeping is None and name not in usage.headroom
+        questions, window = usage.layers.questions.get(name, []), usage.layers.windows.get(name, 0)
+        steady = proposal.fixed is not None and proposal.keeping is None and name not in usage.layers.headroom
         if window and not (steady and window <= on_demand.LONGEST_WINDOW):
             return False
         return not on_demand.is_small(proposal) or (len(questions) <= 1 and all(x.one_way for x in questions))
@@ -144,7 +146,7 @@ class Blueprint:
     @property
     def dated(self) -> bool:
         """Whether a process reads the calendar."""
-        return dates.CLOCK in self.survey.read
+        return dates.CLOCK in self.trace.read
 
     @property
     def structure(self) -> dict[str, Any]:
@@ -164,15 +166,15 @@ class Blueprint:
     def checked(self, name: str, value: Any, *, unread: bool = False) -> np.ndarray:
         """A value for a parameter, if it is valid. With `unread`, it may change one that the model does not read."""
         checks.require_known("parameter", name, self.defaults)
-        use = self.survey.usage.ranges.get(name)
+        use = self.trace.usage.parameters.ranges.get(name)
         if levels := self.definition.parameters[name].levels:
             array = parameters.word(name, value, levels)
         else:
             value = parameters.matched(
-                name, value, self.definition.parameters[name], self.survey.usage.tables.get(name)
+                name, value, self.definition.parameters[name], self.trace.usage.parameters.tables.get(name)
             )
             array = parameters.checked(name, value, self.defaults[name], *self.ranges[name], use[2] if use else None)
-        if not unread and name not in self.survey.read and not np.array_equal(array, self.defaults[name]):
+        if not unread and name not in self.trace.read and not np.array_equal(array, self.defaults[name]):
             raise ValueError(f"No process or output reads the parameter {name!r}, so changing it would do nothing.")
         return array
 

@@ -12,9 +12,10 @@ import pandas as pd
 
 from jaxepi.arrays import slots
 from jaxepi.engine.recorder import Gathered, Recorder, named
+from jaxepi.processes.context import StepContext
 from jaxepi.processes.infections import Snapshot
 from jaxepi.processes.setup import Course
-from jaxepi.processes.turn import Turn, World, clock_of
+from jaxepi.processes.world import World, clock_of
 
 _NONE = -1
 
@@ -58,7 +59,7 @@ class Cases(Recorder):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        courses, self._count = self.blueprint.survey.usage.courses, 0
+        courses, self._count = self.blueprint.trace.usage.courses, 0
         self._carriers = {name: _Carriers(self.definition.diseases[name], each) for name, each in courses.items()}
         self._groups = {x.attributes[0]: x.values[0] for x in self.by}
         sides = [f"{side}_{name}" for name in self._groups for side in ("infected", "infector")]
@@ -66,8 +67,8 @@ class Cases(Recorder):
         self._ends: list[tuple[np.ndarray, int]] = []
 
     @staticmethod
-    def observe(turn: Turn) -> Any:
-        return turn.trail
+    def observe(ctx: StepContext) -> Any:
+        return ctx.infections.trail
 
     def resume(self, world: World) -> None:
         details, time = {"id": world.ids}, self.request.first - 1

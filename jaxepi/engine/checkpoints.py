@@ -14,7 +14,7 @@ from jaxepi.network import pairsets
 from jaxepi.network.index import TieIndex
 from jaxepi.network.layer import FORMED, NEVER, TieSlots
 from jaxepi.processes import on_demand
-from jaxepi.processes.turn import SUSPENDED, World, clock_of
+from jaxepi.processes.world import SUSPENDED, World, clock_of
 
 _ISSUED = "_issued"
 _MEMORY = "_memory."
@@ -45,19 +45,19 @@ def saved(world: World, definition: Definition, time: int, memory: Mapping[str, 
 
 def require_continuable(state: Mapping[str, pd.DataFrame], blueprint: Blueprint) -> None:
     """Refuse a saved state that this model cannot continue, such as one with arrivals if this model has none."""
-    definition, found, people = blueprint.definition, blueprint.survey, state["people"]
+    definition, found, people = blueprint.definition, blueprint.trace, state["people"]
     size, slot = definition.population.size, people["slot"].to_numpy()
     advice = "Give both models the same processes, and switch them off with a rate of 0."
-    arrived = (people["id"] >= size).any() and not found.usage.arrivals
+    arrived = (people["id"] >= size).any() and not found.usage.people.arrivals
     if arrived or (len(people) != size * len(state["variables"]) and not found.open):
         raise ValueError(f"People arrived or left before the checkpoint, but cannot in this model. {advice}")
     for name, rule in definition.rules.items():
         if (state["variables"][_MEMORY + name] < _looks_back(blueprint, name)).any():
             raise ValueError(f"This model reads past ties of layer {name!r} that the checkpoint did not keep. {advice}")
         suspended = state["ties"].get(SUSPENDED, False) & (state["ties"]["layer"] == name)
-        if suspended.any() and (name, SUSPENDED) not in found.usage.tie_columns:
+        if suspended.any() and (name, SUSPENDED) not in found.usage.layers.columns:
             raise ValueError(f"Layer {name!r} has suspended ties, which this model could not resume. {advice}")
-        for each in () if found.open else set(rule.attributes) - found.usage.written:
+        for each in () if found.open else set(rule.attributes) - found.usage.people.written:
             if (people[each].to_numpy() != np.asarray(definition.decoded(each))[slot]).any():
                 raise ValueError(
                     f"Layer {name!r} reads {each!r}, which is fixed here and differs in the checkpoint. {advice}"
@@ -66,13 +66,13 @@ def require_continuable(state: Mapping[str, pd.DataFrame], blueprint: Blueprint)
 
 def to_be_built(state: Mapping[str, pd.DataFrame], blueprint: Blueprint, request: Request) -> tuple[str, ...]:
     """The layers that a model leaves unbuilt, but whose saved ties it could not look up or draw again."""
-    ties, usage, found = state["ties"], blueprint.survey.usage, []
+    ties, usage, found = state["ties"], blueprint.trace.usage, []
     for name in sorted(blueprint.unbuilt):
         if index := blueprint.dynamics[name].index:
             present = ((ties["layer"] == name) & (ties["end"] >= request.first)).sum()
             same = present == len(index.pairs) * len(state["variables"]) and name not in request.new_layers
         else:
-            asked = on_demand.memory_of(name, usage.questions.get(name, []))[0]
+            asked = on_demand.memory_of(name, usage.layers.questions.get(name, []))[0]
             same = not asked or (asked.keys() <= set(state["people"]) and name not in request.new_layers)
         found += [] if same else [name]
     return tuple(found)
@@ -140,8 +140,8 @@ def restored(state: Mapping[str, pd.DataFrame], blueprint: Blueprint, request: R
 
 def _looks_back(blueprint: Blueprint, layer: str) -> int:
     """How many steps of a layer's ended ties the next step needs: 0 for current ties only, -1 for no ties at all."""
-    usage = blueprint.survey.usage
-    events, memory = [kind for kind, name in usage.events if name == layer], usage.read.get(layer, 0)
+    usage = blueprint.trace.usage
+    events, memory = [kind for kind, name in usage.events if name == layer], usage.layers.windows.get(layer, 0)
     return -1 if blueprint.dynamics[layer].independent and events[0] == "resimulate" and not memory else memory
 
 

@@ -13,11 +13,11 @@ from jaxepi.engine.parameters import Declared
 from jaxepi.network.layer import Layer, Rule, rule_of
 from jaxepi.population import Population, code_type, encode, labels, obstacle, own_ids
 from jaxepi.processes.levels import code_of
-from jaxepi.processes.setup import Setup, TieAttribute
+from jaxepi.processes.setup import Declarations, TieAttribute
 from jaxepi.processes.state import Process, State
 from jaxepi.processes.tallies import Measure
-from jaxepi.processes.turn import STATUS, SUSPENDED, prefixed
 from jaxepi.processes.values import arguments
+from jaxepi.processes.world import STATUS, SUSPENDED, prefixed
 
 RESERVED_OUTPUTS = ("scenario", "sim", "time", "quantile")
 """The columns that say what a row of results is, whose names no output may take."""
@@ -60,23 +60,20 @@ class Definition:
         """By the output that counts it, each disease and state."""
         return {prefixed(x, f"{state}_num"): (x, state) for x, states in self.diseases.items() for state in states}
 
-    def setup(self, capacities: Mapping[str, int], **rest: Any) -> Setup:
-        """The `Setup` with which to trace the model's steps."""
-        limits = {name: (each.low, each.high) for name, each in self.parameters.items()}
-        words = {name: tuple(each.levels) for name, each in self.parameters.items() if each.levels}
-        named: dict[str, Any] = {"unreadable": self.unreadable}
-        named["indexes"] = {name: each.labels for name, each in self.parameters.items() if each.labels}
-        return Setup(
-            tuple(self.diseases),
-            self.labels,
-            self.newcomers,
-            self.rules,
-            self.tie_attributes,
-            limits,
-            words,
-            capacities,
-            **rest,
-            **named,
+    @property
+    def declarations(self) -> Declarations:
+        """What processes need to know of the model."""
+        declared = self.parameters.items()
+        return Declarations(
+            diseases=tuple(self.diseases),
+            labels=self.labels,
+            newcomers=self.newcomers,
+            rules=self.rules,
+            tie_attributes=self.tie_attributes,
+            limits={name: (each.low, each.high) for name, each in declared},
+            words={name: tuple(each.levels) for name, each in declared if each.levels},
+            unreadable=self.unreadable,
+            indexes={name: each.labels for name, each in declared if each.labels},
         )
 
     @property
@@ -184,7 +181,7 @@ def _add_population(definition: Definition) -> None:
 def _declared(name: str, value: Any, function: str) -> tuple[Any, Any, tuple[str, ...] | None]:
     """An attribute's starting value as given, the same as a typed scalar, and its levels if it has any.
 
-    For a function the scalar is a placeholder: the survey finds its type by tracing.
+    For a function the scalar is a placeholder: the first trace finds its type.
     """
     if callable(value):
         return value, np.float32(0), None

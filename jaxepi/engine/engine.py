@@ -26,9 +26,10 @@ from jaxepi.network.formula.monitor import among
 from jaxepi.network.layer import TieSlots
 from jaxepi.network.moves import Mover, faults_of
 from jaxepi.processes import contacts, moving
-from jaxepi.processes.setup import Usage
+from jaxepi.processes.context import StepContext
+from jaxepi.processes.setup import Setup, Usage
 from jaxepi.processes.tallies import Amount, Block, Column, settle
-from jaxepi.processes.turn import Inputs, Turn, World
+from jaxepi.processes.world import Inputs, World
 
 PAST_TIES = "past ties"
 """The `Program` key of the function that draws in full the layers that are traced on demand, for a checkpoint."""
@@ -75,7 +76,7 @@ def _to_be_built(blueprint: Blueprint, request: Request) -> set[str]:
     for name in blueprint.unbuilt:
         if blueprint.dynamics[name].index:
             found |= {name} if spells or request.keep_state or name in dict(request.monitor) else set()
-        elif spells and blueprint.survey.usage.read.get(name):
+        elif spells and blueprint.trace.usage.layers.windows.get(name):
             # A step's ties are not settled while they can still be traced, and spells must have those that were.
             found.add(name)
     return found
@@ -100,9 +101,9 @@ class Engine:
         self.key = blueprint, digest(recorded, jax.dtypes.canonicalize_dtype(float))
         self.groups = {column for column in series.columns if column.attribute is not None}
         self._on_demand = sorted(name for name in self._unbuilt if dynamics[name].independent)
-        memory, spells = blueprint.survey.usage.read, any(each.needs_ties for each in self._recorders.values())
+        memory, spells = blueprint.trace.usage.layers.windows, any(each.needs_ties for each in self._recorders.values())
         self.traced = [name for name in self._on_demand if memory.get(name)]
-        capacities = {"people": blueprint.survey.people}
+        capacities = {"people": blueprint.trace.people}
         for name in dynamics:
             own = dynamics[name].capacities()
             if name in self._on_demand:
@@ -117,7 +118,7 @@ class Engine:
 
     def blank(self, capacities: Capacities) -> World:
         """One replicate's world before its start."""
-        definition, usage = self.blueprint.definition, self.blueprint.survey.usage
+        definition, usage = self.blueprint.definition, self.blueprint.trace.usage
         return blank(definition, capacities, usage, complete=self._complete, traced=self.traced)
 
     def arguments(self, stream: Stream, params: Mapping[str, Any], device: Any) -> tuple[World, Inputs]:
@@ -132,31 +133,30 @@ class Engine:
 
         Trace it at once, before the user's variables can change.
         """
-        definition, usage = self.blueprint.as_built()[1], self.blueprint.survey.usage
+        definition, usage = self.blueprint.as_built()[1], self.blueprint.trace.usage
         details = any(each.needs_details for each in self._recorders.values())
-        wanted = {"known": usage, "unbuilt": self._unbuilt, "by": self.series.by, "details": details}
-        stepper = Stepper(definition, definition.setup(capacities, surveyed=True, **wanted), Usage())
+        stepper = Stepper(definition, Setup(capacities, usage, True, self._unbuilt, self.series.by, details), Usage())
 
         def step(world: World, inputs: Inputs) -> Any:
             with self.blueprint.own_traces():
-                turn = (stepper.init if key == INIT else stepper.step)(world, inputs)
-                amounts, turn = stepper.outputs(turn), moving.finished(turn)
-            seen = self._outputs(amounts, turn), {name: each.observe(turn) for name, each in self._recorders.items()}
-            return turn.world._replace(time=world.time + 1), seen, turn.faults.signals()
+                ctx = (stepper.init if key == INIT else stepper.step)(world, inputs)
+                amounts, ctx = stepper.outputs(ctx), moving.finished(ctx)
+            seen = self._outputs(amounts, ctx), {name: each.observe(ctx) for name, each in self._recorders.items()}
+            return ctx.world._replace(time=world.time + 1), seen, ctx.faults.signals()
 
         def take_over(world: World, inputs: Inputs) -> Any:
-            turn = stepper.begun(world, inputs, starting=False)
+            ctx = stepper.begun(world, inputs, starting=False)
             for name in key.layers:
-                turn = moving.move(turn, name, "take_over")
-            return turn.world, None, turn.faults.signals()
+                ctx = moving.move(ctx, name, "take_over")
+            return ctx.world, None, ctx.faults.signals()
 
         def past_ties(world: World, inputs: Inputs) -> Any:
-            turn = stepper.begun(world, inputs, starting=False)
-            return world, {name: moving.past_ties(turn, name) for name in self.traced}, turn.faults.signals()
+            ctx = stepper.begun(world, inputs, starting=False)
+            return world, {name: moving.past_ties(ctx, name) for name in self.traced}, ctx.faults.signals()
 
         if key not in (INIT, STEP):
             return past_ties if key == PAST_TIES else take_over
-        return runtime_checks.guarded(step) if self.blueprint.survey.risky else step
+        return runtime_checks.guarded(step) if self.blueprint.trace.risky else step
 
     def default_parameters(self, width: int) -> dict[str, np.ndarray]:
         """The model's own parameters, for a batch."""
@@ -192,14 +192,14 @@ class Engine:
         movers = {name: Mover.of(name, dynamics) for name, dynamics in self.blueprint.dynamics.items()}
         return shared((self.blank(self.program.capacities), movers))
 
-    def _outputs(self, stocks: Mapping[Column, Amount], turn: Turn) -> Any:
-        amounts = {**stocks, **turn.flows}
+    def _outputs(self, stocks: Mapping[Column, Amount], ctx: StepContext) -> Any:
+        amounts = {**stocks, **ctx.flows}
         found = settle({x: parts for x, parts in amounts.items() if x.attribute is None or x in self.series.columns})
         for name, monitor in self.series.monitors.items():
-            with turn.faults.stage(f"the monitor of {name}"):
-                pairs = contacts.current(turn, name)
-                people = among(turn.people(turn.world.columns), turn.setup.rules[name].eligible, pairs)
-                values = monitor(people, *pairs, faults_of(turn.faults, name))
+            with ctx.faults.stage(f"the monitor of {name}"):
+                pairs = contacts.current(ctx, name)
+                people = among(ctx.people(ctx.world.columns), ctx.model.rules[name].eligible, pairs)
+                values = monitor(people, *pairs, faults_of(ctx.faults, name))
             # A statistic that a formula has twice is reported once.
             names = [f"{name}.{x}" if x not in monitor.names[:place] else "" for place, x in enumerate(monitor.names)]
             found.append(Block(tuple(names), values))

@@ -13,7 +13,8 @@ from jaxepi.engine.cases import Cases
 from jaxepi.engine.recorder import Gathered, Recorder, named
 from jaxepi.engine.tables import of_all_layers, table_of
 from jaxepi.processes import contacts
-from jaxepi.processes.turn import STATUS, Infections, Turn, World
+from jaxepi.processes.context import StepContext
+from jaxepi.processes.world import STATUS, Infections, World
 
 _PROBABILITIES = ("inf_prob", "acts", "step_prob")
 
@@ -29,8 +30,8 @@ class Transmissions(Recorder):
         self._rows = Gathered(**whole, **dict.fromkeys(_PROBABILITIES, np.float32), disease=np.int32)
 
     @staticmethod
-    def observe(turn: Turn) -> Any:
-        return [each for each in turn.trail if isinstance(each, Infections)]
+    def observe(ctx: StepContext) -> Any:
+        return [each for each in ctx.infections.trail if isinstance(each, Infections)]
 
     def add(self, time: int, seen: Any) -> None:
         for each in seen:
@@ -67,12 +68,12 @@ class Spells(Recorder):
         }
 
     @staticmethod
-    def observe(turn: Turn) -> Any:
+    def observe(ctx: StepContext) -> Any:
         """For each layer's slots, the lower and the higher id at the ends of a contact, or -1; and its attributes."""
-        world, found = turn.world, {}
+        world, found = ctx.world, {}
         for layer, ties in world.ties.items():
-            a, b, present = take(world.ids, ties.a), take(world.ids, ties.b), contacts.current(turn, layer).valid
-            found[layer] = {name: ties.columns[name] for name in turn.setup.tie_attributes.get(layer, ())}
+            a, b, present = take(world.ids, ties.a), take(world.ids, ties.b), contacts.current(ctx, layer).valid
+            found[layer] = {name: ties.columns[name] for name in ctx.model.tie_attributes.get(layer, ())}
             found[layer] |= {
                 "a": jnp.where(present, jnp.minimum(a, b), -1),
                 "b": jnp.where(present, jnp.maximum(a, b), -1),

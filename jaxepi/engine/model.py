@@ -17,7 +17,7 @@ from jaxepi.network.layer import Layer
 from jaxepi.population import Population
 from jaxepi.processes.state import Process, State
 from jaxepi.processes.tallies import Measure
-from jaxepi.processes.turn import STATUS
+from jaxepi.processes.world import STATUS
 from jaxepi.version import __version__
 
 _VERSIONS = (__version__, jax.__version__)
@@ -126,7 +126,7 @@ class Model:
     @property
     def outputs(self) -> tuple[str, ...]:
         """The names of the outputs."""
-        return tuple(self._blueprint.survey.outputs)
+        return tuple(self._blueprint.trace.outputs)
 
     @property
     def scenarios(self) -> dict[str, dict[str, Any]]:
@@ -182,7 +182,7 @@ class Model:
         return "\n".join(lines)
 
     def __reduce__(self) -> Any:
-        return _rebuilt, (self._blueprint.as_built()[0], self._blueprint.survey.code, _VERSIONS)
+        return _rebuilt, (self._blueprint.as_built()[0], self._blueprint.trace.code, _VERSIONS)
 
 
 def blueprint_of(model: Model) -> Blueprint:
@@ -196,6 +196,6 @@ def _rebuilt(given: Mapping[str, Any], code: str = "", versions: Any = None) -> 
     Functions may have been pickled by name, and can then read other globals in this process.
     """
     model = Model(**given)
-    if versions == _VERSIONS and blueprint_of(model).survey.code != code:
+    if versions == _VERSIONS and blueprint_of(model).trace.code != code:
         raise changed(model.name)
     return model

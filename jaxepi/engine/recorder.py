@@ -8,14 +8,14 @@ import pandas as pd
 
 from jaxepi.engine.blueprint import Blueprint
 from jaxepi.engine.request import Request, Series
-from jaxepi.processes.turn import World
+from jaxepi.processes.world import World
 
 
 class Recorder(abc.ABC):
     """Gathers one history of a batch, as a table whose column `run` numbers its runs from 0.
 
     Attributes:
-        observe: if the history needs every step, a pure function of a step's last turn, which is compiled with it.
+        observe: if the history needs every step, a pure function of a step's last moment, which is compiled with it.
         needs_ties, needs_details: whether every layer must be built, and whether transmission must note its details.
         stops: the times at whose end it needs the whole world.
     """

@@ -96,14 +96,14 @@ class Series:
 
 def series_for(blueprint: Blueprint, request: Request) -> Series:
     """The wanted outputs with their groups, and the monitored statistics."""
-    definition, survey = blueprint.definition, blueprint.survey
+    definition, trace = blueprint.definition, blueprint.trace
     by = tuple(_factor(definition, name, dict(request.bands).get(name)) for name in request.by)
     monitors = {name: monitor_in(definition, name, formula) for name, formula in request.monitor}
     statistics = [Column(f"{layer}.{name}") for layer, monitor in monitors.items() for name in monitor.names]
-    columns = {Column(name): dtype for name, dtype in survey.outputs.items()}
+    columns = {Column(name): dtype for name, dtype in trace.outputs.items()}
     columns |= dict.fromkeys(statistics, np.dtype(np.float32))
-    for name in (name for name in survey.outputs if name in survey.usage.of_people):
-        columns |= {Column(name, x.attributes[0], level): survey.outputs[name] for x in by for level in x.values[0]}
+    for name in (name for name in trace.outputs if name in trace.usage.people.counted):
+        columns |= {Column(name, x.attributes[0], level): trace.outputs[name] for x in by for level in x.values[0]}
     names = [column.name for column in columns]
     if repeated := {name for name in names if names.count(name) > 1}:
         raise ValueError(f"`by` gives two outputs the name {checks.listing(repeated)}. Rename a level or an output.")

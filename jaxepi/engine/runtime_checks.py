@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.arrays.faults import STAGE, Faults
-from jaxepi.engine.mistakes import is_own, process_of
+from jaxepi.engine.tracing_errors import is_own, process_of
 from jaxepi.jax_internals import Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, part_of, scopes_of, type_of
-from jaxepi.processes.turn import Inputs, World
+from jaxepi.processes.world import Inputs, World
 
 _OVERFLOW = (
     "a sum or a product of whole numbers is beyond two billion. Make one of them a float first, as in "

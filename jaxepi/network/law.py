@@ -146,7 +146,7 @@ class DegreeWeights:
         log_keep: (levels, degrees) log k. Somebody of degree d who gets y ties in the first draw keeps them all with
             probability f(d + y) / (f(d) k g^(y - 1)), and otherwise none.
         people: (levels, degrees) about how many people have each level and degree.
-        pull: (levels,) a person's mean number of ties from a draw, over the odds that the other ends offer them.
+        ties_per_odds: (levels,) a person's mean number of new ties, over the odds that the other ends offer them.
         pairing: (levels, degrees, y) the log weight of gaining y ties in a draw by pairing ends, or None for sweeps.
         offered: how many candidates a draw keeps for each tie that results.
         sweeps: how many sweeps follow the first draw.
@@ -159,7 +159,7 @@ class DegreeWeights:
     people: np.ndarray
     offered: float
     sweeps: int
-    pull: np.ndarray
+    ties_per_odds: np.ndarray
     pairing: np.ndarray | None = None
 
 

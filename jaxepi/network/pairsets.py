@@ -13,7 +13,7 @@ from jaxepi.arrays import slots, sparse, sums
 from jaxepi.arrays.devices import barrier, for_accelerator
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import NOWHERE, iota, joined, put, take
-from jaxepi.arrays.loops import block_for, while_usual
+from jaxepi.arrays.loops import block_for, while_bounded
 from jaxepi.network.layer import FORMED, NEVER, TieSlots
 
 _MOST_COMPARED = 128
@@ -111,7 +111,9 @@ def unrepeated(pairs: Pairs, people: int, faults: Faults) -> Pairs:
         return salt + 1, jnp.where(settled, (first == place).astype(jnp.int8), state)
 
     start = (jnp.uint32(1), pairs.valid * _UNSETTLED)
-    return pairs._replace(valid=while_usual(lambda carry: carry[1].max() == _UNSETTLED, turn, start, 5, faults)[1] == 1)
+    return pairs._replace(
+        valid=while_bounded(lambda carry: carry[1].max() == _UNSETTLED, turn, start, 5, faults)[1] == 1
+    )
 
 
 def not_among(pairs: Pairs, held: Pairs, people: int, capacity: int, faults: Faults) -> tuple[Pairs, jax.Array]:

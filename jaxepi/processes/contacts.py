@@ -20,30 +20,33 @@ from jaxepi.network.index import Visited
 from jaxepi.network.layer import TieSlots, original
 from jaxepi.network.pairsets import Pairs
 from jaxepi.processes import values
+from jaxepi.processes.context import StepContext
 from jaxepi.processes.setup import Question
-from jaxepi.processes.turn import PRESENT, SUSPENDED, Turn
+from jaxepi.processes.world import PRESENT, SUSPENDED
 
 T = TypeVar("T")
 
 
-def named(turn: Turn, layers: str | Iterable[str] | None) -> tuple[str, ...]:
+def named(ctx: StepContext, layers: str | Iterable[str] | None) -> tuple[str, ...]:
     """The checked names of some layers, or of all."""
-    chosen = tuple(turn.setup.rules) if layers is None else checks.names(layers)
+    chosen = tuple(ctx.model.rules) if layers is None else checks.names(layers)
     for name in chosen:
-        checks.require_known("layer", name, turn.setup.rules)
+        checks.require_known("layer", name, ctx.model.rules)
     return chosen
 
 
-def standing(turn: Turn, name: str) -> jax.Array:
+def standing(ctx: StepContext, name: str) -> jax.Array:
     """The step whose ties a layer has: this one, or the last if it is still to be resimulated."""
-    if turn.starting and name not in turn.advanced:
+    if ctx.starting and name not in ctx.layers.advanced:
         raise ValueError(f"Layer {name!r} has no ties yet. Put resimulate({name!r}) before this in `initial`.")
-    return turn.world.time if name in turn.advanced or not turn.setup.rules[name].resimulated else turn.world.time - 1
+    return (
+        ctx.world.time if name in ctx.layers.advanced or not ctx.model.rules[name].resimulated else ctx.world.time - 1
+    )
 
 
-def current(turn: Turn, name: str) -> Pairs:
+def current(ctx: StepContext, name: str) -> Pairs:
     """A layer's contacts as they stand: the ties that are present, and not suspended."""
-    return contacts_at(turn.world.ties[name], standing(turn, name))
+    return contacts_at(ctx.world.ties[name], standing(ctx, name))
 
 
 def contacts_at(ties: TieSlots, time: Any) -> Pairs:
@@ -53,29 +56,29 @@ def contacts_at(ties: TieSlots, time: Any) -> Pairs:
         return pairs._replace(valid=pairs.valid & ~ties.columns[SUSPENDED]) if SUSPENDED in ties.columns else pairs
 
 
-def reading(turn: Turn, name: str, within: Any, most: Any = None) -> tuple[list[TieSlots], Any]:
+def reading(ctx: StepContext, name: str, within: Any, most: Any = None) -> tuple[list[TieSlots], Any]:
     """The buffers that hold a layer's ties of now and of the last `within` steps, and that number of steps."""
-    within, most = _window(turn, within, most)
-    turn.usage.built.add(name)
-    turn.usage.events.append(("read", name))
-    return _buffers(turn, name, most), within
+    within, most = _window(ctx, within, most)
+    ctx.usage.layers.built.add(name)
+    ctx.usage.events.append(("read", name))
+    return _buffers(ctx, name, most), within
 
 
-def ask(turn: Turn, name: str, question: Question) -> None:
+def ask(ctx: StepContext, name: str, question: Question) -> None:
     """Note a question about some people's ties, for which the layer need not be built."""
-    turn.usage.read[name] = max(question.window, turn.usage.read.get(name, 0))
-    turn.usage.events.append(("read", name))
-    turn.usage.questions.setdefault(name, []).append(question)
+    ctx.usage.layers.windows[name] = max(question.window, ctx.usage.layers.windows.get(name, 0))
+    ctx.usage.events.append(("read", name))
+    ctx.usage.layers.questions.setdefault(name, []).append(question)
     # A run remembers only the questions that its steps ask outright.
-    if turn.tracing != get_opaque_trace_state() or (turn.starting and not turn.setup.surveyed):
-        turn.usage.built.add(name)
+    if ctx.call.tracing != get_opaque_trace_state() or (ctx.starting and not ctx.setup.for_run):
+        ctx.usage.layers.built.add(name)
 
 
 def of_some(
-    turn: Turn, name: str, mask: jax.Array, stream: Stream, most: Any, body: Callable[[T, Visited], T], state: T
+    ctx: StepContext, name: str, mask: jax.Array, stream: Stream, most: Any, body: Callable[[T, Visited], T], state: T
 ) -> T:
     """`TieIndex.visit`, in which only the ties that are contacts now are valid."""
-    world, index, time = turn.world, turn.inputs.movers[name].dynamics.index, standing(turn, name)
+    world, index, time = ctx.world, ctx.inputs.movers[name].dynamics.index, standing(ctx, name)
     assert index is not None
     there = original(world.active, world.ids)
 
@@ -83,24 +86,24 @@ def of_some(
         valid = found.valid
         if name in world.ties:
             valid &= contacts_at(barrier(pairsets.at(world.ties[name], found.slot)), time).valid
-        elif not turn.setup.closed:
+        elif not ctx.setup.closed:
             valid &= looked_up(there, found.partner)
         return body(state, found._replace(valid=valid))
 
-    return index.visit(mask if turn.setup.closed else mask & there, stream, most, block, state)
+    return index.visit(mask if ctx.setup.closed else mask & there, stream, most, block, state)
 
 
-def _buffers(turn: Turn, name: str, most: int) -> list[TieSlots]:
-    turn.usage.read[name] = max(most, turn.usage.read.get(name, 0))
-    return [turn.world.ties[name], *([turn.world.past[name]] if most and name in turn.world.past else [])]
+def _buffers(ctx: StepContext, name: str, most: int) -> list[TieSlots]:
+    ctx.usage.layers.windows[name] = max(most, ctx.usage.layers.windows.get(name, 0))
+    return [ctx.world.ties[name], *([ctx.world.past[name]] if most and name in ctx.world.past else [])]
 
 
-def _window(turn: Turn, within: Any, most: Any) -> tuple[Any, int]:
+def _window(ctx: StepContext, within: Any, most: Any) -> tuple[Any, int]:
     """A checked number of steps back, and the most that it can be."""
-    within = turn.params[within] if isinstance(within, str) else within
+    within = ctx.params[within] if isinstance(within, str) else within
     most = None if most is None else checks.whole_number("most", most, high=2**20)
     if isinstance(within, jax.Array):
-        declared = values.declared(turn, values.scalar(within, "`within`"))[1]
+        declared = values.declared(ctx, values.scalar(within, "`within`"))[1]
         most = declared if most is None else most
         if not math.isfinite(most):
             raise TypeError(
@@ -108,45 +111,47 @@ def _window(turn: Turn, within: Any, most: Any) -> tuple[Any, int]:
                 "its most, as in je.Parameter(7, high=28). For a window that is computed, give the longest that "
                 "it can be as most=."
             )
-        most, within = math.floor(most), values.within(turn, within, 0, most, "a window").astype(jnp.int32)
+        most, within = math.floor(most), values.within(ctx, within, 0, most, "a window").astype(jnp.int32)
     else:
         most = within = checks.whole_number("within", within, high=2**20 if most is None else most)
     return within, most
 
 
-def degree(turn: Turn, layers: str | Iterable[str] | None) -> jax.Array:
+def degree(ctx: StepContext, layers: str | Iterable[str] | None) -> jax.Array:
     """`State.degree`."""
     with jax.named_scope(PRESENT):
-        total = jnp.zeros(turn.world.ids.shape, jnp.int32)
-        return sum((pairsets.degrees(pairs, len(total)) for pairs in _contacts(turn, layers)), total)
+        total = jnp.zeros(ctx.world.ids.shape, jnp.int32)
+        return sum((pairsets.degrees(pairs, len(total)) for pairs in _contacts(ctx, layers)), total)
 
 
-def count_neighbours(turn: Turn, mask: jax.Array, layers: str | Iterable[str] | None) -> jax.Array:
+def count_neighbours(ctx: StepContext, mask: jax.Array, layers: str | Iterable[str] | None) -> jax.Array:
     """For each person, the contacts that lead into the mask."""
     with jax.named_scope(PRESENT):
         return functools.reduce(
-            functools.partial(_reached, mask, "add"), _contacts(turn, layers), jnp.zeros(mask.shape, jnp.int32)
+            functools.partial(_reached, mask, "add"), _contacts(ctx, layers), jnp.zeros(mask.shape, jnp.int32)
         )
 
 
-def partners(turn: Turn, mask: jax.Array, layers: str | Iterable[str] | None, within: Any, most: Any) -> jax.Array:
+def partners(
+    ctx: StepContext, mask: jax.Array, layers: str | Iterable[str] | None, within: Any, most: Any
+) -> jax.Array:
     """`State.partners`."""
-    (within, most), mask = _window(turn, within, most), turn.acting(mask)
+    (within, most), mask = _window(ctx, within, most), ctx.acting(mask)
     reached = functools.partial(_reached, mask, "max")
     with jax.named_scope(PRESENT):
         found = jnp.zeros(mask.shape, jnp.uint8)
-        for name in named(turn, layers):
-            since = standing(turn, name) - within
-            ask(turn, name, Question(turn.process, most))
-            if name in turn.on_demand:
-                found = turn.on_demand[name].around(turn.process, mask, within, reached, found)
-            elif name in turn.setup.unbuilt:
+        for name in named(ctx, layers):
+            since = standing(ctx, name) - within
+            ask(ctx, name, Question(ctx.call.process, most))
+            if name in ctx.layers.on_demand:
+                found = ctx.layers.on_demand[name].around(ctx.call.process, mask, within, reached, found)
+            elif name in ctx.setup.unbuilt:
                 each = lambda found, ties: put(found, ties.partner, 1, ties.valid)  # noqa: E731
-                found = of_some(turn, name, mask, turn.inputs.stream, None, each, found)
+                found = of_some(ctx, name, mask, ctx.inputs.stream, None, each, found)
             else:
-                held = [contacts_at(ties, since) for ties in _buffers(turn, name, most)]
+                held = [contacts_at(ties, since) for ties in _buffers(ctx, name, most)]
                 found = only_if(sums.count(mask) > 0, functools.partial(functools.reduce, reached, held), found)
-        return turn.rows & (found > 0)
+        return ctx.rows & (found > 0)
 
 
 def _reached(mask: jax.Array, how: Any, total: jax.Array, ties: Pairs) -> jax.Array:
@@ -156,5 +161,5 @@ def _reached(mask: jax.Array, how: Any, total: jax.Array, ties: Pairs) -> jax.Ar
     return total
 
 
-def _contacts(turn: Turn, layers: str | Iterable[str] | None) -> list[Pairs]:
-    return [contacts_at(reading(turn, name, 0)[0][0], standing(turn, name)) for name in named(turn, layers)]
+def _contacts(ctx: StepContext, layers: str | Iterable[str] | None) -> list[Pairs]:
+    return [contacts_at(reading(ctx, name, 0)[0][0], standing(ctx, name)) for name in named(ctx, layers)]

@@ -14,7 +14,7 @@ from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.indexing import search, take, whole
 from jaxepi.processes import values
 from jaxepi.processes.levels import Levels
-from jaxepi.processes.state import Process, State, about, turn_of
+from jaxepi.processes.state import Process, State, about, context_of
 from jaxepi.processes.values import Value
 
 _TICKS_A_YEAR = 8192
@@ -77,15 +77,15 @@ def departures(
 
     def depart(sim: State) -> State:
         sim = about(sim, disease)
-        turn, risk = turn_of(sim), values.resolve(sim, rate)
-        if (name := values.parameter_of(turn, risk)) or not (isinstance(risk, jax.Array) or np.any(risk)):
-            turn.usage.departure_rates[turn.process] = name or None
+        ctx, risk = context_of(sim), values.resolve(sim, rate)
+        if (name := values.parameter_of(ctx, risk)) or not (isinstance(risk, jax.Array) or np.any(risk)):
+            ctx.usage.people.departure_rates[ctx.call.process] = name or None
         if by is not None:
-            risk = _from_table(sim, jnp.asarray(values.probability(turn, risk), jnp.float32), by, labels, name)
+            risk = _from_table(sim, jnp.asarray(values.probability(ctx, risk), jnp.float32), by, labels, name)
         elif jnp.shape(risk) not in ((), sim.ids.shape):
             raise ValueError('The rate is a table. Say which attribute picks from it, as in by="age".')
         else:
-            values.probability(turn, risk)
+            values.probability(ctx, risk)
         leaving = sim.chance(risk * _by_state(sim, multiplier, "the multiplier"))
         sim = sim.record(**{flow: leaving})
         for state, output in (state_flows or {}).items():
@@ -111,8 +111,8 @@ def arrivals(rate: Value, *, flow: str = "a_flow", from_start: bool = False) -> 
     """
 
     def arrive(sim: State) -> State:
-        people = sums.count(turn_of(sim).before.active) if from_start else sim.count()
-        mean = values.within(turn_of(sim), values.resolve(sim, rate), 0, math.inf, "the rate") * people
+        people = sums.count(context_of(sim).changes.before.active) if from_start else sim.count()
+        mean = values.within(context_of(sim), values.resolve(sim, rate), 0, math.inf, "the rate") * people
         after = sim.add(sim.poisson(mean))
         return after.record(**{flow: after.ids != sim.ids})
 
@@ -121,15 +121,15 @@ def arrivals(rate: Value, *, flow: str = "a_flow", from_start: bool = False) -> 
 
 
 def _from_table(sim: State, table: jax.Array, by: str, labels: tuple[Any, ...], parameter: str) -> jax.Array:
-    key, turn = sim[by], turn_of(sim)
-    labels, levels = labels or turn.setup.indexes.get(parameter, ()), key.levels if isinstance(key, Levels) else ()
+    key, ctx = sim[by], context_of(sim)
+    labels, levels = labels or ctx.model.indexes.get(parameter, ()), key.levels if isinstance(key, Levels) else ()
     if parameter:
-        turn.usage.tables[parameter] = levels
+        ctx.usage.parameters.tables[parameter] = levels
     if table.ndim != 1 or (levels and not labels and len(table) != len(levels)):
         wanted = f"each of its {len(levels)} levels" if levels else "each whole number from 0"
         raise ValueError(f"With by={by!r} the rate must be a table with one value for {wanted}.")
     if not labels:
-        turn.usage.by_position.add((by, len(table)))
+        ctx.usage.parameters.by_position.add((by, len(table)))
     if levels:
         order = labelled.places(labels or levels, levels, f"level of {by!r}:", "rate")
         return take(table[np.array(order)] if labels else table, key.codes.astype(jnp.int32))
@@ -137,11 +137,11 @@ def _from_table(sim: State, table: jax.Array, by: str, labels: tuple[Any, ...], 
     bounds, last = np.array([band.low for band in found]), max(found)
     if last.high < math.inf:
         advice = f"Add a rate for {last.high:g}+, or call that band {last.low:g}+."
-        turn.refuse(
+        ctx.refuse(
             f"somebody's {by} is beyond the last band of rates, {last}. {advice}",
-            (turn.among() & (key >= last.high)).any(),
+            (ctx.among() & (key >= last.high)).any(),
         )
-    values.within(turn, key, bounds.min(), math.inf, f"attribute {by!r}")
+    values.within(ctx, key, bounds.min(), math.inf, f"attribute {by!r}")
     if not labels:
         return take(table, barrier(whole(jnp.minimum(key, len(table) - 1))))
     band = search(jnp.asarray(np.sort(bounds), jnp.float32), key.astype(jnp.float32))
@@ -150,7 +150,7 @@ def _from_table(sim: State, table: jax.Array, by: str, labels: tuple[Any, ...], 
 
 def _by_state(sim: State, value: Value | Mapping[str, Value], what: str) -> Any:
     """A multiplier for each person, or one for all. A mapping gives it by state, with 1 for the other states."""
-    turn = turn_of(sim)
+    ctx = context_of(sim)
     if isinstance(value, Mapping):
-        return sim[turn.disease].map({state: _by_state(sim, each, what) for state, each in value.items()}, default=1.0)
-    return values.within(turn, turn.one_or_each(values.resolve(sim, value), what), 0, math.inf, what)
+        return sim[ctx.disease].map({state: _by_state(sim, each, what) for state, each in value.items()}, default=1.0)
+    return values.within(ctx, ctx.one_or_each(values.resolve(sim, value), what), 0, math.inf, what)

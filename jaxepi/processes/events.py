@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxepi import dates
 from jaxepi.processes import values
-from jaxepi.processes.state import Process, State, turn_of
+from jaxepi.processes.state import Process, State, context_of
 from jaxepi.processes.values import Value
 
 
@@ -45,20 +45,20 @@ def event(
     takes_number = "occurrences" in inspect.signature(process).parameters
 
     def happen(sim: State) -> State:
-        turn = turn_of(sim)
-        if turn.starting:
+        ctx = context_of(sim)
+        if ctx.starting:
             raise ValueError("An event belongs in `processes`. For time 1, put the process itself in `initial`.")
         if every is None and any(isinstance(time, numbers.Real) and float(time) < 1.5 for time in times):
             raise ValueError("Processes run from time 2. For time 1, put the process itself in `initial`.")
         # A run checks these times against its calendar and its parameters.
         kind = "event" if every is None else "recurring event"
-        turn.usage.events.extend((kind, str(x)) for x in times if dates.is_date(x) or isinstance(x, numbers.Real))
+        ctx.usage.events.extend((kind, str(x)) for x in times if dates.is_date(x) or isinstance(x, numbers.Real))
         hits, late = _due(sim, times, every)
         if until is not None:
             going = sim.time <= values.scalar(_last_step(sim, until), "`until`")
             hits, late = hits * going, late * going
-        due = turn.acting(hits + late > 0)
-        during_event = replace(turn, due=due, in_event=True, faults=turn.faults.when(due))
+        due = ctx.acting(hits + late > 0)
+        during_event = replace(ctx.calling(due=due, in_event=True), faults=ctx.faults.when(due))
         if not takes_number and sum(jnp.size(values.resolve(sim, x)) for x in times) > 1:
             during_event.refuse(
                 "several of the event's times fall in one step, and its process runs once in a step. Give it one "
@@ -67,7 +67,7 @@ def event(
             )
         after = process(State(during_event), **({"occurrences": hits + late} if takes_number else {}))
         return (
-            State(replace(turn_of(after), due=turn.due, in_event=turn.in_event, faults=turn.faults))
+            State(replace(context_of(after).calling(due=ctx.call.due, in_event=ctx.call.in_event), faults=ctx.faults))
             if isinstance(after, State)
             else after
         )
@@ -102,11 +102,13 @@ def _due(sim: State, times: list[Value], every: Value | None) -> tuple[jax.Array
     since = sim.time - jnp.concatenate(steps)
     if every is None:
         return (on & (since == 0)).sum(), ((since == 1) & (sim.time == 2)).sum()
-    gap = values.within(turn_of(sim), values.scalar(values.resolve(sim, every), "`every`"), 1, math.inf, "`every`")
+    gap = values.within(context_of(sim), values.scalar(values.resolve(sim, every), "`every`"), 1, math.inf, "`every`")
     since -= jnp.round(jnp.maximum(jnp.round(since / gap), 0) * gap)
     return (on & (since == 0)).sum(), jnp.int32(0)
 
 
 def _last_step(sim: Any, time: Value) -> Any:
     """The step at which a stretch of time ends."""
-    return values.step_of(turn_of(sim), time, "last date") if dates.looks_like_date(time) else values.resolve(sim, time)
+    return (
+        values.step_of(context_of(sim), time, "last date") if dates.looks_like_date(time) else values.resolve(sim, time)
+    )

@@ -15,36 +15,37 @@ from jaxepi.network import pairsets
 from jaxepi.network.layer import FORMED, NEVER, TieSlots
 from jaxepi.network.moves import Move, faults_of, moved
 from jaxepi.processes import changes
+from jaxepi.processes.context import StepContext
 from jaxepi.processes.on_demand import OnDemand
 from jaxepi.processes.state import State
 from jaxepi.processes.ties import Ties
-from jaxepi.processes.turn import PRESENT, SUSPENDED, TieRows, Turn, World
+from jaxepi.processes.world import PRESENT, SUSPENDED, TieRows, World
 
 
-def move(turn: Turn, name: str, how: Move, **besides: Any) -> Turn:
+def move(ctx: StepContext, name: str, how: Move, **besides: Any) -> StepContext:
     """Bring a layer's ties to this step. `besides` are the optional fields of `People`."""
-    (stream, _, movers), setup, world = turn.inputs, turn.setup, turn.world
-    people = replace(turn.people(setup.rules[name].attributes), **besides)
-    if setup.rules[name].adjusted:
-        people = replace(people, leaving=_leaving(turn))
-    turn = turn.changed(advanced=turn.advanced | {name})
+    (stream, _, movers), setup, world = ctx.inputs, ctx.setup, ctx.world
+    people = replace(ctx.people(ctx.model.rules[name].attributes), **besides)
+    if ctx.model.rules[name].adjusted:
+        people = replace(people, leaving=_leaving(ctx))
+    ctx = ctx.changed(layers=ctx.layers._replace(advanced=ctx.layers.advanced | {name}))
     if name in setup.unbuilt and movers[name].dynamics.independent is not None:
         if how == "take_over":
-            return turn
-        layer = OnDemand(name, setup, movers[name], turn.faults, people, world.time, world.columns | world.variables)
+            return ctx
+        layer = OnDemand(name, setup, movers[name], ctx.faults, people, world.time, world.columns | world.variables)
         layer.begin(movers[name].stream(stream, world.time))
-        return turn.changed(on_demand={**turn.on_demand, name: layer})
+        return ctx.changed(layers=ctx.layers._replace(on_demand={**ctx.layers.on_demand, name: layer}))
     if name not in world.ties:
-        return turn
+        return ctx
     old, given = world.ties[name], {}
     if FORMED in old.columns:
         # A slot holds a new tie if the move changes its time of formation.
         given = {FORMED: old.columns[FORMED] if how == "take_over" else jnp.full_like(old.end, NEVER)}
     new = old._replace(columns=given)
     if name in movers:
-        new = moved(how, name, movers[name], stream, people, new, world.time, setup.capacities, turn.faults)
+        new = moved(how, name, movers[name], stream, people, new, world.time, setup.capacities, ctx.faults)
     if not given:
-        return turn.changed(ties={**world.ties, name: new})
+        return ctx.changed(ties={**world.ties, name: new})
     fresh = new.columns[FORMED] != given[FORMED]
     formed = jnp.where(fresh, new.columns[FORMED], old.columns[FORMED])
     if how == "take_over":
@@ -54,100 +55,100 @@ def move(turn: Turn, name: str, how: Move, **besides: Any) -> Turn:
     new, past = new._replace(columns={**old.columns, FORMED: formed}), world.past
     if name in past and name in movers and how != "start":
         # A checkpoint's layer is taken over before it is resimulated, when processes still read the last step's ties.
-        new, kept = _remembered(turn, name, old, new, fresh, new.end <= world.time - (how == "take_over"))
+        new, kept = _remembered(ctx, name, old, new, fresh, new.end <= world.time - (how == "take_over"))
         past = {**past, name: kept}
-    turn = turn.changed(ties={**world.ties, name: new}, past=past)
-    return turn.changed(ties={**world.ties, name: _first_values(turn, name, new, fresh)})
+    ctx = ctx.changed(ties={**world.ties, name: new}, past=past)
+    return ctx.changed(ties={**world.ties, name: _first_values(ctx, name, new, fresh)})
 
 
-def finished(turn: Turn) -> Turn:
+def finished(ctx: StepContext) -> StepContext:
     """At the end of a step, keep what was asked of layers on demand, and draw the rest of those that are recorded."""
-    world = turn.world
-    for name, layer in turn.on_demand.items():
+    world = ctx.world
+    for name, layer in ctx.layers.on_demand.items():
         columns, variables = (
             {x: layer.memory.get(x, old) for x, old in own.items()} for own in (world.columns, world.variables)
         )
         world = world._replace(columns=columns, variables=variables)
         if name in world.ties:
-            with turn.faults.stage(f"layer {name}"):
+            with ctx.faults.stage(f"layer {name}"):
                 a, b, valid = layer.whole(0, "ties", len(world.ties[name].a))
                 valid &= take(world.active, a) & take(world.active, b)
                 ties = pairsets.as_ties(world.ties[name], pairsets.Pairs(a, b, valid), world.time, world.time + 1)
             world = world._replace(ties={**world.ties, name: ties})
-    return replace(turn, world=world)
+    return replace(ctx, world=world)
 
 
-def past_ties(turn: Turn, name: str) -> TieSlots:
+def past_ties(ctx: StepContext, name: str) -> TieSlots:
     """Between steps, all the ties that can be traced on a layer that is drawn on demand."""
-    world, setup = turn.world, turn.setup
-    people, last = turn.people(setup.rules[name].attributes), world.time - 1
+    world, setup = ctx.world, ctx.setup
+    people, last = ctx.people(ctx.model.rules[name].attributes), world.time - 1
 
     def of_step(lag: jax.Array) -> tuple[TieSlots, jax.Array]:
         faults = Faults()
-        layer = OnDemand(name, setup, turn.inputs.movers[name], faults, people, last, world.columns | world.variables)
+        layer = OnDemand(name, setup, ctx.inputs.movers[name], faults, people, last, world.columns | world.variables)
         pairs = layer.whole(lag, "saved", setup.capacities[f"{name}/saved"])
         like = pairsets.no_ties(0, types={FORMED: jnp.int32})
         return pairsets.as_ties(like, pairs, last - lag, last - lag + 1), faults.needs[f"{name}/saved"]
 
-    ties, needs = lax.map(of_step, iota(setup.known.read[name] + 1))
-    faults_of(turn.faults, name).need("saved", needs.max())
+    ties, needs = lax.map(of_step, iota(setup.known.layers.windows[name] + 1))
+    faults_of(ctx.faults, name).need("saved", needs.max())
     return jax.tree.map(jnp.ravel, ties)
 
 
-def follow(old: World, turn: Turn) -> Turn:
+def follow(old: World, ctx: StepContext) -> StepContext:
     """Bring the layers that follow their people up to date, after a process has changed the world from `old`."""
-    new = turn.world
-    for name, rule in turn.setup.rules.items():
-        if rule.resimulated or (turn.starting and name not in turn.advanced):
+    new = ctx.world
+    for name, rule in ctx.model.rules.items():
+        if rule.resimulated or (ctx.starting and name not in ctx.layers.advanced):
             continue
         # While tracing, an array that is still the same object cannot have changed.
         pairs = [(old.ids, new.ids)] + [(old.columns[each], new.columns[each]) for each in rule.attributes]
         if differences := [was != now for was, now in pairs if was is not now]:
-            turn = move(turn, name, "advance", changed=new.active & functools.reduce(operator.or_, differences))
-    return turn
+            ctx = move(ctx, name, "advance", changed=new.active & functools.reduce(operator.or_, differences))
+    return ctx
 
 
-def new_ties(turn: Turn, name: str, held: TieSlots, fresh: jax.Array) -> tuple[State, Ties]:
+def new_ties(ctx: StepContext, name: str, held: TieSlots, fresh: jax.Array) -> tuple[State, Ties]:
     """The arguments of a function that gives new ties an attribute."""
     with jax.named_scope(PRESENT):
-        fresh &= held.end > turn.world.time
-    return State(turn), Ties(turn, name, held, TieRows(fresh, held.a, held.b))
+        fresh &= held.end > ctx.world.time
+    return State(ctx), Ties(ctx, name, held, TieRows(fresh, held.a, held.b))
 
 
-def _leaving(turn: Turn) -> jax.Array | None:
+def _leaving(ctx: StepContext) -> jax.Array | None:
     """Whether any rate of departure is above 0; None if people may always leave, or never."""
-    known = turn.setup.known
-    if not known.removing or known.removing - known.departure_rates.keys():
+    known = ctx.setup.known
+    if not known.people.removing or known.people.removing - known.people.departure_rates.keys():
         return None
-    rates = [turn.inputs.params[name] for name in known.departure_rates.values() if name]
+    rates = [ctx.inputs.params[name] for name in known.people.departure_rates.values() if name]
     return functools.reduce(operator.or_, [(rate != 0).any() for rate in rates], jnp.bool_(False))
 
 
-def _first_values(turn: Turn, name: str, ties: TieSlots, fresh: jax.Array) -> TieSlots:
+def _first_values(ctx: StepContext, name: str, ties: TieSlots, fresh: jax.Array) -> TieSlots:
     columns = dict(ties.columns)
     if SUSPENDED in columns:
         columns[SUSPENDED] &= ~fresh
-    attributes = turn.setup.tie_attributes.get(name, {})
+    attributes = ctx.model.tie_attributes.get(name, {})
     # Constants come first, so that functions can read them.
     for key in sorted(attributes, key=lambda key: callable(attributes[key].first)):
         value, levels = attributes[key].first, attributes[key].levels
-        own = replace(turn.of(f"{turn.process}: attribute {key} of {name}"), due=None)
+        own = ctx.of(f"{ctx.call.process}: attribute {key} of {name}").calling(due=None)
         if callable(value):
             value = value(*new_ties(own, name, ties._replace(columns=dict(columns)), fresh))
-        on_ties = replace(own, on=TieRows(fresh, ties.a, ties.b))
+        on_ties = own.calling(on=TieRows(fresh, ties.a, ties.b))
         value = changes.encoded(on_ties, key, value, levels, columns[key].dtype, (name, key))
         columns[key] = jnp.where(fresh, value, columns[key])
     return ties._replace(columns=columns)
 
 
 def _remembered(
-    turn: Turn, name: str, old: TieSlots, new: TieSlots, fresh: jax.Array, over: jax.Array
+    ctx: StepContext, name: str, old: TieSlots, new: TieSlots, fresh: jax.Array, over: jax.Array
 ) -> tuple[TieSlots, TieSlots]:
     """The buffers of present and of past ties, after moving the ties that have ended into the second."""
-    time, memory = turn.world.time, turn.setup.known.read[name]
-    with turn.faults.stage(f"the past of {name}"):
-        old = old._replace(end=jnp.where(turn.cut[name], time, old.end)) if name in turn.cut else old
+    time, memory = ctx.world.time, ctx.setup.known.layers.windows[name]
+    with ctx.faults.stage(f"the past of {name}"):
+        old = old._replace(end=jnp.where(ctx.layers.cut[name], time, old.end)) if name in ctx.layers.cut else old
         gone = (old.end > time - memory) & (fresh | over)
-        past, needed = pairsets.transferred(pairsets.ended(old, time), gone, turn.world.past[name], time - memory)
-        faults_of(turn.faults, name).need("past", needed)
+        past, needed = pairsets.transferred(pairsets.ended(old, time), gone, ctx.world.past[name], time - memory)
+        faults_of(ctx.faults, name).need("past", needed)
         return new._replace(end=jnp.where(over, NEVER, new.end)), past

@@ -67,7 +67,11 @@ class OnDemand:
     def __init__(
         self, name: str, setup: Setup, mover: Mover, faults: Faults, people: People, time: Any, memory: dict[str, Any]
     ) -> None:
-        self._questions, self._time, self._faults = setup.known.questions.get(name, []), time, faults_of(faults, name)
+        self._questions, self._time, self._faults = (
+            setup.known.layers.questions.get(name, []),
+            time,
+            faults_of(faults, name),
+        )
         proposal: Any = mover.dynamics.independent
         self._source = Source(proposal, people, self._faults)
         self._names = [key for each in memory_of(name, self._questions) for key in each]
@@ -180,6 +184,6 @@ class OnDemand:
             return state, outside | carry[1]
 
         usual, start = max(len(chosen) // 16, 64), (state, jnp.bool_(False))
-        state, outside = sparse.for_usual(sparse.find(chosen), size, usual, checked, start, self._faults)
+        state, outside = sparse.for_each_bounded(sparse.find(chosen), size, usual, checked, start, self._faults)
         self._source.report(outside)
         return state

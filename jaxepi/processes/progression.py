@@ -15,10 +15,11 @@ from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.random import Stream
 from jaxepi.arrays.sparse import Some
 from jaxepi.processes import changes, stays, tallies, values
+from jaxepi.processes.context import StepContext
 from jaxepi.processes.levels import code_of
-from jaxepi.processes.state import Process, State, about, turn_of
-from jaxepi.processes.turn import Turn, stays_of
+from jaxepi.processes.state import Process, State, about, context_of
 from jaxepi.processes.values import Value
+from jaxepi.processes.world import stays_of
 
 
 @dataclass(frozen=True)
@@ -89,26 +90,26 @@ def progression(*transitions: Transition, from_start: bool = False, disease: str
 
     def progress(sim: State) -> State:
         sim = about(sim, disease)
-        exits, taken, stream = list[_Exit](), dict[str, Any](), turn_of(sim).stream()
+        exits, taken, stream = list[_Exit](), dict[str, Any](), context_of(sim).stream()
         for each in sorted(transitions, key=lambda each: each.rate is None):
-            turn, sources = turn_of(sim), checks.names(each.source)
-            turn.usage.course(turn.disease).moves.update(itertools.product(sources, each._shares()))
-            limits = values.cumulative_shares(turn, values.resolve_shares(sim, each._shares()), turn.is_in(sources))
-            limits = [turn.one_or_each(limit, "A share") for limit in limits]
-            targets = [(target, each._flow(turn.disease, target)) for target in each._shares()]
+            ctx, sources = context_of(sim), checks.names(each.source)
+            ctx.usage.course(ctx.disease).moves.update(itertools.product(sources, each._shares()))
+            limits = values.cumulative_shares(ctx, values.resolve_shares(sim, each._shares()), ctx.is_in(sources))
+            limits = [ctx.one_or_each(limit, "A share") for limit in limits]
+            targets = [(target, each._flow(ctx.disease, target)) for target in each._shares()]
             if each.rate is None:
                 sim, name = _with_stays(sim, each, sources)
-                exits.append(_Exit(sources, targets, limits, None, name, turn.stream()))
+                exits.append(_Exit(sources, targets, limits, None, name, ctx.stream()))
                 continue
-            rate = turn.one_or_each(values.resolve(sim, each.rate), "A rate")
-            values.probability(turn, rate, turn.is_in(sources))
+            rate = ctx.one_or_each(values.resolve(sim, each.rate), "A rate")
+            values.probability(ctx, rate, ctx.is_in(sources))
             for source in sources:
                 if source in taken:
-                    inside = turn.is_in([source]) & (sim.previous(turn.disease) == source if from_start else True)
-                    values.within(turn, taken[source] + rate, 0, 1, f"the sum of the rates out of {source!r}", inside)
+                    inside = ctx.is_in([source]) & (sim.previous(ctx.disease) == source if from_start else True)
+                    values.within(ctx, taken[source] + rate, 0, 1, f"the sum of the rates out of {source!r}", inside)
                 taken[source] = taken.get(source, 0) + rate
             exits.append(_Exit(sources, targets, limits, rate, "", stream))
-        return State(_moved(turn_of(sim), exits, from_start))
+        return State(_moved(context_of(sim), exits, from_start))
 
     arrows = (f"{'/'.join(checks.names(each.source))} -> {'/'.join(each._shares())}" for each in transitions)
     progress.__name__ = f"progression {f'{disease}: ' if disease else ''}{', '.join(arrows)}"
@@ -134,29 +135,29 @@ class _Exit(NamedTuple):
 
 def _with_stays(sim: State, transition: Transition, sources: tuple[str, ...]) -> tuple[State, str]:
     """The state with stays drawn for those who have none, and the name of the attribute that holds their ends."""
-    turn = turn_of(sim)
-    name = f"{stays_of(turn.disease)}{'/'.join(sources)} -> {'/'.join(transition._shares())}"
-    name += "'" * turn.stays.count(name)
-    ends = stays.ends(sim, transition.stay, turn.is_in(sources), changes.hidden(turn, name))
-    return State(turn.changed(columns={**turn.world.columns, name: ends}, stays=(*turn.stays, name.rstrip("'")))), name
+    ctx = context_of(sim)
+    name = f"{stays_of(ctx.disease)}{'/'.join(sources)} -> {'/'.join(transition._shares())}"
+    name += "'" * ctx.changes.stays.count(name)
+    ends = stays.ends(sim, transition.stay, ctx.is_in(sources), changes.hidden(ctx, name))
+    return State(changes.with_stays(ctx, name, ends)), name
 
 
-def _moved(turn: Turn, exits: list[_Exit], from_start: bool) -> Turn:
+def _moved(ctx: StepContext, exits: list[_Exit], from_start: bool) -> StepContext:
     """Make the moves. Only those who are in a state that has an exit are visited."""
-    own, time, timers = turn.disease, turn.world.time, changes.restarted(turn, turn.disease)
-    states = turn.attribute(own, turn.world.columns)
+    own, time, timers = ctx.disease, ctx.world.time, changes.restarted(ctx, ctx.disease)
+    states = ctx.attribute(own, ctx.world.columns)
     moves = [(code_of(own, target, states.levels), flow) for each in exits for target, flow in each.targets]
     numbers = np.arange(1, len(moves) + 1, dtype=np.int8 if len(moves) < 128 else np.int32)
-    counted = turn.setup.surveyed and sparse.pays(len(states.codes))
+    counted = ctx.setup.for_run and sparse.pays(len(states.codes))
 
     def able(carry: Any) -> jax.Array:
-        return turn.acting(turn.rows & states.with_codes(carry[0]).isin(x for each in exits for x in each.sources))
+        return ctx.acting(ctx.rows & states.with_codes(carry[0]).isin(x for each in exits for x in each.sources))
 
     def block(carry: Any, some: Some) -> Any:
         codes, held, made, counts = carry
         state = states.with_codes(some.of(codes))
         move, taken, first = jnp.zeros(some.slot.shape, numbers.dtype), dict[str, Any](), 0
-        settled = some.valid & (state.codes == some.of(turn.before.columns[own])) if from_start else some.valid
+        settled = some.valid & (state.codes == some.of(ctx.changes.before.columns[own])) if from_start else some.valid
         again, bits = jnp.zeros_like(some.valid), barrier(exits[0].stream.bits(some.slot))
         for each in exits:
             limits = list(zip(numbers[first:], map(some.of, each.limits), strict=False))
@@ -187,10 +188,10 @@ def _moved(turn: Turn, exits: list[_Exit], from_start: bool) -> Turn:
             counts + (move[None] == numbers[:, None]).sum(1, dtype=jnp.int32) if counted else counts,
         )
 
-    held = {name: turn.world.columns[name] for name in timers}
+    held = {name: ctx.world.columns[name] for name in timers}
     start = (states.codes, held, jnp.zeros(states.codes.shape, numbers.dtype), jnp.zeros(len(moves), jnp.int32))
-    codes, held, made, counts = turn.visit(able, block, start)
+    codes, held, made, counts = ctx.visit(able, block, start)
     for place, (_, flow) in enumerate(moves):
-        turn = tallies.record(turn, {flow: made == numbers[place]}, {flow: counts[place]} if counted else None)
-    turn.usage.written.add(own)
-    return turn.changed(columns={**turn.world.columns, **held, own: codes})
+        ctx = tallies.record(ctx, {flow: made == numbers[place]}, {flow: counts[place]} if counted else None)
+    ctx.usage.people.written.add(own)
+    return ctx.changed(columns={**ctx.world.columns, **held, own: codes})

@@ -15,7 +15,7 @@ from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.indexing import take
 from jaxepi.processes import values
 from jaxepi.processes.levels import Levels
-from jaxepi.processes.state import State, turn_of
+from jaxepi.processes.state import State, context_of
 from jaxepi.processes.ties import Ties
 from jaxepi.processes.values import Value
 
@@ -48,7 +48,7 @@ def multipliers(
     sim: State, value: Any, names: tuple[str, ...], what: str, states: tuple[str, ...]
 ) -> dict[str, Multiplier]:
     """By layer, infectivity or susceptibility. `states` are those by which it may be given."""
-    turn = turn_of(sim)
+    ctx = context_of(sim)
 
     def resolved(value: Any) -> Multiplier:
         if isinstance(value, Mapping):
@@ -57,15 +57,15 @@ def multipliers(
             parts = {state: resolved(value.get(state, 1.0)) for state in states}
             most = functools.reduce(jnp.maximum, [part.most for part in parts.values()])
             return Multiplier(lambda end: end.status.map({state: parts[state].at(end) for state in value}, 1.0), most)
-        each = turn.one_or_each(values.resolve(sim, value), what)
+        each = ctx.one_or_each(values.resolve(sim, value), what)
         if not jnp.ndim(each):
-            return Multiplier(lambda end: each, values.within(turn, each, 0, math.inf, what))
-        each = jnp.where(turn.among() & (each != 0), each, 0).astype(jnp.float32)
+            return Multiplier(lambda end: each, values.within(ctx, each, 0, math.inf, what))
+        each = jnp.where(ctx.among() & (each != 0), each, 0).astype(jnp.float32)
         # As unsigned integers, floats keep their order, and those that are negative or NaN come above all others.
         most = lax.bitcast_convert_type(sums.largest(lax.bitcast_convert_type(each, jnp.uint32)), jnp.float32)
-        return Multiplier(lambda end: barrier(take(each, end.slot)), values.within(turn, most, 0, math.inf, what))
+        return Multiplier(lambda end: barrier(take(each, end.slot)), values.within(ctx, most, 0, math.inf, what))
 
-    if isinstance(value, Mapping) and any(name in turn.setup.rules for name in value):
+    if isinstance(value, Mapping) and any(name in ctx.model.rules for name in value):
         return {name: resolved(each) for name, each in by_layer(value, names).items()}
     return dict.fromkeys(names, resolved(value))
 
@@ -135,8 +135,8 @@ class Risk:
 
 def _prepared(sim: State, layer: str, value: Value, what: str, high: float) -> Any:
     """A checked number, or a function of ties."""
-    turn = turn_of(sim)
-    if isinstance(value, str) and value in turn.setup.tie_attributes.get(layer, {}):
+    ctx = context_of(sim)
+    if isinstance(value, str) and value in ctx.model.tie_attributes.get(layer, {}):
         if value in sim.params:
             raise ValueError(f"{value!r} is both a parameter and an attribute of ties. Rename one.")
         return lambda sim, ties: ties[value]
@@ -148,7 +148,7 @@ def _prepared(sim: State, layer: str, value: Value, what: str, high: float) -> A
             f"{what} must be a single number. For one a person, use infectivity or susceptibility; "
             "for one a tie, give a function of (sim, ties)."
         )
-    return values.within(turn, number, 0, high, what)
+    return values.within(ctx, number, 0, high, what)
 
 
 def _per_step(kinds: list[tuple[Any, Any]]) -> Any:

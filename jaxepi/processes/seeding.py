@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 from jaxepi.processes import changes, stays, values
-from jaxepi.processes.state import Process, State, about, turn_of
-from jaxepi.processes.turn import clock_of
+from jaxepi.processes.state import Process, State, about, context_of
 from jaxepi.processes.values import Mask, Value
+from jaxepi.processes.world import clock_of
 
 
 def first_cases(
@@ -43,25 +43,25 @@ def first_cases(
 
     def seed(sim: State, occurrences: Any = 1) -> State:
         sim = about(sim, disease)
-        turn = turn_of(sim)
-        among, own = turn.among(values.mask(sim, where)), turn.disease
+        ctx = context_of(sim)
+        among, own = ctx.among(values.mask(sim, where)), ctx.disease
         if share is None:
-            most = len(among) if turn.starting else math.inf
-            number = values.within(turn, values.resolve(sim, count), 0, most, "the number of first cases")
+            most = len(among) if ctx.starting else math.inf
+            number = values.within(ctx, values.resolve(sim, count), 0, most, "the number of first cases")
         else:
-            number = values.probability(turn, values.resolve(sim, share)) * sim.count(among)
+            number = values.probability(ctx, values.resolve(sim, share)) * sim.count(among)
         number = number * occurrences
         among &= sim.is_in(sim[own].levels[0])
-        turn.refuse(
+        ctx.refuse(
             "there are fewer people to choose from than first cases."
-            + " To take as many as there are, use sim.sample in a process of your own." * (not turn.starting),
+            + " To take as many as there are, use sim.sample in a process of your own." * (not ctx.starting),
             number > sim.count(among) * (1 + 1e-6),
         )
         chosen = sim.sample(number, among)
         sim = sim.set(**{own: state}, where=chosen)
         if backdate is not None:
             entered = sim.time - stays.drawn(sim, backdate, chosen, least=0)
-            sim = State(changes.set_hidden(turn_of(sim), clock_of(own), entered, chosen))
+            sim = State(changes.set_hidden(context_of(sim), clock_of(own), entered, chosen))
         return sim.record(**{flow: chosen}) if flow else sim
 
     seed.__name__ = f"first cases {f'{disease}: ' if disease else ''}{state}"

@@ -23,12 +23,13 @@ from jaxepi.network.pairsets import Pairs
 from jaxepi.network.sampling import odds
 from jaxepi.network.sampling.proposal import Candidates
 from jaxepi.processes import contacts
+from jaxepi.processes.context import StepContext
 from jaxepi.processes.levels import Levels
 from jaxepi.processes.risk import End, Risk
 from jaxepi.processes.setup import Question
 from jaxepi.processes.state import State
 from jaxepi.processes.ties import Ties
-from jaxepi.processes.turn import TieRows, Turn
+from jaxepi.processes.world import TieRows
 
 # Above this probability, the roles of a tie's ends rule out more ties than its draw does.
 _WORTH_SIFTING = 0.08
@@ -51,7 +52,7 @@ class Spread:
     """One transmission process's infections, gathered layer by layer.
 
     Args:
-        turn: the moment.
+        ctx: the moment.
         disease: people's states.
         susceptible, infectious: who they are.
 
@@ -59,35 +60,35 @@ class Spread:
         both_ways: whether somebody may be both, so that a tie is tried in each direction.
     """
 
-    def __init__(self, turn: Turn, disease: Levels, susceptible: Side, infectious: Side) -> None:
-        self._turn, self._disease, self._sides = turn, disease, (susceptible, infectious)
+    def __init__(self, ctx: StepContext, disease: Levels, susceptible: Side, infectious: Side) -> None:
+        self._ctx, self._disease, self._sides = ctx, disease, (susceptible, infectious)
         self.both_ways = not all(isinstance(side, tuple) for side in self._sides)
-        masks = [turn.is_in(side) if isinstance(side, tuple) else side for side in self._sides]
-        self._infectious = turn.acting(masks[1])
+        masks = [ctx.is_in(side) if isinstance(side, tuple) else side for side in self._sides]
+        self._infectious = ctx.acting(masks[1])
         # The roles of the people at a tie's ends follow from their states, if nothing else counts.
-        self._everybody = None if turn.setup.closed and not self.both_ways else barrier(_roles(disease, *masks))
-        self._stream, shape, setup = turn.stream(), disease.codes.shape, turn.setup
-        kept = _INFECTORS | _DETAILS if setup.details else _INFECTORS if turn.disease in setup.known.infectors else {}
+        self._everybody = None if ctx.setup.closed and not self.both_ways else barrier(_roles(disease, *masks))
+        self._stream, shape, setup = ctx.stream(), disease.codes.shape, ctx.setup
+        kept = _INFECTORS | _DETAILS if setup.details else _INFECTORS if ctx.disease in setup.known.infectors else {}
         details = {name: jnp.zeros(shape, dtype) for name, dtype in kept.items()}
         self._hits = _Hits(jnp.zeros(shape, jnp.uint32 if kept else jnp.uint8), details, jnp.bool_(False))
 
     def over(self, name: str, risk: Risk) -> None:
         """Add the infections on a layer."""
-        turn, mover = self._turn, self._turn.inputs.movers.get(name)
-        first = name in turn.on_demand and turn.on_demand[name].untouched
-        contacts.ask(turn, name, Question(turn.process, 0, not self.both_ways))
+        ctx, mover = self._ctx, self._ctx.inputs.movers.get(name)
+        first = name in ctx.layers.on_demand and ctx.layers.on_demand[name].untouched
+        contacts.ask(ctx, name, Question(ctx.call.process, 0, not self.both_ways))
         if risk.reads_ties:
-            turn.usage.built.add(name)
-        if name in turn.on_demand:
+            ctx.usage.layers.built.add(name)
+        if name in ctx.layers.on_demand:
             (self._from_first_parts if first and not self.both_ways else self._on_demand)(name, risk)
-        elif mover and mover.dynamics.index and turn.process not in turn.setup.known.keyed:
+        elif mover and mover.dynamics.index and ctx.call.process not in ctx.setup.known.keyed:
             self._from_index(name, risk)
         else:
             self._from_slots(name, risk)
 
     def finish(self) -> tuple[jax.Array, dict[str, jax.Array]]:
         """For each person, a number that is above 0 if they were infected, and the details of the tie that did it."""
-        self._turn.refuse(
+        self._ctx.refuse(
             "on some tie, inf_prob times infectivity and susceptibility, or contact_prob, was not from 0 to 1; "
             "or act_rate was negative; or a draw in one of them was given a value out of range.",
             self._hits.wrong,
@@ -103,7 +104,7 @@ class Spread:
             pairs = Pairs(jnp.minimum(person, partner), jnp.maximum(person, partner), found.valid)
             return self._attempt(hits, name, risk, pairs, found.slot, person < partner, found.bits)
 
-        self._hits = contacts.of_some(self._turn, name, self._infectious, stream, risk.most, block, self._hits)
+        self._hits = contacts.of_some(self._ctx, name, self._infectious, stream, risk.most, block, self._hits)
 
     def _from_first_parts(self, name: str, risk: Risk) -> None:
         """A pair has a tie that transmits if a candidate's mark is below the hazard of the two together."""
@@ -111,8 +112,8 @@ class Spread:
         def block(hits: _Hits, found: Candidates) -> _Hits:
             return self._attempt(hits, name, risk, Pairs(found.a, found.b, found.valid), None, None, found)
 
-        turn, most = self._turn, 1.0 if risk.most is None else risk.most
-        self._hits = turn.on_demand[name].first_part(turn.process, self._infectious, most, block, self._hits)
+        ctx, most = self._ctx, 1.0 if risk.most is None else risk.most
+        self._hits = ctx.layers.on_demand[name].first_part(ctx.call.process, self._infectious, most, block, self._hits)
 
     def _on_demand(self, name: str, risk: Risk) -> None:
         """Each tie of the infectious is drawn, and then has a draw of its own."""
@@ -123,11 +124,13 @@ class Spread:
                 hits, name, risk, pairsets.join(pairs, pairs) if self.both_ways else pairs, None, forward
             )
 
-        self._hits = self._turn.on_demand[name].around(self._turn.process, self._infectious, 0, block, self._hits)
+        self._hits = self._ctx.layers.on_demand[name].around(
+            self._ctx.call.process, self._infectious, 0, block, self._hits
+        )
 
     def _from_slots(self, name: str, risk: Risk) -> None:
         """Every tie is looked at, for lack of an index. One draw, or the roles of its ends, rules most of them out."""
-        turn, ties, stream = self._turn, self._turn.world.ties[name], self._stream.named(name)
+        ctx, ties, stream = self._ctx, self._ctx.world.ties[name], self._stream.named(name)
         most, length = None if self.both_ways else risk.most, len(ties.a)
 
         # Where a tie may transmit either way, a second row of positions stands for the ties in the other direction.
@@ -148,10 +151,10 @@ class Spread:
             possible = sifted() if most is None else lax.cond(anywhere(most > _WORTH_SIFTING) | few, sifted, drawn)
             return sparse.for_each(sparse.find(barrier(possible)), block_for(length / 16), block, hits)
 
-        present = contacts.current(turn, name).valid
+        present = contacts.current(ctx, name).valid
         # All ties are tried at once if they are few; if the process uses a `jax.random` key, which would give every
         # block the same numbers; or on an accelerator, which would wait for the host after each block.
-        if length <= sparse.FEW or for_accelerator() or turn.process in turn.setup.known.keyed:
+        if length <= sparse.FEW or for_accelerator() or ctx.call.process in ctx.setup.known.keyed:
             valid = joined(present, present) if self.both_ways else present
             with in_loop():
                 self._hits = block(self._hits, iota(len(valid)), valid)
@@ -185,23 +188,23 @@ class Spread:
         first, second = self._roles_at(pairs.a), self._roles_at(pairs.b)
         forward = _infects(first, second) if forward is None else forward
         possible = (forward & _infects(first, second)) | (~forward & _infects(second, first))
-        (a, b, _), valid = pairs, self._turn.acting(pairs.valid & possible)
+        (a, b, _), valid = pairs, self._ctx.acting(pairs.valid & possible)
         # Most ties are of no interest by now. Pointing those at one slot keeps later look-ups in the cache.
         ends = barrier((valid * jnp.where(forward, a, b), valid * jnp.where(forward, b, a)))
         roles = jnp.where(forward, first, second), jnp.where(forward, second, first)
         infector, infected = (End(end, self._disease.with_codes(x >> 2)) for end, x in zip(ends, roles, strict=True))
         # Inside a loop, errors cannot be recorded in the step's faults, so they are collected apart.
-        turn, keys = replace(self._turn, faults=Faults(), tracing=None), self._turn.spent.keys
+        ctx, keys = replace(self._ctx.calling(tracing=None), faults=Faults()), self._ctx.call.log.keys
         ties = None
         if risk.reads_ties:
-            ties = Ties(turn, name, pairsets.at(turn.world.ties[name], slot), TieRows(valid, a, b), ends)
-        details, contact, in_range = risk.of(State(turn), ties, infector, infected)
-        if turn.spent.keys > keys:
-            turn.usage.keyed.add(turn.process)
-            turn.usage.built.add(name)
+            ties = Ties(ctx, name, pairsets.at(ctx.world.ties[name], slot), TieRows(valid, a, b), ends)
+        details, contact, in_range = risk.of(State(ctx), ties, infector, infected)
+        if ctx.call.log.keys > keys:
+            ctx.usage.keyed.add(ctx.call.process)
+            ctx.usage.layers.built.add(name)
         hit = valid & self._succeeds(name, risk, pairs, ends, drawn, details["step_prob"], contact)
         wrong = hits.wrong | (valid & ~in_range).any()
-        for happened in turn.faults.errors.values():
+        for happened in ctx.faults.errors.values():
             wrong |= happened
         if not hits.details:
             return _Hits(put(hits.rank, infected.slot, 1, hit), {}, wrong)
@@ -209,7 +212,7 @@ class Spread:
         rank = self._stream.named(f"{name}: ranks").bits(a, b) | 1
         best = put(hits.rank, infected.slot, rank, hit, "max")
         leads = hit & (take(best, infected.slot) == rank)
-        details |= {"infector": infector.slot, "layer": list(turn.setup.rules).index(name)}
+        details |= {"infector": infector.slot, "layer": list(ctx.model.rules).index(name)}
         return _Hits(best, put(hits.details, infected.slot, {key: details[key] for key in hits.details}, leads), wrong)
 
 

@@ -21,9 +21,9 @@ from jaxepi.arrays import random, sparse
 from jaxepi.arrays.indexing import put, search, take, whole
 from jaxepi.arrays.loops import anywhere, block_for, while_any
 from jaxepi.processes import changes, values
-from jaxepi.processes.state import State, turn_of
-from jaxepi.processes.turn import clock_of
+from jaxepi.processes.state import State, context_of
 from jaxepi.processes.values import Value
+from jaxepi.processes.world import clock_of
 
 _LONGEST = 2.0**24
 _LEAST_TAIL = 1e-20
@@ -182,16 +182,16 @@ def ends(sim: State, stay: Any, among: jax.Array, known: jax.Array) -> jax.Array
     A length is drawn given that it is at least the time that somebody has been in their state. Whoever has outlasted
     the whole distribution leaves at once.
     """
-    turn = turn_of(sim)
-    return _drawn_into(sim, known, stay, among & (known == 0), 1, changes.hidden(turn, clock_of(turn.disease)))
+    ctx = context_of(sim)
+    return _drawn_into(sim, known, stay, among & (known == 0), 1, changes.hidden(ctx, clock_of(ctx.disease)))
 
 
 def _drawn_into(
     sim: State, target: jax.Array, stay: Any, among: jax.Array, least: int, entered: jax.Array | None
 ) -> jax.Array:
     """Write lengths into `target`, or ends if it is given when people `entered` their states."""
-    turn = turn_of(sim)
-    law, stream, time = _law(sim, stay, among, least), turn.stream(), turn.world.time
+    ctx = context_of(sim)
+    law, stream, time = _law(sim, stay, among, least), ctx.stream(), ctx.world.time
 
     def block(target: jax.Array, slot: jax.Array, valid: jax.Array) -> jax.Array:
         reached = 0 if entered is None else jnp.where(valid, time - take(entered, slot), 0)
@@ -218,14 +218,14 @@ def _drawn_into(
         return put(target, slot, steps if entered is None else time + jnp.maximum(steps - reached, 0), valid)
 
     block_size = min(block_for(len(among) / 64), 128)
-    return sparse.for_each(sparse.find(turn.acting(among)), block_size, block, target)
+    return sparse.for_each(sparse.find(ctx.acting(among)), block_size, block, target)
 
 
 def _law(sim: State, stay: Any, among: jax.Array, least: int) -> Any:
-    turn = turn_of(sim)
+    ctx = context_of(sim)
 
     def number(value: Value, what: str, low: float, high: float) -> jax.Array:
-        value = values.within(turn, turn.one_or_each(values.resolve(sim, value), what), low, high, what, among)
+        value = values.within(ctx, ctx.one_or_each(values.resolve(sim, value), what), low, high, what, among)
         return jnp.clip(jnp.nan_to_num(jnp.asarray(value, jnp.float32)), low, high)
 
     if isinstance(stay, Stay):
@@ -241,11 +241,11 @@ def _law(sim: State, stay: Any, among: jax.Array, least: int) -> Any:
         shares = values.resolve_shares(sim, dict(sorted(shares.items())))
         for share in shares.values():
             values.scalar(share, "The probability of a length of stay")
-        tails = [1.0, *(1 - reached for reached in values.cumulative_shares(turn, shares))]
+        tails = [1.0, *(1 - reached for reached in values.cumulative_shares(ctx, shares))]
         return _Table(np.array(list(shares), np.float32), jnp.array(tails, jnp.float32))
     if is_distribution(stay):
         table = _tabulated(stay)
-        values.within(turn, float(table.mean) * (1 + 1e-6), least, _LONGEST, "the mean of a stay")
+        values.within(ctx, float(table.mean) * (1 + 1e-6), least, _LONGEST, "the mean of a stay")
         return table
     return _Fixed(number(stay, "a stay", least, _LONGEST))
 

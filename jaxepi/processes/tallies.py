@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxepi import checks
 from jaxepi.arrays import sums
 from jaxepi.network import features
+from jaxepi.processes.context import StepContext
 from jaxepi.processes.levels import Levels
-from jaxepi.processes.turn import Turn
 from jaxepi.processes.values import Mask, mask
 
 Amount = tuple[jax.Array, ...]
@@ -77,25 +77,25 @@ def mean(
     return Measure(values, states, where, by, disease)
 
 
-def record(turn: Turn, flows: Mapping[str, Any], counted: Mapping[str, jax.Array] | None = None) -> Turn:
+def record(ctx: StepContext, flows: Mapping[str, Any], counted: Mapping[str, jax.Array] | None = None) -> StepContext:
     """`State.record`. People count in the groups that they are in now. `counted` has masks' counts that are known."""
-    totals = dict(turn.flows)
+    totals = dict(ctx.flows)
     for name, value in flows.items():
         known = {Column(name): (counted[name],)} if counted else {}
-        for column, amount in (_amounts(turn, name, value) | known).items():
-            totals[column] = totals.get(column, ()) + tuple(_if_due(turn, part) for part in amount)
-    return turn.changed(flows=totals)
+        for column, amount in (_amounts(ctx, name, value) | known).items():
+            totals[column] = totals.get(column, ()) + tuple(_if_due(ctx, part) for part in amount)
+    return ctx.changed(flows=totals)
 
 
-def measure(sim: Any, turn: Turn, name: str, output: Measure | Callable[[Any], Any]) -> dict[Column, Amount]:
-    """An output's value in a state, whose turn is given too, and its value in each group."""
+def measure(sim: Any, ctx: StepContext, name: str, output: Measure | Callable[[Any], Any]) -> dict[Column, Amount]:
+    """An output's value in a state, whose context is given too, and its value in each group."""
     if not isinstance(output, Measure):
-        return _amounts(turn, name, output(sim))
+        return _amounts(ctx, name, output(sim))
     sim = sim if output.disease is None else sim.disease(output.disease)
     states = [name for each in output.states for name in checks.names(each)]
-    among = turn.among(mask(sim, output.where)) & (turn.about(output.disease).is_in(states) if states else True)
+    among = ctx.among(mask(sim, output.where)) & (ctx.about(output.disease).is_in(states) if states else True)
     values = sim[output.values] if isinstance(output.values, str) else output.values and output.values(sim)
-    if turn.setup.closed and output == count() and not turn.setup.by:
+    if ctx.setup.closed and output == count() and not ctx.setup.by:
         return {Column(name): (jnp.int32(len(among)),)}
     parts = {name: among}
     if output.by is not None:
@@ -106,7 +106,7 @@ def measure(sim: Any, turn: Turn, name: str, output: Measure | Callable[[Any], A
     return {
         column: (among if values is None else sim.mean(values, among),)
         for part, chosen in parts.items()
-        for column, among in _groups(turn, part, chosen)
+        for column, among in _groups(ctx, part, chosen)
     }
 
 
@@ -122,24 +122,24 @@ def settle(amounts: Mapping[Column, Amount]) -> list[Block]:
     ]
 
 
-def _if_due(turn: Turn, part: jax.Array) -> jax.Array:
-    return part if turn.due is None else jnp.where(turn.due, part, jnp.zeros_like(part))
+def _if_due(ctx: StepContext, part: jax.Array) -> jax.Array:
+    return part if ctx.call.due is None else jnp.where(ctx.call.due, part, jnp.zeros_like(part))
 
 
-def _amounts(turn: Turn, name: str, value: Any) -> dict[Column, Amount]:
-    value = jnp.asarray(turn.one_or_each(value, f"Output {name!r}"))
+def _amounts(ctx: StepContext, name: str, value: Any) -> dict[Column, Amount]:
+    value = jnp.asarray(ctx.one_or_each(value, f"Output {name!r}"))
     if not value.ndim:
         return {Column(name): (value.astype(jnp.float32 if jnp.issubdtype(value.dtype, jnp.floating) else jnp.int32),)}
     if value.dtype == bool:
-        return {column: (among,) for column, among in _groups(turn, name, turn.among(value))}
-    return {column: (turn.total(value, among),) for column, among in _groups(turn, name, turn.among())}
+        return {column: (among,) for column, among in _groups(ctx, name, ctx.among(value))}
+    return {column: (ctx.total(value, among),) for column, among in _groups(ctx, name, ctx.among())}
 
 
-def _groups(turn: Turn, name: str, among: jax.Array) -> Iterator[tuple[Column, jax.Array]]:
+def _groups(ctx: StepContext, name: str, among: jax.Array) -> Iterator[tuple[Column, jax.Array]]:
     """An output's columns, each with those of a mask who count in it."""
-    turn.usage.of_people.add(name)
+    ctx.usage.people.counted.add(name)
     yield Column(name), among
-    for factor in turn.setup.by:
-        level = features.levels(factor, turn.people(factor.attributes), turn.faults.within(messages="In `by`: "))
+    for factor in ctx.setup.by:
+        level = features.levels(factor, ctx.people(factor.attributes), ctx.faults.within(messages="In `by`: "))
         for code, value in enumerate(factor.values[0]):
             yield Column(name, factor.attributes[0], value), among & (level == code)

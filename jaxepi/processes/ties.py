@@ -13,9 +13,10 @@ from jaxepi.arrays.indexing import joined
 from jaxepi.network import pairsets
 from jaxepi.network.layer import FORMED, TieSlots
 from jaxepi.processes import changes, contacts, values
+from jaxepi.processes.context import StepContext
 from jaxepi.processes.draws import Draws
 from jaxepi.processes.levels import Levels
-from jaxepi.processes.turn import PRESENT, SUSPENDED, TieRows, Turn
+from jaxepi.processes.world import PRESENT, SUSPENDED, TieRows
 
 _MOST_COUNTED = 10_000
 
@@ -29,12 +30,17 @@ class Ties(Draws):
         layer: the layer's name.
     """
 
-    _turn: Turn
+    _ctx: StepContext
 
     def __init__(
-        self, turn: Turn, layer: str, held: TieSlots, rows: TieRows, ends: tuple[jax.Array, jax.Array] | None = None
+        self,
+        ctx: StepContext,
+        layer: str,
+        held: TieSlots,
+        rows: TieRows,
+        ends: tuple[jax.Array, jax.Array] | None = None,
     ) -> None:
-        super().__init__(replace(turn, on=rows))
+        super().__init__(ctx.calling(on=rows))
         self.layer, self._held, self._rows, self._ends = layer, held, rows, ends
 
     # Reading
@@ -62,8 +68,8 @@ class Ties(Draws):
     @property
     def age(self) -> jax.Array:
         """Steps since each tie formed: 0 in that step. An ended tie keeps its last age."""
-        self._turn.usage.tie_columns.add((self.layer, FORMED))
-        last = jnp.where(self.absent > 0, self._held.end - 1, self._turn.world.time)
+        self._ctx.usage.layers.columns.add((self.layer, FORMED))
+        last = jnp.where(self.absent > 0, self._held.end - 1, self._ctx.world.time)
         return jnp.maximum(last - self._held.columns[FORMED], 0)
 
     @property
@@ -73,12 +79,12 @@ class Ties(Draws):
 
     def __getitem__(self, name: str) -> Any:
         """An attribute of the ties: one of the model's `tie_attributes`, or "suspended"."""
-        declared = self._turn.setup.tie_attributes.get(self.layer, {})
+        declared = self._ctx.model.tie_attributes.get(self.layer, {})
         checks.require_known(f"attribute of the ties of {self.layer!r}:", name, [*declared, SUSPENDED])
         if name == SUSPENDED:
             return self._held.columns.get(name, jnp.zeros(self.a.shape, bool))
         if not isinstance(self._rows.absent, int):
-            self._turn.usage.remembered.add((self.layer, name))
+            self._ctx.usage.layers.remembered.add((self.layer, name))
         column, levels = self._held.columns[name], declared[name].levels
         return column if levels is None else Levels(column, levels, name)
 
@@ -99,7 +105,7 @@ class Ties(Draws):
         """The mean of one value a tie: in all, or over each person's ties. NaN where there is none."""
         if per_person:
             return self._onto_people(values, where, mean=True)
-        return self.sum(self._turn.each(values, "The values").astype(jnp.float32), where) / self.count(where)
+        return self.sum(self._ctx.each(values, "The values").astype(jnp.float32), where) / self.count(where)
 
     # Drawing
 
@@ -110,9 +116,7 @@ class Ties(Draws):
     def binomial(self, trials: Any, probability: Any) -> jax.Array:
         """A binomial count for each tie."""
         trials = self._in_range(trials, _MOST_COUNTED, "a tie's number of trials")
-        self._turn.refuse(
-            "a tie's number of trials must be whole.", self._turn.among(trials != jnp.round(trials)).any()
-        )
+        self._ctx.refuse("a tie's number of trials must be whole.", self._ctx.among(trials != jnp.round(trials)).any())
         return sampling.binomials(self._words(), trials.astype(int), self._in_range(probability, 1, "a probability"))
 
     def draw(self, distribution: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
@@ -120,15 +124,15 @@ class Ties(Draws):
 
         Each argument is one number for all, or one a tie.
         """
-        keys = jax.random.wrap_key_data(jnp.stack([self._turn.bits(), self._turn.bits()], 1), impl="threefry2x32")
+        keys = jax.random.wrap_key_data(jnp.stack([self._ctx.bits(), self._ctx.bits()], 1), impl="threefry2x32")
         # Spare elements take a real tie's arguments, since a sampler may never finish with others.
-        each, valid = [self._turn.each(value, "An argument") for value in arguments], self._rows.valid
+        each, valid = [self._ctx.each(value, "An argument") for value in arguments], self._rows.valid
         real = jnp.argmax(valid)
         each = [jnp.where(valid, value, jnp.where(valid[real], value[real], jnp.ones_like(value))) for value in each]
         return jax.vmap(distribution)(keys, *each)
 
     def __repr__(self) -> str:
-        attributes = [*self._turn.setup.tie_attributes.get(self.layer, {}), SUSPENDED]
+        attributes = [*self._ctx.model.tie_attributes.get(self.layer, {}), SUSPENDED]
         return f"Ties of layer {self.layer!r}, with attributes {checks.listing(attributes)}"
 
     def __setitem__(self, name: str, value: Any) -> None:
@@ -151,40 +155,40 @@ class Ties(Draws):
             )
         return self._ends
 
-    def _whole(self) -> Turn:
+    def _whole(self) -> StepContext:
         if self._ends is not None:
             raise ValueError(
                 "In a value for transmission, `ties` holds only some of the ties that may transmit. "
                 "To count or sum over them all, use sim.ties(ties.layer)."
             )
-        return self._turn
+        return self._ctx
 
     def _words(self) -> Callable[[jax.Array], jax.Array]:
-        stream = self._turn.stream()
-        return lambda number: self._turn.words(stream._replace(k1=stream.k1 + (number.astype(jnp.uint32) << 21)))
+        stream = self._ctx.stream()
+        return lambda number: self._ctx.words(stream._replace(k1=stream.k1 + (number.astype(jnp.uint32) << 21)))
 
     def _in_range(self, value: Any, high: float, what: str) -> jax.Array:
         """One value a tie, which is 0 if the tie is spare or if the run will stop because of it."""
-        value = values.within(self._turn, self._turn.one_or_each(value, what.capitalize()), 0, high, what)
+        value = values.within(self._ctx, self._ctx.one_or_each(value, what.capitalize()), 0, high, what)
         usable = self._rows.valid & (value >= 0) & (value <= high * 1.001)
         return jnp.where(usable, jnp.minimum(value, high), 0).astype(jnp.float32)
 
     def _onto_people(self, each: Any, where: Any, *, mean: bool = False) -> jax.Array:
-        turn, sides = self._whole(), ((self.a, self.b), (self.b, self.a))
-        amounts = [turn.each(each(*side) if callable(each) else each, "The values") for side in sides]
-        chosen = [turn.among(where(*side) if callable(where) else where) for side in sides]
+        ctx, sides = self._whole(), ((self.a, self.b), (self.b, self.a))
+        amounts = [ctx.each(each(*side) if callable(each) else each, "The values") for side in sides]
+        chosen = [ctx.among(where(*side) if callable(where) else where) for side in sides]
         with jax.named_scope(PRESENT):
-            ends, people = (self.a, self.b), len(turn.world.active)
+            ends, people = (self.a, self.b), len(ctx.world.active)
             total = sums.grouped([x.astype(jnp.float32) if mean else x for x in amounts], ends, chosen, people)
         return total / sums.grouped(chosen, ends, chosen, people) if mean else total
 
 
-def ties_of(turn: Turn, layer: str, within: Any = 0, most: Any = None) -> Ties:
+def ties_of(ctx: StepContext, layer: str, within: Any = 0, most: Any = None) -> Ties:
     """`State.ties`."""
     if not isinstance(layer, str):
         raise TypeError(f"sim.ties takes the name of one layer, not {layer!r}. For several, use a Python loop.")
-    checks.require_known("layer", layer, turn.setup.rules)
-    now, (buffers, steps) = contacts.standing(turn, layer), contacts.reading(turn, layer, within, most)
+    checks.require_known("layer", layer, ctx.model.rules)
+    now, (buffers, steps) = contacts.standing(ctx, layer), contacts.reading(ctx, layer, within, most)
     held = buffers[0]
     for past in buffers[1:]:
         # Ended ties keep only the attributes that some process reads of them.
@@ -193,53 +197,55 @@ def ties_of(turn: Turn, layer: str, within: Any = 0, most: Any = None) -> Ties:
     with jax.named_scope(PRESENT):
         valid = held.end > now - steps
     absent = 0 if isinstance(steps, int) and not steps else jnp.maximum(now + 1 - held.end, 0)
-    return Ties(turn, layer, held, TieRows(valid, held.a, held.b, absent))
+    return Ties(ctx, layer, held, TieRows(valid, held.a, held.b, absent))
 
 
-def assign(turn: Turn, ties: Ties, new: Mapping[str, Any], where: Any) -> Turn:
+def assign(ctx: StepContext, ties: Ties, new: Mapping[str, Any], where: Any) -> StepContext:
     """`State.set_ties`."""
-    mask, columns = _chosen(turn, ties, where), {}
+    mask, columns = _chosen(ctx, ties, where), {}
     for name, value in new.items():
         levels = getattr(old := ties[name], "levels", None)
         if name == SUSPENDED:
-            turn.usage.tie_columns.add((ties.layer, name))
+            ctx.usage.layers.columns.add((ties.layer, name))
         dtype = old.dtype if levels is None else old.codes.dtype
-        columns[name] = changes.encoded(ties._turn, name, value, levels, dtype, (ties.layer, name))
+        columns[name] = changes.encoded(ties._ctx, name, value, levels, dtype, (ties.layer, name))
 
     def written(held: TieSlots, part: slice) -> TieSlots:
         kept = [name for name in columns if name in held.columns]
         parts = {name: jnp.where(mask[part], columns[name][part], held.columns[name]) for name in kept}
         return held._replace(columns={**held.columns, **parts})
 
-    return _changed(turn, ties, written)
+    return _changed(ctx, ties, written)
 
 
-def end(turn: Turn, ties: Ties, where: Any) -> Turn:
+def end(ctx: StepContext, ties: Ties, where: Any) -> StepContext:
     """`State.end_ties`."""
-    mask, now = _chosen(turn, ties, where), contacts.standing(turn, ties.layer)
-    if turn.setup.rules[name := ties.layer].resimulated and name not in turn.advanced:
-        held = turn.world.ties[name]
+    mask, now = _chosen(ctx, ties, where), contacts.standing(ctx, ties.layer)
+    if ctx.model.rules[name := ties.layer].resimulated and name not in ctx.layers.advanced:
+        held = ctx.world.ties[name]
         cut = mask[: len(held.a)] & (held.end > now)
-        turn = replace(turn, cut={**turn.cut, name: turn.cut.get(name, False) | cut})
-    return _changed(turn, ties, lambda held, part: pairsets.ended(held, now, mask[part]))
+        ctx = replace(
+            ctx, layers=ctx.layers._replace(cut={**ctx.layers.cut, name: ctx.layers.cut.get(name, False) | cut})
+        )
+    return _changed(ctx, ties, lambda held, part: pairsets.ended(held, now, mask[part]))
 
 
-def _chosen(turn: Turn, ties: Ties, where: Any) -> jax.Array:
+def _chosen(ctx: StepContext, ties: Ties, where: Any) -> jax.Array:
     if not isinstance(ties, Ties):
         raise TypeError(f"The first argument must be what sim.ties(layer) returns, not {ties!r}.")
     then = ties._whole()
     if (
-        ties.layer in turn.advanced - then.advanced
-        or then.world.ties[ties.layer].a is not turn.world.ties[ties.layer].a
+        ties.layer in ctx.layers.advanced - then.layers.advanced
+        or then.world.ties[ties.layer].a is not ctx.world.ties[ties.layer].a
     ):
         raise ValueError(f"Layer {ties.layer!r} has moved on since these ties were read. Call sim.ties again.")
-    return turn.acting(ties._turn.among(where))
+    return ctx.acting(ties._ctx.among(where))
 
 
-def _changed(turn: Turn, ties: Ties, change: Callable[[TieSlots, slice], TieSlots]) -> Turn:
+def _changed(ctx: StepContext, ties: Ties, change: Callable[[TieSlots, slice], TieSlots]) -> StepContext:
     """Apply a change to each buffer that the ties came from."""
-    name, world = ties.layer, turn.world
+    name, world = ties.layer, ctx.world
     length, past = len(world.ties[name].a), world.past
     if len(ties.a) > length:
         past = {**past, name: change(past[name], slice(length, None))}
-    return turn.changed(ties={**world.ties, name: change(world.ties[name], slice(length))}, past=past)
+    return ctx.changed(ties={**world.ties, name: change(world.ties[name], slice(length))}, past=past)

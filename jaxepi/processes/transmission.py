@@ -1,16 +1,15 @@
 """The process in which infection crosses ties."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 from jaxepi import checks, labelled
 from jaxepi.processes import contacts, infections, values
 from jaxepi.processes.risk import Risk, by_layer, multipliers
 from jaxepi.processes.spread import Spread
-from jaxepi.processes.state import Process, State, about, turn_of
-from jaxepi.processes.turn import Infections, Turn
+from jaxepi.processes.state import Process, State, about, context_of
 from jaxepi.processes.values import Value
+from jaxepi.processes.world import Infections
 
 Group = str | Iterable[str] | Process | Any
 """A state, several, or a function of the state that gives a mask."""
@@ -81,16 +80,16 @@ def transmission(
     chosen = tuple(inf_prob) if isinstance(inf_prob, Mapping) else None if layers is None else checks.names(layers)
 
     def infect(sim: State) -> State:
-        turn = infections.noted(turn_of(about(sim, disease)))
-        sim, own = State(turn), turn.disease
-        if not (names := contacts.named(turn, chosen)):
+        ctx = infections.noted(context_of(about(sim, disease)))
+        sim, own = State(ctx), ctx.disease
+        if not (names := contacts.named(ctx, chosen)):
             raise ValueError("Transmission needs ties, but the model has no layers.")
-        with turn.faults.stage(turn.process):
-            susceptible = turn.among(source(sim)) if callable(source) else sources
-            turn.spent.read.clear()
-            carrying = turn.among(infectious(sim)) if callable(infectious) else carriers
-            origin = next((name for name in turn.spent.read if name in turn.setup.diseases), own)
-            spread = Spread(turn, sim[own], susceptible, carrying)
+        with ctx.faults.stage(ctx.call.process):
+            susceptible = ctx.among(source(sim)) if callable(source) else sources
+            ctx.call.log.read.clear()
+            carrying = ctx.among(infectious(sim)) if callable(infectious) else carriers
+            origin = next((name for name in ctx.call.log.read if name in ctx.model.diseases), own)
+            spread = Spread(ctx, sim[own], susceptible, carrying)
             of_ties = [by_layer(value, names) for value in (inf_prob, act_rate, contact_prob)]
             giving = multipliers(sim, infectivity, names, "infectivity", carriers)
             taking = multipliers(sim, susceptibility, names, "susceptibility", sources)
@@ -98,24 +97,17 @@ def transmission(
                 own_values = [each[name] for each in of_ties]
                 spread.over(name, Risk(sim, name, own_values, giving[name], taking[name], spread.both_ways))
             hits, details = spread.finish()
-        infected, course = hits > 0, turn.usage.course(own)
+        infected, course = hits > 0, ctx.usage.course(own)
         course.susceptible.update(sources or sim[own].levels[:1])
         course.carrying.update((target, *carriers))
-        turn.usage.course(origin).masked |= not carriers
+        ctx.usage.course(origin).masked |= not carriers
         found = Infections(own, target, origin, infected, details)
-        sim = State(turn.changed(infections=(*turn.infections, found)))
+        sim = State(infections.added(ctx, found))
         # An infection counts under what it passes on, and under the state that it took somebody from.
         caught = sim.set(**{name: sim.infector(name) for name in passed}, where=infected)
         sim = caught.record(**{flow or values.flow_name(own, sources or ("new",), target): infected})
         sim = sim.set(**{own: target}, where=infected)
-        return State(_with_trail(turn_of(caught), turn_of(sim), found)) if turn.setup.details else sim
+        return State(infections.with_trail(context_of(caught), context_of(sim), found)) if ctx.setup.details else sim
 
     infect.__name__ = f"transmission {f'{disease}: ' if disease else ''}{'/'.join(sources) or 'a mask'} -> {target}"
     return infect
-
-
-def _with_trail(before: Turn, after: Turn, found: Infections) -> Turn:
-    """Add the infections to the trail. The new states follow from them, so no snapshot is needed."""
-    entry = replace(found, details=found.details | infections.who(before))
-    noted = {**after.noted, found.disease: (after.world.columns[found.disease], after.world.active)}
-    return replace(after, trail=(*after.trail, entry), noted=noted)

@@ -12,7 +12,8 @@ import numpy as np
 from jaxepi import dates, labelled
 from jaxepi.arrays import random
 from jaxepi.arrays.devices import barrier
-from jaxepi.processes.turn import Turn, prefixed
+from jaxepi.processes.context import StepContext
+from jaxepi.processes.world import prefixed
 
 Value = float | str | Callable[..., Any] | Any
 """A number, the name of a parameter, or a function of the state."""
@@ -38,11 +39,11 @@ def resolve(sim: Any, value: Value) -> Any:
     return value if isinstance(value, numbers.Real | jax.Array) else np.asarray(value, np.float32)
 
 
-def step_of(turn: Turn, date: Any, use: str = "date") -> jax.Array:
+def step_of(ctx: StepContext, date: Any, use: str = "date") -> jax.Array:
     """The step in which a date falls. It is noted, so that a run can tell the user if it falls within a step."""
     day = dates.day_of(date, "A process")
-    turn.usage.events.append((use, str(dates.from_days(day)).removesuffix(" 00:00:00")))
-    return dates.step_on(turn.params[dates.CLOCK].astype(jnp.int32), day)
+    ctx.usage.events.append((use, str(dates.from_days(day)).removesuffix(" 00:00:00")))
+    return dates.step_on(ctx.params[dates.CLOCK].astype(jnp.int32), day)
 
 
 def mask(sim: Any, where: Mask | None) -> Any:
@@ -62,16 +63,16 @@ def arguments(value: Value) -> int:
     return sum(each.default is each.empty for each in inspect.signature(value).parameters.values())
 
 
-def declared(turn: Turn, value: Any) -> tuple[float, float]:
+def declared(ctx: StepContext, value: Any) -> tuple[float, float]:
     """The least and the greatest that a resolved value can be, as far as a constant or a `Parameter` says."""
     if isinstance(value, numbers.Real):
         return float(value), float(value)
-    return turn.setup.limits.get(parameter_of(turn, value), (-np.inf, np.inf))
+    return ctx.model.limits.get(parameter_of(ctx, value), (-np.inf, np.inf))
 
 
-def parameter_of(turn: Turn, value: Any) -> str:
+def parameter_of(ctx: StepContext, value: Any) -> str:
     """The name of the parameter that a resolved value is, if it is one."""
-    return next((name for name, each in turn.inputs.params.items() if each is value), "")
+    return next((name for name, each in ctx.inputs.params.items() if each is value), "")
 
 
 def scalar(value: Any, what: str) -> Any:
@@ -86,52 +87,52 @@ def resolve_shares(sim: Any, shares: Mapping[Any, Value | None]) -> dict[Any, An
     return {key: None if share is None else resolve(sim, share) for key, share in shares.items()}
 
 
-def count(turn: Turn, value: Any) -> jax.Array:
+def count(ctx: StepContext, value: Any) -> jax.Array:
     """A number of people. A fraction is rounded up with its own size as the chance, so it is right on average."""
-    value = within(turn, scalar(value, "A count"), 0, 2.0**30, "a count")
+    value = within(ctx, scalar(value, "A count"), 0, 2.0**30, "a count")
     if not isinstance(value, jax.Array) and value % 1 == 0:
         return jnp.asarray(value, jnp.int32)
     value = jnp.clip(jnp.nan_to_num(value), 0, 2**30)
     if not jnp.issubdtype(value.dtype, jnp.floating):
         return value.astype(jnp.int32)
     # This stream is apart from the process's own, so its other draws do not depend on the type of a count.
-    stream = turn.of(f"{turn.process}, count {turn.spent.draws} {turn.updates}").stream()
+    stream = ctx.of(f"{ctx.call.process}, count {ctx.call.log.draws} {ctx.call.updates}").stream()
     nearest, below = jnp.round(value), jnp.floor(value)
     drawn = below + random.chance(stream.bits(jnp.int32(0)), value - below)
     return jnp.where(jnp.abs(value - nearest) <= _NEARLY_WHOLE * value, nearest, drawn).astype(jnp.int32)
 
 
-def probability(turn: Turn, value: Any, where: Any = None) -> Any:
+def probability(ctx: StepContext, value: Any, where: Any = None) -> Any:
     """The value, which has to lie from 0 to 1."""
-    return within(turn, value, 0, 1, "a probability", where)
+    return within(ctx, value, 0, 1, "a probability", where)
 
 
-def within(turn: Turn, value: Any, low: float, high: float, what: str, where: Any = None) -> Any:
+def within(ctx: StepContext, value: Any, low: float, high: float, what: str, where: Any = None) -> Any:
     """The value, checked as early as it can be: a constant now, a parameter before each run, and others as it runs."""
     span = f"from {low:g} to {high:g}" if np.isfinite(high) else f"at least {low:g}"
-    if name := parameter_of(turn, value):
-        old = turn.usage.ranges.get(name, (low, high))
-        turn.usage.ranges[name] = (max(low, old[0]), min(high, old[1]), f"{what} in {turn.process!r}")
+    if name := parameter_of(ctx, value):
+        old = ctx.usage.parameters.ranges.get(name, (low, high))
+        ctx.usage.parameters.ranges[name] = (max(low, old[0]), min(high, old[1]), f"{what} in {ctx.call.process!r}")
     elif not isinstance(value, jax.Array):
         if not np.all((np.asarray(value) >= low) & (np.asarray(value) <= high)):
             raise ValueError(f"{what[0].upper()}{what[1:]} must be {span}, not {value}.")
     else:
         wrong = ~((value >= low) & (value <= high * (1 + _ROUNDING)))
-        happened = (turn.among(where) & wrong).any() if wrong.shape == turn.rows.shape else wrong.any()
+        happened = (ctx.among(where) & wrong).any() if wrong.shape == ctx.rows.shape else wrong.any()
         # Without the barrier, XLA fuses this reduction with the stage's other checks, and it does not vectorise.
         happened = barrier(happened) if wrong.size > 64 else happened
-        turn.refuse(f"{what} must be {span}, but was outside that range or NaN.", happened)
+        ctx.refuse(f"{what} must be {span}, but was outside that range or NaN.", happened)
     return value
 
 
-def cumulative_shares(turn: Turn, shares: Mapping[Any, Any], where: Any = None) -> list[Any]:
+def cumulative_shares(ctx: StepContext, shares: Mapping[Any, Any], where: Any = None) -> list[Any]:
     """Running totals of shares that add up to 1. One share may be None, for the rest."""
-    given = {key: probability(turn, share, where) for key, share in shares.items() if share is not None}
+    given = {key: probability(ctx, share, where) for key, share in shares.items() if share is not None}
     if not shares or len(shares) - len(given) > 1:
         raise ValueError("Give each option a share. Only one may be None, for the rest.")
     total = sum(given.values())
     low = 1 - _ROUNDING if len(given) == len(shares) else 0
-    within(turn, total, low, 1 + _ROUNDING, "the sum of the shares", where)
+    within(ctx, total, low, 1 + _ROUNDING, "the sum of the shares", where)
     running: list[Any] = [0.0]
     for key in shares:
         running.append(running[-1] + given.get(key, 1 - total))

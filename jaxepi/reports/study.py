@@ -58,7 +58,7 @@ class Study(contextlib.ExitStack):
             blueprint.checked(name, value)
         counted_states = blueprint.definition.counts.items()
         self.counts = {x: [name for name, (of, _) in counted_states if of == x] for x in blueprint.definition.diseases}
-        self.flows, self.open = blueprint.survey.flows, blueprint.survey.open
+        self.flows, self.open = blueprint.trace.flows, blueprint.trace.open
         self.model, self.replicates, self.steps, self.seed, self.params = model, replicates, steps, seed, dict(params)
         self.scenarios = tuple(dict.fromkeys(scenarios or self._own))
         self.report = Report(out)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import machine, storage
-from jaxepi.engine.checking import CHECKS
+from jaxepi.engine.layer_checks import CHECKS
 from jaxepi.results import streamed
 from jaxepi.results.design import Design
 from jaxepi.results.replicates import Held, Replicates

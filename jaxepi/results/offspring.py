@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, messages
-from jaxepi.processes.turn import STATUS
+from jaxepi.processes.world import STATUS
 from jaxepi.results.design import Design
 from jaxepi.results.frames import Names
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import storage
-from jaxepi.engine.checking import CHECKS
+from jaxepi.engine.layer_checks import CHECKS
 from jaxepi.results.design import Design
 from jaxepi.results.replicates import Piece, Replicates
 from jaxepi.results.tally import Tally

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import plotting
-from jaxepi.processes.turn import STATUS
+from jaxepi.processes.world import STATUS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

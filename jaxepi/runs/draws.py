@@ -33,7 +33,7 @@ def drawn(model: Blueprint, draws: Any, replicates: int, seed: int) -> dict[str,
         values = {name: checked(model, name, _sample(model, name, it, replicates, seed)) for name, it in draws.items()}
     if not values:
         raise ValueError("draws names no parameter. Leave it out to give every replicate the same parameters.")
-    unread = values.keys() - model.survey.read
+    unread = values.keys() - model.trace.read
     if idle := sorted(name for name in unread if (values[name] != model.defaults[name]).any()):
         messages.say(f"no process or output reads {checks.listing(idle)}, so only `assign` can use the draws.")
     return values

@@ -112,7 +112,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Origin:
+class SavedRuns:
     """The end of some earlier runs, from which new ones continue: their plan, and their state's tables."""
 
     plan: Plan

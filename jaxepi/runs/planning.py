@@ -20,7 +20,7 @@ from jaxepi.runs import draws as drawing
 from jaxepi.runs import tables
 from jaxepi.runs.jobs import Jobs
 from jaxepi.runs.lineage import PosteriorRuns
-from jaxepi.runs.plan import Origin, Plan
+from jaxepi.runs.plan import Plan, SavedRuns
 from jaxepi.runs.scenarios import read_scenarios
 from jaxepi.runs.timing import check_order, check_past, check_timing
 
@@ -34,7 +34,7 @@ def make_plan(
     params: Mapping[str, Any] | None = None,
     scenarios: Any = None,
     draws: pd.DataFrame | Mapping[str, Any] | None = None,
-    start: Origin | None = None,
+    start: SavedRuns | None = None,
     calendar: Calendar | None,
     given: PosteriorRuns | None = None,
 ) -> Plan:
@@ -62,7 +62,7 @@ def make_plan(
     carried -= {*fixed, *drawn}
     for name in sorted(carried & saved.draws.keys()):
         drawn[name] = drawing.checked(model, name, saved.draws[name])[np.arange(replicates) % saved.replicates]
-    carried &= model.survey.read
+    carried &= model.trace.read
 
     def kept(name: str, value: np.ndarray) -> np.ndarray:
         return dated(model.checked(name, value), day_of(value))
@@ -117,7 +117,7 @@ def origins(saved: Plan, scenarios: Mapping[str, Any]) -> list[str]:
 class JobMaker:
     """Makes the jobs of any runs of a plan, so that those of all runs never have to be in memory."""
 
-    def __init__(self, plan: Plan, last: int, start: Origin | None = None) -> None:
+    def __init__(self, plan: Plan, last: int, start: SavedRuns | None = None) -> None:
         self._plan, self._last, self._start = plan, last, start
         self._scenarios = list(plan.scenarios.values())
         if start:
@@ -186,7 +186,7 @@ def _from(timeline: Changes, first: int) -> Changes:
 
 def _check_too_late(model: Blueprint, timeline: Changes, started_with: Mapping[str, Any] | None) -> None:
     """Refuse a change, after time 1, of a parameter that is read only then."""
-    for name in timeline.keys() & model.survey.read_at_start:
+    for name in timeline.keys() & model.trace.read_at_start:
         for time, value in timeline[name].items():
             if time > 1 or (started_with is not None and not np.array_equal(value, started_with.get(name, np.nan))):
                 raise ValueError(

@@ -9,11 +9,11 @@ import pandas as pd
 from jaxepi.compiling.run import Run, stacked_steps
 from jaxepi.compiling.wiring import widened
 from jaxepi.engine.blueprint import Blueprint
-from jaxepi.engine.checking import CHECKS, Checker, table_of_checks
 from jaxepi.engine.histories import RECORDERS
+from jaxepi.engine.layer_checks import CHECKS, Checker, table_of_checks
 from jaxepi.engine.request import Request, Series
 from jaxepi.engine.step import ENDED
-from jaxepi.processes.turn import World
+from jaxepi.processes.world import World
 
 
 class Recording:
@@ -41,7 +41,7 @@ class Recording:
         width: int,
         times: range,
     ) -> None:
-        self._replicates, self._width, self._times, self._flows = replicates, width, times, blueprint.survey.flows
+        self._replicates, self._width, self._times, self._flows = replicates, width, times, blueprint.trace.flows
         self._columns, self._can_end = series.columns, blueprint.definition.stop_when is not None
         self._series = {x.name: np.zeros((len(replicates), len(times)), kind) for x, kind in series.columns.items()}
         self._recorders = {name: RECORDERS[name](blueprint, request, series) for name in request.histories}

@@ -13,11 +13,11 @@ from jaxepi.compiling.program import Batching, cache_width
 from jaxepi.compiling.run import Run
 from jaxepi.compiling.wiring import widened
 from jaxepi.engine import checkpoints, parameters
-from jaxepi.engine.checking import Checker
 from jaxepi.engine.engine import PAST_TIES, TakeOver, engine_for
+from jaxepi.engine.layer_checks import Checker
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.engine.request import Request, series_for
-from jaxepi.processes.turn import Inputs, World
+from jaxepi.processes.world import Inputs, World
 from jaxepi.runs import tables
 from jaxepi.runs.jobs import Batch, Jobs, changing_times, gathered, results_of, some
 from jaxepi.runs.recording import Recording
@@ -76,9 +76,9 @@ class Runner:
     @property
     def shares_networks(self) -> bool:
         """Whether the scenarios of a replicate are likely to have the same ties in a layer that is costly to move."""
-        survey, capacities = self._blueprint.survey, self.engine.program.capacities
-        return not (survey.open or self.can_end) and any(
-            rule.resimulated and f"{name}/ties" in capacities and not survey.usage.written & set(rule.attributes)
+        trace, capacities = self._blueprint.trace, self.engine.program.capacities
+        return not (trace.open or self.can_end) and any(
+            rule.resimulated and f"{name}/ties" in capacities and not trace.usage.people.written & set(rule.attributes)
             for name, rule in self._blueprint.definition.rules.items()
         )
 
@@ -158,7 +158,9 @@ class Runner:
             return {}
         past = jax.tree.map(lambda x: np.asarray(x[0]), run.apply(PAST_TIES)) if self.engine.traced else {}
         world = kept.each_run(run.world._replace(ties=run.world.ties | past))
-        return checkpoints.saved(world, self._blueprint.definition, run.time, self._blueprint.survey.usage.read)
+        return checkpoints.saved(
+            world, self._blueprint.definition, run.time, self._blueprint.trace.usage.layers.windows
+        )
 
     def _arguments(self, jobs: Jobs, rows: np.ndarray, time: int, batching: Batching) -> tuple[World, Inputs]:
         """The blank world of some jobs, and their inputs at a time.

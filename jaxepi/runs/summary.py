@@ -10,7 +10,7 @@ import numpy as np
 from jaxepi import checks, machine
 from jaxepi.compiling.digests import digest, identity
 from jaxepi.compiling.stages import Stage
-from jaxepi.engine import mistakes
+from jaxepi.engine import tracing_errors
 from jaxepi.engine.definition import RESERVED_OUTPUTS
 from jaxepi.jax_internals import ClosedJaxpr
 from jaxepi.network.formula.filters import respelled
@@ -28,7 +28,7 @@ class Summary:
         self._types = {name: np.float64 if kind == np.float32 else np.int64 for name, kind in types.items()}
 
         def summarised(*series: jax.Array) -> list[jax.Array]:
-            with mistakes.explained("summary"):
+            with tracing_errors.explained("summary"):
                 found = function(_Outputs(zip(types, series, strict=True), time=jnp.arange(times.start, times.stop)))
                 if not isinstance(found, Mapping) or not found or any(jnp.ndim(value) for value in found.values()):
                     raise TypeError(

@@ -13,7 +13,7 @@ from jaxepi.runs.plan import Plan
 
 def check_timing(model: Blueprint, plan: Plan, first: int) -> None:
     """Remark on dates within a step, and on events that come before processes do, in a run from step `first`."""
-    uses = dict.fromkeys(model.survey.usage.events)
+    uses = dict.fromkeys(model.trace.usage.events)
     for kind, time in uses:
         if kind in ("event", "recurring event") and first == 1:
             _check_event(plan, time, recurring=kind != "event")

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxepi.arrays.devices import is_accelerator
 from jaxepi.compiling.program import Capacities, Program
-from jaxepi.processes.turn import World
+from jaxepi.processes.world import World
 
 
 class Worlds(NamedTuple):

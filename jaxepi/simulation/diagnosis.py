@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, machine, messages
-from jaxepi.engine.checking import CHECKS, fitted_rules
+from jaxepi.engine.layer_checks import CHECKS, fitted_rules
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.engine.request import Checks, Details, Request, monitor_in, people_for
 from jaxepi.network.diagnostics.diagnose import Diagnostics, degree_by, diagnose_layer

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxepi import checks, machine, messages
-from jaxepi.engine.checking import fitted_rules
+from jaxepi.engine.layer_checks import fitted_rules
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.engine.request import Checks
 from jaxepi.network.fitting.adjustment import Adjustment

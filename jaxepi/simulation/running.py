@@ -20,7 +20,7 @@ from jaxepi.results.streaming import streaming, tables_digest
 from jaxepi.runs.dispatch import dispatch
 from jaxepi.runs.interleaving import Interleaving
 from jaxepi.runs.jobs import Batch
-from jaxepi.runs.plan import Origin, Plan
+from jaxepi.runs.plan import Plan, SavedRuns
 from jaxepi.runs.planning import JobMaker
 from jaxepi.runs.runner import Runner
 
@@ -54,7 +54,7 @@ def results_of_plan(
             collector = EveryReplicate(design, runner.model.population.size)
         wanted = collector.wanted()
         bar = stack.enter_context(progress_bar(plan.runs, show=progress, done=plan.runs - sum(map(len, wanted))))
-        jobs = JobMaker(plan, request.last, Origin(earlier.plan, state) if earlier else None)
+        jobs = JobMaker(plan, request.last, SavedRuns(earlier.plan, state) if earlier else None)
         checked = CheckTables(None if out is None else Path(out).expanduser())
 
         def receive(runs: range, batch: Batch) -> None:
@@ -72,7 +72,7 @@ def results_of_plan(
 def _design(runner: Runner, plan: Plan, earlier: Design | None) -> Design:
     blueprint, request = blueprint_of(runner.model), runner.request
     columns = [] if request.summary else list(runner.series.columns)
-    is_open = blueprint.survey.open or (earlier and earlier.closed_size is None)
+    is_open = blueprint.trace.open or (earlier and earlier.closed_size is None)
     ids = own_ids(blueprint.definition.population)
     return Design(
         model=blueprint.name,
@@ -81,7 +81,7 @@ def _design(runner: Runner, plan: Plan, earlier: Design | None) -> Design:
         last=request.last,
         summary=bool(request.summary),
         outputs=runner.outputs,
-        flows=tuple(column.name for column in columns if column.output in blueprint.survey.flows),
+        flows=tuple(column.name for column in columns if column.output in blueprint.trace.flows),
         from_flows=(),
         groups={column.name: tuple(column) for column in columns if column.attribute is not None},
         histories=request.histories,

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxepi import checks, machine, storage
 from jaxepi.calibration.fits.posterior import Posterior
-from jaxepi.engine.checking import routine_checks
+from jaxepi.engine.layer_checks import routine_checks
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.messages import say
 from jaxepi.results.checkpoint import Checkpoint, contents
@@ -17,7 +17,7 @@ from jaxepi.results.drift import drift_note
 from jaxepi.results.frames import Names
 from jaxepi.results.results import Results
 from jaxepi.runs.cluster import require_client
-from jaxepi.runs.plan import Origin
+from jaxepi.runs.plan import SavedRuns
 from jaxepi.runs.planning import make_plan
 from jaxepi.runs.runner import Runner
 from jaxepi.simulation import options
@@ -121,7 +121,7 @@ def simulate(
     calendar = options.calendar_of(blueprint, start_date, step_days, inherited)
     wanted = options.Wanted(steps, outputs, by, monitor, histories, people_at, summary, checkpoint, keep)
     request = options.make_request(blueprint, wanted, start, calendar)
-    saved = Origin(earlier.plan, state) if earlier else None
+    saved = SavedRuns(earlier.plan, state) if earlier else None
     plan = make_plan(
         blueprint,
         request,
@@ -137,6 +137,6 @@ def simulate(
     request = replace(request, checks=routine_checks(blueprint, request.first, request.last, len(plan.scenarios)))
     runner = Runner(model, request)
     results = results_of_plan(runner, plan, start, keep, out, progress, client=client, batch_size=batch_size)
-    if note_drift and (note := drift_note(results.drift(), blueprint.survey.usage.headroom)):
+    if note_drift and (note := drift_note(results.drift(), blueprint.trace.usage.layers.headroom)):
         say(note)
     return results

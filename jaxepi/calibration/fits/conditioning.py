@@ -50,12 +50,12 @@ class Conditioned:
         for name in (name for name, about in record["parameters"].items() if about["of_model"]):
             checks.require_known("parameter of the posterior:", name, blueprint.defaults)
         used = {**conditions["params"], **record["params"]}
-        self._params = {name: x for name, x in used.items() if name in blueprint.survey.read}
+        self._params = {name: x for name, x in used.items() if name in blueprint.trace.read}
         then = conditions.get("defaults", {name: x for name, x in used.items() if name not in record["params"]})
         self._edited = [
             name
             for name, now in blueprint.defaults.items()
-            if name in blueprint.survey.read
+            if name in blueprint.trace.read
             and not any(np.array_equal(now, x) for x in (then.get(name, now), used.get(name, np.nan)))
         ]
         if targets and identity(blueprint) == conditions["digest"]:

@@ -10,8 +10,8 @@ from jaxepi.network.fitting.correction import precision
 from jaxepi.network.fitting.estimation import estimator_for
 from jaxepi.network.fitting.feasibility import number
 from jaxepi.network.fitting.fitted import FittedLayer, FittedRule
+from jaxepi.network.fitting.newton_step import NewtonStep
 from jaxepi.network.fitting.solution import Draw
-from jaxepi.network.fitting.steering import Steering
 
 _SLOPE_SD = 0.3  # The prior SD of the difference between the slopes in a model and those of the layer alone.
 _CURVATURE = 0.2  # The assumed size of second derivatives, by which distant simulations get less weight.
@@ -36,7 +36,7 @@ class Adjustment:
         self._estimate = self._estimator.cross_section()
         if self._dynamic:
             self._estimate = self._estimator.formation(self._estimate)
-        steering = Steering(specification, self._estimator, self._estimate, self._dynamic)
+        steering = NewtonStep(specification, self._estimator, self._estimate, self._dynamic)
         self._free, unit = steering.free, np.ones(len(steering.free))
         unit[~specification.of_triads] = self._estimate.unit
         self._amount = steering.amount[self._free]

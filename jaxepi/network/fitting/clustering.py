@@ -17,9 +17,9 @@ from jaxepi.arrays.faults import Faults
 from jaxepi.network import pairsets
 from jaxepi.network.fitting.estimation import Estimator
 from jaxepi.network.fitting.feasibility import number
+from jaxepi.network.fitting.newton_step import NewtonStep
 from jaxepi.network.fitting.solution import Draw, Solution, finite, layer_law
 from jaxepi.network.fitting.specification import Specification
-from jaxepi.network.fitting.steering import Steering
 from jaxepi.network.formula.monitor import Monitor, among
 from jaxepi.network.formula.terms import Edges, SharedPartners, spans
 from jaxepi.network.law import TriadPlan
@@ -39,7 +39,7 @@ _LONGEST = 20.0
 def fit_clustered(specification: Specification, estimator: Estimator, seed: int) -> Solution:
     """The solution for a layer that has gwesp. `estimator` is that of the layer without it."""
     plain, durations = estimator.cross_section(), specification.durations
-    steering = Steering(specification, estimator, plain, False)
+    steering = NewtonStep(specification, estimator, plain, False)
     _require_possible(specification, steering.ties)
     # `closed` holds positions among the terms without clustering, so map them back to the full formula.
     others = [place for place, term in enumerate(specification.terms) if not isinstance(term, SharedPartners)]
@@ -99,7 +99,7 @@ def fit_clustered(specification: Specification, estimator: Estimator, seed: int)
 class _StochasticApproximation:
     """Stochastic approximation, on chains that carry on from one call of `solve` to the next."""
 
-    def __init__(self, specification: Specification, steering: Steering, seed: int) -> None:
+    def __init__(self, specification: Specification, steering: NewtonStep, seed: int) -> None:
         self._specification, self._steering = specification, steering
         monitor, eligible = Monitor((*specification.terms, Edges(("ties",)))), specification.arguments["eligible"]
 

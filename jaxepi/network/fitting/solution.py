@@ -8,7 +8,7 @@ from jaxepi.network.fitting.specification import Specification
 from jaxepi.network.formula.terms import Counted, Edges, SharedPartners, Summed, spans
 from jaxepi.network.law import LayerLaw, LogOdds, Part, TieLaw, TriadPlan
 from jaxepi.network.sampling import tuning
-from jaxepi.network.sampling.keeping import keeping_for
+from jaxepi.network.sampling.degree_scaling import keeping_for
 
 _MOST_SHARED = 512
 

@@ -23,7 +23,7 @@ from jaxepi.network.law import Factor, Linear, LogOdds, Main, TieLaw
 from jaxepi.network.layer import People, Setting
 from jaxepi.network.pairsets import Pairs
 from jaxepi.network.sampling import odds, pairing, triads, tuning
-from jaxepi.network.sampling.keeping import Keeping
+from jaxepi.network.sampling.degree_scaling import DegreeScaling
 from jaxepi.network.sampling.proposal import Candidates, Proposal, Source, propose
 from jaxepi.network.sampling.triads import Half, Neighbours, Triads
 
@@ -51,7 +51,7 @@ class Weights:
     log_g: np.ndarray
     log_keep: np.ndarray
     offer: np.ndarray
-    pull: np.ndarray
+    ties_per_odds: np.ndarray
     sweeps: int | None
     pairing: np.ndarray | None
     offers: int = field(metadata=_STATIC)
@@ -69,7 +69,9 @@ class Sampler:
     taper: float | None = None
 
 
-def plan(law: TieLaw, eligible: str | None, size: int, setting: Setting, keeping: Keeping | None = None) -> Sampler:
+def plan(
+    law: TieLaw, eligible: str | None, size: int, setting: Setting, keeping: DegreeScaling | None = None
+) -> Sampler:
     """Plan the draws of a law, on the host."""
     sampler = _planned(law, eligible, size, setting)
     clustering = None
@@ -110,7 +112,7 @@ def _planned(law: TieLaw, eligible: str | None, size: int, setting: Setting) -> 
     tables: Any = [x.astype(np.float32) for x in (log_f, np.diff(log_f), distinct[offer], degree.log_keep)]
     tables += [
         offer,
-        degree.pull.astype(np.float32),
+        degree.ties_per_odds.astype(np.float32),
         degree.sweeps or None,
         by_ends,
         len(distinct),
@@ -230,8 +232,10 @@ class _Drawing:
         log_u = self.source.log_odds(slot, slot) / 2 - _look_up(weights.log_g, level, degree)
         log_u = barrier(jnp.where(self.source.may, log_u, -jnp.inf))
         change = barrier(jax.vmap(lambda table: _look_up(table, level, degree))(weights.pairing))
-        pull = weights.pull[0] if level is None else take(weights.pull, level)
-        buffer, trusted = pairing.paired(stream.named("ends"), log_u, change, degree, pull, self._capacities["new"])
+        ties_per_odds = weights.ties_per_odds[0] if level is None else take(weights.ties_per_odds, level)
+        buffer, trusted = pairing.paired(
+            stream.named("ends"), log_u, change, degree, ties_per_odds, self._capacities["new"]
+        )
         new, needs = self._unheld(buffer)
         return pairsets.unrepeated(new, self._slots, self._faults) if self._held is None else new, needs, trusted
 

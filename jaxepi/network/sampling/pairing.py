@@ -37,7 +37,7 @@ def dropped_share(ends: Any, doubles: Any, with_held: Any, held: Any) -> Any:
 
 
 def paired(
-    stream: Stream, log_u: jax.Array, change: jax.Array, degree: jax.Array, pull: jax.Array, capacity: int
+    stream: Stream, log_u: jax.Array, change: jax.Array, degree: jax.Array, ties_per_odds: jax.Array, capacity: int
 ) -> tuple[Any, jax.Array]:
     """A buffer of pairs, as `pairsets.appended` has it, and whether the draw can be trusted.
 
@@ -46,11 +46,11 @@ def paired(
         log_u: (people,) -inf for those who may form no tie.
         change: (numbers of ties, people) log f(d + y) - log f(d).
         degree: (people,) the ties that are held.
-        pull: (people,) roughly E[y] / (u z), from which the search for z starts.
+        ties_per_odds: (people,) roughly E[y] / (u z), from which the search for z starts.
         capacity: the length of the buffer.
     """
     y = np.arange(len(change), dtype=np.float32)
-    first = jnp.log(1 + sums.total(jnp.exp(log_u) * pull))
+    first = jnp.log(1 + sums.total(jnp.exp(log_u) * ties_per_odds))
     log_terms = change + y[:, None] * (jnp.maximum(log_u, -60) + first) - gammaln(y + 1)[:, None].astype(np.float32)
     terms = barrier(jnp.exp(log_terms - barrier(log_terms.max(0))))
 

@@ -14,7 +14,7 @@ from jaxepi.arrays import random, sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota, looked_up, take
-from jaxepi.arrays.loops import only_if, while_usual
+from jaxepi.arrays.loops import only_if, while_bounded
 from jaxepi.arrays.random import Stream
 from jaxepi.network.sampling import odds
 from jaxepi.network.sampling.proposal import Candidates, Source
@@ -81,5 +81,5 @@ def scan(
 
     position = -odds.log1p(-random.uniform(random.completed(stream, person)))
     start = (jnp.int32(0), barrier(position), jnp.bool_(False), state)
-    *_, outside, state = while_usual(lambda x: (x[1] < limit).any(), turn, start, _USUAL_CANDIDATES, faults)
+    *_, outside, state = while_bounded(lambda x: (x[1] < limit).any(), turn, start, _USUAL_CANDIDATES, faults)
     return state, outside

@@ -1,6 +1,6 @@
 """A Poisson stream of candidate pairs, whose rate for every pair bounds that pair's hazard of a tie.
 
-A pair with log-odds x has a tie with probability `1 - exp(-h)`, for the hazard `h = log(1 + exp(x))`. Keeping the
+A pair with log-odds x has a tie with probability `1 - exp(-h)`, for the hazard `h = log(1 + exp(x))`. DegreeScaling the
 candidates whose mark is below their pair's hazard therefore draws all pairs exactly and independently, at a cost of
 about the number of ties.
 """
@@ -19,14 +19,14 @@ from jaxepi.arrays import random, sampling, slots, sums
 from jaxepi.arrays.devices import barrier, for_accelerator
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota, looked_up, search, take, whole
-from jaxepi.arrays.loops import block_for, while_usual
+from jaxepi.arrays.loops import block_for, while_bounded
 from jaxepi.arrays.random import Stream
 from jaxepi.network import features
 from jaxepi.network.law import Custom, Distance, Factor, Linear, LogOdds, Number
 from jaxepi.network.layer import People, Setting
 from jaxepi.network.pairsets import Pairs
 from jaxepi.network.sampling import odds, partition
-from jaxepi.network.sampling.keeping import Keeping
+from jaxepi.network.sampling.degree_scaling import DegreeScaling
 
 T = TypeVar("T")
 
@@ -92,7 +92,7 @@ class Proposal:
     values: tuple[Any, ...] = field(compare=False)
     shift: float
     crowding: tuple[float, float]
-    keeping: Keeping | None
+    keeping: DegreeScaling | None
     binned: tuple[tuple[Factor | Number, int], ...] = field(metadata=_STATIC)
     cluster: Factor | None = field(metadata=_STATIC)
     kinds: int = field(metadata=_STATIC)
@@ -224,7 +224,9 @@ class Source:
             return done + block, position[-1], outside | left, body(state, found)
 
         start = (jnp.int32(0), jnp.float32(0), jnp.bool_(False), state)
-        *_, outside, state = while_usual(lambda carry: carry[1] < limit, turn, start, -(-usual // block), self._faults)
+        *_, outside, state = while_bounded(
+            lambda carry: carry[1] < limit, turn, start, -(-usual // block), self._faults
+        )
         return state, outside
 
     def member(self, group: jax.Array, bits: jax.Array) -> jax.Array:

@@ -67,12 +67,14 @@ def degree_weights(
         sweeps += 8 + sweeps // 2
     people = chains.by_cell(chains.weight)
     gained, offered = (chains.by_cell(chains.weight * each).sum(1) for each in (chains.mean, chains.mu))
-    pull = np.divide(gained, offered, out=np.ones(len(log_f)), where=offered > 0)
+    ties_per_odds = np.divide(gained, offered, out=np.ones(len(log_f)), where=offered > 0)
     # Pairing drops self-ties and repeats, so it is used only if every degree below an allowed one is allowed too.
     allowed = np.isfinite(log_f)
     pairs = sweeps > _FEW_SWEEPS and (allowed[:, :-1] >= allowed[:, 1:]).all()
     inflation = chains.inflation(start.log_g) ** 2
-    return DegreeWeights(by, log_f, *start, people, inflation, sweeps, pull, chains.pairing() if pairs else None)
+    return DegreeWeights(
+        by, log_f, *start, people, inflation, sweeps, ties_per_odds, chains.pairing() if pairs else None
+    )
 
 
 class _Start(NamedTuple):

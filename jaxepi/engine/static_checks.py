@@ -14,9 +14,9 @@ import jax
 import numpy as np
 
 from jaxepi import arrays
-from jaxepi.engine.mistakes import process_of
+from jaxepi.engine.tracing_errors import process_of
 from jaxepi.jax_internals import Jaxpr, JaxprEqn, Literal, Var, inner_jaxprs, origin_of, scopes_of, type_of
-from jaxepi.processes.turn import DRAW, PRESENT, World
+from jaxepi.processes.world import DRAW, PRESENT, World
 
 _SLOTTED = "an array of people or ties"
 _ADVICE_ON_PEOPLE = (
@@ -77,14 +77,14 @@ class _Known(NamedTuple):
 
 
 def marked(world: World) -> World:
-    """The same world, with its arrays of people and ties marked for `refuse_slips`."""
+    """The same world, with its arrays of people and ties marked for `refuse_mistakes`."""
     with jax.named_scope(_SLOTTED):
         ids, columns, ties = jax.lax.optimization_barrier((world.ids, world.columns, world.ties))
     with jax.named_scope(PRESENT):
         return world._replace(active=jax.lax.optimization_barrier(world.active), ids=ids, columns=columns, ties=ties)
 
 
-def refuse_slips(jaxpr: Jaxpr, people: int | None, ties: Iterable[int]) -> None:
+def refuse_mistakes(jaxpr: Jaxpr, people: int | None, ties: Iterable[int]) -> None:
     """Refuse such mistakes in a model's jaxpr.
 
     Padded arrays are recognised by their lengths: `ties` for each layer's, and `people` unless that is None.

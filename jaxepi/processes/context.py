@@ -14,106 +14,21 @@ from jaxepi.arrays.indexing import iota
 from jaxepi.arrays.loops import block_for_few
 from jaxepi.arrays.random import Stream
 from jaxepi.arrays.sparse import Some
-from jaxepi.jax_internals import get_opaque_trace_state
-from jaxepi.network.layer import People, TieSlots
-from jaxepi.network.moves import Mover
+from jaxepi.network.layer import People
 from jaxepi.processes.levels import Levels
 from jaxepi.processes.on_demand import OnDemand
-from jaxepi.processes.setup import Setup, Usage
+from jaxepi.processes.setup import Declarations, Setup, Usage
+from jaxepi.processes.world import (
+    DRAW,
+    STATUS,
+    Infections,
+    Inputs,
+    TieRows,
+    World,
+    shown,
+)
 
 T = TypeVar("T")
-
-STATUS = "status"
-"""The name of the disease in a model that lists its states."""
-
-SUSPENDED = "suspended"
-"""The attribute of a tie that makes it no contact for the time being."""
-
-DRAW, PRESENT = "a draw", "the people present"
-"""Name scopes that the checks of traced code look for. What is made in the second is zero in every spare slot."""
-
-
-def clock_of(disease: str) -> str:
-    """The hidden attribute with the time at which each person entered their state of a disease."""
-    return "_entered" if disease == STATUS else f"_entered.{disease}"
-
-
-def stays_of(disease: str) -> str:
-    """How the names begin of the hidden attributes with the times at which stays will end; 0 where none is drawn."""
-    return f"_leaves.{disease}:"
-
-
-def prefixed(disease: str, name: str) -> str:
-    """The name of one of a disease's outputs."""
-    return name if disease == STATUS else f"{disease}_{name}"
-
-
-def shown(columns: Iterable[str]) -> list[str]:
-    """The attributes that are not hidden."""
-    return [name for name in columns if not name.startswith("_")]
-
-
-class World(NamedTuple):
-    """All that one replicate carries from step to step. People's arrays have shape (capacity,).
-
-    Attributes:
-        time: the step that is being made, or between steps the next one.
-        active: which slots hold somebody.
-        ids: permanent ids; -1 in a slot that nobody has had.
-        columns: attributes by name.
-        variables: the model's own values, by name.
-        ties: by layer, for the layers that are built.
-        past: likewise the ties that have ended, where a process reads those.
-        issued: how many ids have been given out.
-    """
-
-    time: jax.Array
-    active: jax.Array
-    ids: jax.Array
-    columns: dict[str, jax.Array]
-    variables: dict[str, jax.Array]
-    ties: dict[str, TieSlots]
-    past: dict[str, TieSlots]
-    issued: jax.Array
-
-
-class Inputs(NamedTuple):
-    """What a step is given besides the world: the replicate's stream, its parameters now, and each layer's dynamics.
-
-    Without movers, as when a model is surveyed, every layer stays without ties.
-    """
-
-    stream: Stream
-    params: Mapping[str, Any]
-    movers: Mapping[str, Mover]
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Infections:
-    """What one transmission process did in this step. Arrays have an element for each person.
-
-    Attributes:
-        disease, target: what the infected got, and the state that they entered.
-        origin: the disease that their infectors had.
-        infected: the mask.
-        details: as far as the run needs them: the infector's slot, the layer, and the columns of the histories.
-    """
-
-    disease: str = field(metadata={"static": True})
-    target: str = field(metadata={"static": True})
-    origin: str = field(metadata={"static": True})
-    infected: jax.Array
-    details: dict[str, jax.Array]
-
-
-class TieRows(NamedTuple):
-    """The ties that values and draws are for: which are there, their ends, and the steps since they were present."""
-
-    valid: jax.Array
-    a: jax.Array
-    b: jax.Array
-    absent: Any = 0
 
 
 class Parameters:
@@ -149,7 +64,7 @@ class Parameters:
 
 
 @dataclass
-class Spent:
+class ProcessLog:
     """How many streams and keys a process has taken, how many new states it has made, and what it has read."""
 
     draws: int = 0
@@ -158,100 +73,145 @@ class Spent:
     read: list[str] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
-class Turn:
-    """One moment of one process's turn in a step.
+class ProcessCall(NamedTuple):
+    """The process that is being traced.
 
     Attributes:
-        starting: whether this is time 1, when the initial processes run.
-        before: the world when the step began, with newcomers as they arrived.
-        flows: what has been recorded, by column.
-        advanced: the layers that have moved in this step.
-        on_demand: those of them whose ties are drawn when they are asked about.
-        cut: the ties that were ended before their layer moved. They were still there in the last step.
         tracing: JAX's state when the step began. It differs within a user's loop or branch, or a function of ties.
-        arrived, joining: those who have arrived in this step, and those of them who are still being given values.
-        infections: those of each transmission so far. `displaced` of them came before people arrived.
-        trail: if the setup asks for details, the infections and people's states, in order.
-        noted: by disease, the states and the active slots that the trail last had.
-        stays: the transitions that have drawn stays in this step.
         focus: the disease that the process is about, if it has said.
-        due: whether processes act, if they may not: outside an event's steps, or once the replicate is over.
+        due: whether it acts, if it may not: outside an event's steps, or once the replicate is over.
         on: the ties that values and draws are for; None if they are for people.
-        updates: how many new states led from the start of the turn to this one.
+        updates: how many new states led from the start of the call to this one.
     """
 
+    log: ProcessLog
+    tracing: object
+    process: str = ""
+    focus: str | None = None
+    due: jax.Array | None = None
+    in_event: bool = False
+    on: TieRows | None = None
+    updates: int = 0
+
+
+class LayerMoves(NamedTuple):
+    """What has happened to the layers in a step. It belongs to `moving`.
+
+    Attributes:
+        advanced: those that have moved.
+        on_demand: those of them whose ties are drawn when they are asked about.
+        cut: the ties that were ended before their layer moved. They were still there in the last step.
+    """
+
+    advanced: frozenset[str] = frozenset()
+    on_demand: Mapping[str, OnDemand] = {}
+    cut: Mapping[str, jax.Array] = {}
+
+
+class InfectionLog(NamedTuple):
+    """A step's infections. It belongs to `infections`.
+
+    Attributes:
+        made: those of each transmission so far. `displaced` of them came before people arrived.
+        trail: if the setup asks for details, the infections and people's states, in order.
+        noted: by disease, the states and the active slots that the trail last had.
+    """
+
+    made: tuple[Infections, ...] = ()
+    displaced: int = 0
+    trail: tuple[object, ...] = ()
+    noted: Mapping[str, tuple[jax.Array, jax.Array]] = {}
+
+
+class PeopleChanges(NamedTuple):
+    """What has happened to people in a step. It belongs to `changes`.
+
+    Attributes:
+        before: the world when the step began, with newcomers as they arrived.
+        arrived, joining: those who have arrived, and those of them who are still being given values.
+        stays: the transitions that have drawn stays.
+    """
+
+    before: World
+    arrived: jax.Array | None = None
+    joining: jax.Array | None = None
+    stays: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class StepContext:
+    """One moment of a step.
+
+    Attributes:
+        model, setup: what is being traced, and how.
+        usage: what its processes have been seen to do.
+        starting: whether this is time 1, when the initial processes run.
+        flows: what has been recorded, by column.
+    """
+
+    model: Declarations
     setup: Setup
     usage: Usage
     inputs: Inputs
     faults: Faults
     starting: bool
     world: World
-    before: World
+    changes: PeopleChanges
+    call: ProcessCall
+    layers: LayerMoves = field(default_factory=LayerMoves)
+    infections: InfectionLog = field(default_factory=InfectionLog)
     flows: Mapping[Any, tuple[jax.Array, ...]] = field(default_factory=dict)
-    advanced: frozenset[str] = frozenset()
-    on_demand: Mapping[str, OnDemand] = field(default_factory=dict)
-    cut: Mapping[str, jax.Array] = field(default_factory=dict)
-    tracing: Any = field(default_factory=get_opaque_trace_state)
-    arrived: jax.Array | None = None
-    joining: jax.Array | None = None
-    infections: tuple[Infections, ...] = ()
-    displaced: int = 0
-    trail: tuple[Any, ...] = ()
-    noted: Mapping[str, tuple[jax.Array, jax.Array]] = field(default_factory=dict)
-    stays: tuple[str, ...] = ()
-    process: str = ""
-    focus: str | None = None
-    due: jax.Array | None = None
-    in_event: bool = False
-    on: TieRows | None = None
-    spent: Spent = field(default_factory=Spent)
-    updates: int = 0
 
     @property
     def params(self) -> Parameters:
-        return Parameters(self.inputs.params, self.setup.words, self.usage.params)
+        return Parameters(self.inputs.params, self.model.words, self.usage.parameters.read)
 
     @property
     def disease(self) -> str:
         """The disease whose states are meant."""
-        diseases = self.setup.diseases
-        if self.focus is None and len(diseases) > 1 and STATUS not in diseases:
+        diseases = self.model.diseases
+        if self.call.focus is None and len(diseases) > 1 and STATUS not in diseases:
             raise ValueError(
                 f"The model has several diseases ({checks.listing(diseases)}), so say which is meant: "
                 f"sim.disease({diseases[0]!r}) in a function, and disease={diseases[0]!r} in a built-in process."
             )
-        return self.focus or (STATUS if STATUS in diseases else diseases[0])
+        return self.call.focus or (STATUS if STATUS in diseases else diseases[0])
 
     @property
     def rows(self) -> jax.Array:
         """Which elements of an array are people, or ties."""
-        if self.on is not None:
-            return self.on.valid
+        if self.call.on is not None:
+            return self.call.on.valid
         # A constant is folded into its readers, which then pass over one array fewer.
         return jnp.ones_like(self.world.active) if self.setup.closed else self.world.active
 
-    def about(self, disease: str | None) -> "Turn":
+    def about(self, disease: str | None) -> "StepContext":
         """The same moment, with a disease in focus if one is named."""
         if disease is not None:
-            checks.require_known("disease", disease, self.setup.diseases)
-        return replace(self, focus=disease or self.focus)
+            checks.require_known("disease", disease, self.model.diseases)
+        return self.calling(focus=disease or self.call.focus)
 
-    def of(self, process: str) -> "Turn":
-        """The start of another process's turn."""
-        return replace(self, process=process, focus=None, spent=Spent(), updates=0)
+    def of(self, process: str) -> "StepContext":
+        """The start of another process's call."""
+        return self.calling(process=process, focus=None, log=ProcessLog(), updates=0)
 
-    def changed(self, **fields: Any) -> "Turn":
-        """A later moment, with some fields of the turn or of its world replaced."""
+    def calling(self, **fields: Any) -> "StepContext":
+        """The same moment, with some fields of the call replaced."""
+        return replace(self, call=self.call._replace(**fields))
+
+    def changed(self, **fields: Any) -> "StepContext":
+        """A later moment, with some fields of its own or of its world replaced."""
         world = self.world._replace(**{name: fields.pop(name) for name in World._fields if name in fields})
-        self.spent.updates += 1
-        return replace(self, world=world, updates=self.updates + 1, **fields)
+        self.call.log.updates += 1
+        return replace(self.calling(updates=self.call.updates + 1), world=world, **fields)
 
     def stream(self) -> Stream:
         """A stream that no other call, process, step or replicate has."""
-        self.spent.draws += 1
+        self.call.log.draws += 1
         with jax.named_scope(DRAW):
-            return self.inputs.stream.at_step(self.world.time).named(f"process {self.process}, draw {self.spent.draws}")
+            return self.inputs.stream.at_step(self.world.time).named(
+                f"process {self.call.process}, draw {self.call.log.draws}"
+            )
 
     def bits(self) -> jax.Array:
         """A random word for each person or tie."""
@@ -260,33 +220,35 @@ class Turn:
 
     def words(self, stream: Stream) -> jax.Array:
         """The same from a given stream. A tie's word goes by its pair, and never by its slot."""
-        if self.on is None:
+        if self.call.on is None:
             return stream.bits(iota(len(self.world.active)))
         # A pair can be among the ended ties more than once.
-        return Stream(stream.k0, stream.k1 + jnp.asarray(self.on.absent, jnp.uint32)).bits(self.on.a, self.on.b)
+        return Stream(stream.k0, stream.k1 + jnp.asarray(self.call.on.absent, jnp.uint32)).bits(
+            self.call.on.a, self.call.on.b
+        )
 
     def is_in(self, states: Iterable[str]) -> jax.Array:
         """The mask of those in any of some states of the disease."""
         return self.rows & self.attribute(self.disease, self.world.columns).isin(states)
 
     def visit(self, mask: Callable[[T], jax.Array], body: Callable[[T, Some], T], state: T) -> T:
-        """`sparse.visit` for a mask of people. The survey takes them all at once, which is quicker to trace."""
-        if not self.setup.surveyed:
+        """`sparse.visit` for a mask of people. A first trace takes them all at once, which is quicker."""
+        if not self.setup.for_run:
             return body(state, Some.all(mask(state)))
         return sparse.visit(mask, block_for_few(len(self.world.active)), body, state)
 
     def acting(self, mask: Any) -> Any:
         """A mask or a count, if the process acts in this step, and else nobody."""
-        return mask if self.due is None else mask * self.due
+        return mask if self.call.due is None else mask * self.call.due
 
     def refuse(self, message: str, happened: Any) -> None:
         """Stop the run, naming the process, if `happened` is ever true."""
-        self.faults.refuse(f"In {self.process!r}: {message}", happened)
+        self.faults.refuse(f"In {self.call.process!r}: {message}", happened)
 
     def people(self, attributes: Any, changed: jax.Array | None = None) -> People:
         """The people with some of their attributes, as layers and formulas read them."""
         columns = {name: self.world.columns[name] for name in attributes}
-        return People(self.world.active, columns, self.setup.labels, self.world.ids, changed)
+        return People(self.world.active, columns, self.model.labels, self.world.ids, changed)
 
     def attribute(self, name: str, columns: Mapping[str, jax.Array]) -> Any:
         """One of `columns`, with its levels if it has any."""
@@ -294,11 +256,11 @@ class Turn:
             raise ValueError(
                 f"{name!r} is a parameter: read it as sim.params.{name}. What changes in a run is a variable."
             )
-        if name in self.setup.unreadable:
-            raise ValueError(self.setup.unreadable[name])
+        if name in self.model.unreadable:
+            raise ValueError(self.model.unreadable[name])
         checks.require_known("attribute", name, shown([*columns, *self.world.variables]))
-        self.spent.read.append(name)
-        levels = self.setup.labels.get(name)
+        self.call.log.read.append(name)
+        levels = self.model.labels.get(name)
         return columns[name] if levels is None else Levels(columns[name], levels, name)
 
     def one_or_each(self, values: Any, what: str) -> Any:
@@ -309,7 +271,7 @@ class Turn:
         values = values if isinstance(values, jax.Array | int | float) else jnp.asarray(values)
         if jnp.shape(values) in ((), self.rows.shape):
             return values
-        if self.on is not None:
+        if self.call.on is not None:
             raise ValueError(
                 f"{what} must be one value, or one for each of these ties. For a value of people, take it at an end, "
                 'as in sim["age"][ties.a].'
@@ -341,7 +303,11 @@ class Turn:
 
     def counted(self, where: Any = None) -> jax.Array:
         """The same, but for newcomers who are still being given their values."""
-        return self.among(where) if self.joining is None or self.on else self.among(where) & ~self.joining
+        return (
+            self.among(where)
+            if self.changes.joining is None or self.call.on
+            else self.among(where) & ~self.changes.joining
+        )
 
     def total(self, values: Any, where: Any = None) -> jax.Array:
         """The sum of one value each."""

@@ -11,8 +11,8 @@ import jax
 from jax import errors
 
 from jaxepi.jax_internals import Jaxpr, JaxprEqn, origin_of, scopes_of
-from jaxepi.processes.state import State, turn_of
-from jaxepi.processes.turn import Turn
+from jaxepi.processes.context import StepContext
+from jaxepi.processes.state import State, context_of
 
 _SCOPE = "in "
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
@@ -90,11 +90,11 @@ def is_own(traced: Jaxpr | JaxprEqn) -> bool:
     return _PACKAGE in origin_of(traced)
 
 
-def require_latest(returned: Any, before: Turn) -> None:
+def require_latest(returned: Any, before: StepContext) -> None:
     """Refuse a process that does not return a state, or that dropped a change which it made."""
     if not isinstance(returned, State):
         raise TypeError(f"it returned {type(returned).__name__}, not a state. End it with `return sim`.")
-    if turn_of(returned).updates != before.spent.updates:
+    if context_of(returned).call.updates != before.call.log.updates:
         raise ValueError(
             "a change was made and then dropped. A state never changes, so keep what set, record, add and remove "
             "return: sim = sim.set(...)."

@@ -15,7 +15,7 @@ from jaxepi.network.diagnostics.gauge import Networks, Scaling
 from jaxepi.network.fitting.fitted import FittedRule
 from jaxepi.network.formula.terms import NodeFactor, statistic_names
 from jaxepi.population import Population
-from jaxepi.processes.turn import World
+from jaxepi.processes.world import World
 
 CHECKS = "checks"
 """The table's name. It has `run`, `time`, `layer`, `kind`, `statistic`, `value`, `target` and `variance`.
@@ -64,7 +64,7 @@ class Checker:
         found: list[Any] = []
         for name, rule in self._rules.items():
             built = name in world.ties
-            if not built and name in self._blueprint.survey.usage.headroom:
+            if not built and name in self._blueprint.trace.usage.layers.headroom:
                 continue  # Its multiplier is known only inside the step.
             for some in [runs][: len(runs)] if built else first[:, None]:
                 # Skip the check if nobody is left in the layer, or if a process has set values that its terms cannot
@@ -78,12 +78,12 @@ class Checker:
         return found
 
     def _parts(self, name: str, rule: FittedRule, networks: Networks, built: bool) -> list[Any]:
-        survey, own = self._blueprint.survey, rule.specification.terms
+        trace, own = self._blueprint.trace, rule.specification.terms
         terms = own + (self.checks.details[name].monitored if name in self.checks.details else ())
         values = gauge.measured(terms, networks) if built else self._unchanging.get(name)
         if values is None:
             values = gauge.expected(rule, networks.population)
-            if not (survey.open or survey.usage.written & set(rule.attributes)):
+            if not (trace.open or trace.usage.people.written & set(rule.attributes)):
                 self._unchanging[name] = values
         targets = np.full(values.shape[1:], np.nan)
         targets[:, : len(rule.specification.names)] = self._scalings[name].targets(networks)

@@ -9,7 +9,7 @@ from jaxepi.network.fitting.specification import Specification
 _MOST_SHARE = 0.8
 
 
-class Steering:
+class NewtonStep:
     """The Jacobian is that of the layer without clustering, with each triangle treated as three more typical ties.
 
     Attributes:

@@ -15,22 +15,22 @@ from jaxepi import checks, labelled, machine, messages
 from jaxepi.arrays import slots
 from jaxepi.arrays.random import Stream
 from jaxepi.compiling.digests import digest
-from jaxepi.engine import mistakes, runtime_checks, slips
+from jaxepi.engine import runtime_checks, static_checks, tracing_errors
 from jaxepi.engine.definition import RESERVED_OUTPUTS, Definition
 from jaxepi.engine.step import Stepper, blank
 from jaxepi.jax_internals import Jaxpr, equations, inner_jaxprs, origin_of
 from jaxepi.population import code_type
 from jaxepi.processes import moving
 from jaxepi.processes.levels import Levels
-from jaxepi.processes.setup import Usage
+from jaxepi.processes.setup import LayerUsage, Setup, Usage
 from jaxepi.processes.state import State
-from jaxepi.processes.turn import SUSPENDED, Inputs, World
+from jaxepi.processes.world import SUSPENDED, Inputs, World
 
 _JAX = f"{jax.__path__[0]}{os.sep}"
 
 
 @dataclass(frozen=True)
-class Survey:
+class ModelTrace:
     """What tracing a model showed.
 
     Attributes:
@@ -56,16 +56,16 @@ class Survey:
     @property
     def open(self) -> bool:
         """Whether people arrive or leave."""
-        return self.usage.arrivals or self.usage.departures
+        return self.usage.people.arrivals or self.usage.people.departures
 
     @property
     def read(self) -> frozenset[str]:
         """The parameters that a run depends on."""
-        return self.read_at_start | self.usage.params
+        return self.read_at_start | self.usage.parameters.read
 
 
 @machine.own_settings(on_cpu=True)
-def surveyed(definition: Definition, params: Mapping[str, Any]) -> Survey:
+def checked_trace(definition: Definition, params: Mapping[str, Any]) -> ModelTrace:
     """Trace the model until its types and its capacity for people stop changing, and then check the traced code.
 
     This updates the types in `definition`: an integer attribute that a process sets to fractions becomes float32.
@@ -73,54 +73,54 @@ def surveyed(definition: Definition, params: Mapping[str, Any]) -> Survey:
     size = people = definition.population.size
     _type_drawn_attributes(definition, params)
     while True:
-        survey, jaxpr = traced(definition, params, people)
-        for name in survey.usage.fractional:
+        trace, jaxpr = traced(definition, params, people)
+        for name in trace.usage.people.fractional:
             if isinstance(name, tuple):
                 definition.tie_attributes[name[0]][name[1]].dtype = np.dtype(np.float32)
                 continue
             held = definition.columns if name in definition.columns else definition.variables
             held[name] = held[name].astype(np.float32)
-        if survey.usage.arrivals and people == size:
+        if trace.usage.people.arrivals and people == size:
             people = math.ceil((size + 2.5 * math.sqrt(size) + size / 200) / slots.WORD) * slots.WORD
-        elif not survey.usage.fractional:
+        elif not trace.usage.people.fractional:
             break
-    if traced(definition, params, people)[0].code != survey.code:
+    if traced(definition, params, people)[0].code != trace.code:
         raise ValueError(
             "A process uses numpy.random, random, or some other Python value that changes. It would be read once, and "
             "be the same in every step and replicate. Draw with sim.chance, sim.uniform, sim.normal, sim.choice or "
             "sim.key, and keep counts in variables."
         )
-    slips.refuse_slips(jaxpr, people if survey.open else None, _lengths(definition, people).values())
+    static_checks.refuse_mistakes(jaxpr, people if trace.open else None, _lengths(definition, people).values())
     _require_alike(definition)
-    _warn_of_positions(definition, survey.usage)
+    _warn_of_positions(definition, trace.usage)
     for name, rule in definition.rules.items():
-        if rule.resimulated and ("resimulate", name) not in survey.usage.events:
+        if rule.resimulated and ("resimulate", name) not in trace.usage.events:
             raise ValueError(f"Layer {name!r} is never resimulated. Put resimulate() in `processes`, where it belongs.")
-    return survey
+    return trace
 
 
 @machine.own_settings(on_cpu=True)
-def traced(definition: Definition, params: Mapping[str, Any], people: int) -> tuple[Survey, Jaxpr]:
+def traced(definition: Definition, params: Mapping[str, Any], people: int) -> tuple[ModelTrace, Jaxpr]:
     """One trace of the start and a step, and its jaxpr."""
     stepper, world, inputs = _without_layers(definition, params, people)
     usage, at_start, outputs, flows = stepper.usage, set[str](), dict[str, Any](), list[str]()
 
     def both(world: World, inputs: Inputs) -> Any:
-        first = stepper.init(slips.marked(world), inputs)
+        first = stepper.init(static_checks.marked(world), inputs)
         usage.events.clear()
-        usage.questions.clear()
-        at_start.update(usage.params)
-        usage.params.clear()
-        turn = stepper.step(first.world, inputs)
-        stocks = stepper.outputs(turn)
-        recorded = {key: first.flows.get(key, ()) + turn.flows.get(key, ()) for key in {**first.flows, **turn.flows}}
+        usage.layers.questions.clear()
+        at_start.update(usage.parameters.read)
+        usage.parameters.read.clear()
+        ctx = stepper.step(first.world, inputs)
+        stocks = stepper.outputs(ctx)
+        recorded = {key: first.flows.get(key, ()) + ctx.flows.get(key, ()) for key in {**first.flows, **ctx.flows}}
         flows.extend(column.name for column in recorded)
         names = [*RESERVED_OUTPUTS, *(column.name for column in stocks), *flows]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise ValueError(f"The output name {checks.listing(repeated)} is taken. Choose another.")
         for column, parts in (stocks | recorded).items():
             outputs[column.name] = np.dtype(np.float32 if any(x.dtype.kind == "f" for x in parts) else np.int32)
-        return turn.world, [*stocks.values(), *recorded.values()]
+        return ctx.world, [*stocks.values(), *recorded.values()]
 
     closed = jax.make_jaxpr(both)(world, inputs)
     code = digest(
@@ -128,32 +128,32 @@ def traced(definition: Definition, params: Mapping[str, Any], people: int) -> tu
         usage,
         outputs,
         sorted(params),
-        stepper.setup.words,
+        definition.declarations.words,
         list(definition.initial),
         list(definition.processes),
     )
-    only_at_start, jaxpr = frozenset(at_start - usage.params), closed.jaxpr
+    only_at_start, jaxpr = frozenset(at_start - usage.parameters.read), closed.jaxpr
     inner = (each for equation in equations(jaxpr) for each in inner_jaxprs(equation))
     checked = (
         bool(runtime_checks.risky(jaxpr, {people, *_lengths(definition, people).values()})),
-        not all(mistakes.is_own(each) or _JAX in origin_of(each) for each in inner),
+        not all(tracing_errors.is_own(each) or _JAX in origin_of(each) for each in inner),
     )
-    return Survey(usage, people, only_at_start, outputs, tuple(flows), code, *checked), jaxpr
+    return ModelTrace(usage, people, only_at_start, outputs, tuple(flows), code, *checked), jaxpr
 
 
 def _lengths(definition: Definition, people: int) -> dict[str, int]:
-    """A distinct length for each layer's arrays, by which `slips` tells them from each other and from people's."""
+    """A distinct length for each layer's arrays, by which `static_checks` tells them from all others."""
     return dict(zip(definition.layers, (x for x in itertools.count(41) if x != people), strict=False))
 
 
 def _without_layers(definition: Definition, params: Mapping[str, Any], people: int) -> tuple[Stepper, World, Inputs]:
     capacities = {"people": people} | {f"{name}/ties": x for name, x in _lengths(definition, people).items()}
-    assumed = Usage(tie_columns={(name, SUSPENDED) for name in definition.layers})
+    assumed = Usage(layers=LayerUsage(columns={(name, SUSPENDED) for name in definition.layers}))
     world = blank(definition, capacities, assumed, complete=True)
     return (
-        Stepper(definition, definition.setup(capacities), Usage()),
+        Stepper(definition, Setup(capacities), Usage()),
         world,
-        Inputs(Stream.of_name("survey"), params, {}),
+        Inputs(Stream.of_name("first trace"), params, {}),
     )
 
 
@@ -166,10 +166,10 @@ def _type_drawn_attributes(definition: Definition, params: Mapping[str, Any]) ->
         found: list[Any] = []
 
         def first_value(world: World, inputs: Inputs) -> None:
-            with mistakes.explained(f"attribute {name}"):
-                turn = stepper.begun(world, inputs, starting=layer is None)
+            with tracing_errors.explained(f"attribute {name}"):
+                ctx = stepper.begun(world, inputs, starting=layer is None)
                 given = (
-                    [State(turn)] if layer is None else moving.new_ties(turn, layer, world.ties[layer], jnp.bool_(True))
+                    [State(ctx)] if layer is None else moving.new_ties(ctx, layer, world.ties[layer], jnp.bool_(True))
                 )
                 if isinstance(value := draw(*given), Levels):
                     found.extend((code_type(value.levels), value.levels))
@@ -191,13 +191,13 @@ def _type_drawn_attributes(definition: Definition, params: Mapping[str, Any]) ->
 
 def _warn_of_positions(definition: Definition, usage: Usage) -> None:
     """Warn of a table without labels whose positions may not be what its author meant."""
-    for name, length in sorted(usage.by_position):
+    for name, length in sorted(usage.parameters.by_position):
         levels, column = definition.labels.get(name, ()), definition.columns.get(name, np.zeros(1))
         if labelled.order_has_changed(levels):
             concern = f"its levels are in the order {checks.listing(levels)}, as in R and unlike jaxepi 0.1.0"
         elif (
             not levels
-            and name not in usage.written
+            and name not in usage.people.written
             and column.min() > 0
             and (column.max() == length or len(np.unique(column)) == length)
         ):

@@ -29,7 +29,7 @@ _STATIC = {"static": True}
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Keeping:
+class DegreeScaling:
     """The classes of a layer that keeps its degrees.
 
     Attributes:
@@ -92,7 +92,7 @@ class Keeping:
         return factor, xp.where(between > 0, xp.outer(factor, factor), 0).max()
 
 
-def keeping_for(law: TieLaw, groups: Factor | None, population: Population, members: np.ndarray) -> Keeping:
+def keeping_for(law: TieLaw, groups: Factor | None, population: Population, members: np.ndarray) -> DegreeScaling:
     """Plan the correction for a cross-section's law, on the host. Without `groups`, everybody is in one."""
     by = None if law.degree is None else law.degree.by
     read = [each for part in law.odds.parts for each in features.single(part.feature)]
@@ -118,9 +118,9 @@ def keeping_for(law: TieLaw, groups: Factor | None, population: Population, memb
     a, b = (jnp.asarray(end.ravel()) for end in np.indices((classes, classes)))
     table = np.exp(np.asarray(odds.of_pairs(law.odds, values, a, b))).reshape(classes, classes)
     if law.degree is not None:
-        pull = law.degree.pull[np.zeros(classes, int) if by is None else typical[by]]
-        table = table * np.outer(pull, pull)
-    plan = Keeping(table.astype(np.float32), np.zeros(groups.size if groups else 1), ranges, binned)
+        ties_per_odds = law.degree.ties_per_odds[np.zeros(classes, int) if by is None else typical[by]]
+        table = table * np.outer(ties_per_odds, ties_per_odds)
+    plan = DegreeScaling(table.astype(np.float32), np.zeros(groups.size if groups else 1), ranges, binned)
     between, people = plan._between(np, np.bincount(plan._host_classes(population, members), minlength=classes))
     return replace(plan, degree=(between.sum(1) / np.maximum(people, 1)).astype(np.float32))
 
