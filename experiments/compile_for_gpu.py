@@ -1,6 +1,6 @@
 """Compile for NVIDIA GPUs without having one, and report what a step would launch and wait for.
 
-    pip install . "jax==0.12.1" jax-cuda12-plugin jax-cuda12-pjrt nvidia-cuda-nvcc-cu12     # with Python 3.13
+    pip install . jax jax-cuda12-plugin jax-cuda12-pjrt nvidia-cuda-nvcc-cu12     # with Python 3.13
     python experiments/compile_for_gpu.py [MODEL ...] [--gpu T4] [--command-buffers]
 
 Nothing is run, so this says nothing of speed. A step's kernels are counted at one turn of each loop. It waits for the
@@ -17,6 +17,7 @@ os.environ.update(JAX_PLATFORMS="cpu", JAX_ENABLE_COMPILATION_CACHE="false")
 
 import jax
 import numpy as np
+import outbreaks
 import pandas as pd
 from examples import hiv_sti
 from jax.experimental import topologies
@@ -56,6 +57,7 @@ def clustered():
 # The model, and the runs in a batch. The filter's model is that of `jaxepi forecast rsv`.
 MODELS = {
     "rsv": (je.models.rsv, 2048),
+    "city": (lambda: outbreaks.traced_city(20_000), 64),
     "covid": (je.models.covid, 4096),
     "si_vital": (je.models.si_vital, 4096),
     "hiv_sti": (lambda: hiv_sti.build(10_000), 256),

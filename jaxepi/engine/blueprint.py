@@ -22,7 +22,7 @@ from jaxepi.processes import on_demand
 
 _DATA = ("states", "parameters", "variables", "scenarios")
 # JAX keeps the trace of a function that it is handed, as by `lax.cond`, with the globals that it read then. This
-# context is part of the key of those traces, so that a model with such functions can have its own.
+# context is part of the key of those traces, and a model with such functions gets a new value each time.
 _traces_of, _numbers = jax.make_user_context(0), itertools.count(1)
 
 
@@ -48,10 +48,9 @@ class Blueprint:
         self.defaults = {key: each.default for key, each in declared.items()}
         self.on_device = {key: parameters.on_device(each.default, each) for key, each in declared.items()}
         self.on_device[dates.CLOCK] = np.ones(4, np.float32)
-        self.trace, self._number = trace_usage.checked_trace(self.definition, self.on_device), 0
+        self.trace = trace_usage.checked_trace(self.definition, self.on_device)
         if self.trace.transforms:
-            self._number = next(_numbers)
-            with self.own_traces():
+            with self.tracing_afresh():
                 self.trace = trace_usage.checked_trace(self.definition, self.on_device)
         for key, each in declared.items():
             if each.labels and key in self.trace.read and key not in self.trace.usage.parameters.tables:
@@ -78,16 +77,16 @@ class Blueprint:
         cause = None
         for given, definition in self._versions:
             try:
-                with self.own_traces():
+                with self.tracing_afresh():
                     if trace_usage.traced(definition, self.on_device, self.trace.people)[0].code == self.trace.code:
                         return dict(given), definition
             except Exception as error:  # They traced cleanly when the model was built, so something has changed.
                 cause = error
         raise changed(self.name) from cause
 
-    def own_traces(self) -> AbstractContextManager[object]:
-        """The context in which to trace the model's functions."""
-        return _traces_of(self._number)
+    def tracing_afresh(self) -> AbstractContextManager[object]:
+        """A context in which JAX reuses no trace of the model's functions."""
+        return _traces_of(next(_numbers) if self.trace.transforms else 0)
 
     @cached_property
     def layers(self) -> dict[str, str]:

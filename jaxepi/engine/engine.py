@@ -138,7 +138,7 @@ class Engine:
         stepper = Stepper(definition, Setup(capacities, usage, True, self._unbuilt, self.series.by, details), Usage())
 
         def step(world: World, inputs: Inputs) -> Any:
-            with self.blueprint.own_traces():
+            with self.blueprint.tracing_afresh():
                 ctx = (stepper.init if key == INIT else stepper.step)(world, inputs)
                 amounts, ctx = stepper.outputs(ctx), moving.finished(ctx)
             seen = self._outputs(amounts, ctx), {name: each.observe(ctx) for name, each in self._recorders.items()}

@@ -123,3 +123,38 @@ def test_a_product_of_counts_that_would_wrap_round_stops_the_run(product):
     assert je.simulate(halves(100, outputs=outputs), steps=2)["x"].max() == product(50) / 100
     with pytest.raises(ValueError, match="In 'output x': a product of whole numbers"):
         je.simulate(halves(100_000, outputs=outputs), steps=2)
+
+
+def leaving(output):
+    people = je.Population({"age": np.arange(1, 21)})
+    processes = [lambda sim: sim.remove(sim["age"] > 10)]
+    return je.Model(people, states=["s"], processes=processes, outputs={"x": output})
+
+
+@pytest.mark.parametrize(
+    "output",
+    [
+        lambda sim: jnp.sort(sim["age"])[-1],
+        lambda sim: jnp.argsort(sim.uniform())[0],
+        lambda sim: jax.lax.top_k(sim["age"], 1)[0][0],
+        lambda sim: jnp.cumsum(sim["age"])[-1],
+        lambda sim: jnp.zeros(3, int).at[sim["age"] % 3].max(sim["age"])[0],
+    ],
+)
+def test_the_departed_are_not_sorted_or_accumulated(output):
+    with pytest.raises(ValueError, match="spare elements"):
+        leaving(output)
+
+
+def test_they_may_be_once_they_are_left_out():
+    def ages_of_the_three_oldest(sim):
+        ages = jnp.where(sim.is_in("s"), sim["age"], 0)
+        return jnp.cumsum(ages[jnp.argsort(-ages)])[2]
+
+    assert je.simulate(leaving(ages_of_the_three_oldest), steps=2)["x"].ravel().tolist() == [57, 27]
+
+
+def test_draws_from_a_key_may_not_depend_on_the_capacity():
+    leaving(lambda sim: jax.random.uniform(sim.key(), (*sim.ids.shape, 2))[:, 1])
+    with pytest.raises(ValueError, match="axis of people or ties first"):
+        leaving(lambda sim: jax.random.uniform(sim.key(), (2, *sim.ids.shape))[1])

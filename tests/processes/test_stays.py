@@ -108,3 +108,9 @@ def test_backdated_cases_have_their_times_and_finish_a_stay_that_has_lasted_so_l
 def test_stays_that_make_no_sense_are_refused(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         je.Model(je.Population(size=5), states=["i", "r"], processes=[je.progression(make())])
+
+
+def test_a_stay_that_leads_back_to_its_own_state_is_drawn_again():
+    again = je.progression(je.Transition("s", "s", stay=3, flow="moves"))
+    model = je.Model(je.Population(size=10), states=["s"], processes=[again])
+    assert je.simulate(model, steps=8)["moves"].ravel().tolist() == [0, 0, 0, 10, 0, 0, 10, 0]

@@ -287,3 +287,17 @@ def test_mistakes_with_ties_are_explained(process, message):
     processes = [process] if process is stale else [je.resimulate(), process]
     with pytest.raises((ValueError, TypeError), match=message):
         je.Model(living().population, layers=living().layers, states=["s"], parameters={"days": 3}, processes=processes)
+
+
+@pytest.mark.parametrize("before", [True, False])
+def test_a_tie_that_is_ended_was_last_present_in_the_step_before_wherever_resimulate_comes(before):
+    people = je.Population(size=4)
+    layers = {"net": je.recorded_layer(people, pd.DataFrame({"time": range(1, 9), "a": 0, "b": 1}))}
+
+    def part(sim):
+        return sim.end_ties(ties := sim.ties("net"), (sim.time == 5) & (ties.a >= 0))
+
+    outputs = {"now": lambda sim: sim.ties("net").count(), "lately": lambda sim: sim.ties("net", within=1).count()}
+    processes = [part, je.resimulate()][:: 1 if before else -1]
+    runs = je.simulate(je.Model(people, layers=layers, states=["s"], processes=processes, outputs=outputs), steps=7)
+    assert (runs["now"].sum(), runs["lately"].sum()) == (4, 5)
