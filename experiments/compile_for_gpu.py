@@ -93,13 +93,7 @@ def counted(hlo):
 def compiled(runner, width, device):
     """The code of the first step's stages and of the loop of later steps, and the shapes of the world."""
     program, host = runner.engine.program, jax.devices()[0]
-    params = {
-        name: np.zeros(
-            (width, *np.shape(x)), np.int32 if isinstance(x, str) else bool if isinstance(x, bool) else np.float32
-        )
-        for name, x in runner.model.parameters.items()
-    }
-    params[je.dates.CLOCK] = np.ones((width, 4), np.float32)
+    params = runner.engine.default_parameters(width)
     arguments = runner.engine.arguments(Stream.of_replicates(0, np.arange(width)), params, host)
     widths, capacities = list(map(len, jax.tree.leaves(arguments))), program.capacities
     first = Wiring(program.traced(INIT, capacities, lambda: arguments, device), widths, capacities, device, False)
@@ -138,7 +132,7 @@ def main():
             print(name, gpu, rows[name, gpu], file=sys.stderr, flush=True)
     table = pd.DataFrame(rows).T
     print(table.to_string())
-    if table.loc[table.index.isin(["rsv", "covid", "si_vital", "filter"], level=0), "waits"].any():
+    if table.loc[table.index.isin(["rsv", "city", "covid", "si_vital", "filter"], level=0), "waits"].any():
         sys.exit("A usual step waits for the host.")
 
 
