@@ -28,7 +28,7 @@ def is_accelerator(device: jax.Device | None) -> bool:
     return device is not None and device.platform != "cpu"
 
 
-def tracing_for(device: Any, turns: int = 0) -> AbstractContextManager[Any]:
+def tracing_for(device: jax.Device, turns: int = 0) -> AbstractContextManager[Any]:
     """A context in which code is traced for a device. `turns` multiplies the length of fixed-length loops."""
     return _tracing_for((is_accelerator(device), turns * (is_accelerator(device) and turns <= MOST_TURNS)))
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxepi.arrays.devices import TURNS
+from jaxepi.arrays.kinds import Integers, Truths
 
 STAGE = "stage "
 """The prefix of the `jax.named_scope` that marks a stage."""
@@ -51,18 +52,18 @@ class Faults:
         view._buffers, view._messages = self._buffers + buffers, self._messages + messages
         return view
 
-    def when(self, condition: Any) -> "Faults":
+    def when(self, condition: Truths) -> "Faults":
         """A view of the same collector, whose errors count only if a scalar condition holds."""
         view = copy.copy(self)
         view._when = condition if self._when is None else self._when & condition
         return view
 
-    def need(self, buffer: str, length: Any) -> None:
+    def need(self, buffer: str, length: Integers) -> None:
         """Report the length that a buffer needed. The host grows the buffer if that exceeds its capacity."""
         name, length = buffer if buffer == TURNS else self._buffers + buffer, jnp.asarray(length, jnp.int32)
         self.needs[name] = jnp.maximum(self.needs[name], length) if name in self.needs else length
 
-    def refuse(self, message: str, happened: Any) -> None:
+    def refuse(self, message: str, happened: Truths) -> None:
         """Stop the run with `message`, once it is back on the host, if the scalar `happened` is true."""
         name, happened = self._messages + message, jnp.asarray(happened, bool)
         happened = happened if self._when is None else happened & self._when

@@ -4,7 +4,7 @@ Under `vmap`, a batch of vectors is indexed as one flat vector. JAX's own batchi
 row number, which costs as much as the gather and keeps it from fusing with its neighbours.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypeVar
 
 import jax
@@ -107,7 +107,7 @@ def _gather(values: jax.Array, index: jax.Array) -> jax.Array:
 
 
 @_gather.def_vmap
-def _gather_batch(rows: int, batched: Any, values: jax.Array, index: jax.Array) -> tuple[jax.Array, bool]:
+def _gather_batch(rows: int, batched: Sequence[bool], values: jax.Array, index: jax.Array) -> tuple[jax.Array, bool]:
     if not batched[0]:
         return _gather(values, index), True
     index, first = _in_batch(rows, values.shape[1], index, batched[1])

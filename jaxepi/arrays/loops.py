@@ -4,8 +4,8 @@ Under `vmap`, a loop whose condition differs between replicates copies its whole
 finished ones unchanged. These loops run while any replicate has work, so a body must do nothing to one that has none.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ def anywhere(condition: jax.Array) -> jax.Array:
 
 
 @anywhere.def_vmap
-def _over_batch(width: int, batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
+def _over_batch(width: int, batched: Sequence[bool], condition: jax.Array) -> tuple[jax.Array, bool]:
     return anywhere(condition.any()), False
 
 

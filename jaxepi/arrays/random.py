@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxepi.arrays.devices import barrier
+from jaxepi.arrays.kinds import Integers, Numbers, PyTree
 from jaxepi.arrays.loops import while_any
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -23,7 +24,7 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 
 @partial(jax.jit, static_argnames="rounds")
-def threefry(k0: Any, k1: Any, x0: Any, x1: Any, rounds: int = 13) -> tuple[jax.Array, jax.Array]:
+def threefry(k0: Integers, k1: Integers, x0: Integers, x1: Integers, rounds: int = 13) -> tuple[jax.Array, jax.Array]:
     """Two uint32 words from a key and a counter of two uint32 words each. Arguments broadcast."""
     keys = (k0, k1, k0 ^ k1 ^ _PARITY)
     x0, x1 = jnp.broadcast_arrays(x0 + k0, x1 + k1)
@@ -44,8 +45,8 @@ def _word(x: Any) -> Any:
 class Stream(NamedTuple):
     """A 64-bit key, as two uint32 scalars."""
 
-    k0: Any
-    k1: Any
+    k0: Integers
+    k1: Integers
 
     @staticmethod
     def of_replicates(seed: int, replicates: Any) -> "Stream":
@@ -69,17 +70,17 @@ class Stream(NamedTuple):
         """An independent stream for each name."""
         return self.shifted(Stream.of_name(name))
 
-    def at_step(self, time: Any) -> "Stream":
+    def at_step(self, time: Integers) -> "Stream":
         """An independent stream for each step. Use it once on the way from a replicate's stream to a draw."""
         return Stream(jnp.add(self.k0, _word(time) * np.uint32(0x9E3779B1)), self.k1)
 
-    def at(self, index: Any) -> "Stream":
+    def at(self, index: Integers) -> "Stream":
         """An independent stream for each integer, such as the number of a sweep."""
         counters = 2 * _word(index) + np.arange(2, dtype=np.uint32)
         keys = barrier(Stream(self.k1, ~self.k0).bits(counters))
         return Stream(keys[0], keys[1])
 
-    def bits(self, index: Any, second: Any = 0) -> jax.Array:
+    def bits(self, index: Integers, second: Integers = 0) -> jax.Array:
         """One uint32 word for each counter."""
         # Using the other word too would split the generator over several kernels, and save nothing.
         return threefry(self.k0, self.k1, _word(index), _word(second))[0]
@@ -108,12 +109,12 @@ def exponential(bits: jax.Array) -> jax.Array:
     return -jnp.log(uniform(bits))
 
 
-def below(bits: jax.Array, limit: Any) -> jax.Array:
+def below(bits: jax.Array, limit: Integers) -> jax.Array:
     """An int32 from 0 to `limit - 1`: the high word of `bits * limit`."""
     return lax.mulhi(*jnp.broadcast_arrays(bits, _word(limit))).astype(jnp.int32)
 
 
-def leading_bytes(stream: Stream, draws: int, second: Any = 0) -> jax.Array:
+def leading_bytes(stream: Stream, draws: int, second: Integers = 0) -> jax.Array:
     """The leading byte of each of the first `draws` words of `completed`, with shape (draws, *second.shape).
 
     That settles most draws of a rare event, and four bytes cost one word.
@@ -124,12 +125,12 @@ def leading_bytes(stream: Stream, draws: int, second: Any = 0) -> jax.Array:
     return shifted.astype(jnp.uint8).reshape(-1, *np.shape(second))[:draws]
 
 
-def may_happen(leading: jax.Array, probability: Any) -> jax.Array:
+def may_happen(leading: jax.Array, probability: Numbers) -> jax.Array:
     """Whether a draw with this leading byte can be below a probability."""
     return leading <= jnp.clip(probability * 256, 0, 255).astype(jnp.uint8)
 
 
-def completed(stream: Stream, draw: jax.Array, second: Any = 0) -> jax.Array:
+def completed(stream: Stream, draw: jax.Array, second: Integers = 0) -> jax.Array:
     """A uint32 word for each numbered draw, whose leading byte can be had apart."""
     leading = stream.named("leading").bits(draw >> 2, second) >> (8 * _word(draw & 3))
     return leading << 24 | stream.bits(draw, second) >> 8
@@ -153,7 +154,7 @@ def permuted(stream: Stream, index: jax.Array, size: jax.Array) -> jax.Array:
     columns = jnp.ceil(jnp.sqrt(jnp.maximum(size, 1).astype(jnp.float32))).astype(jnp.int32)
     sides, wanted = (-(-jnp.maximum(size, 1) // columns), columns), index < size
 
-    def applied(carry: Any) -> Any:
+    def applied(carry: PyTree) -> PyTree:
         *place, moving = carry
         new = list(place)
         for turn in range(6):

@@ -12,6 +12,7 @@ from jaxepi.arrays import random, sparse, sums
 from jaxepi.arrays.devices import barrier, for_accelerator
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota, whole
+from jaxepi.arrays.kinds import Integers, Numbers, PyTree
 from jaxepi.arrays.loops import only_if, while_any, while_bounded
 from jaxepi.arrays.random import Stream
 
@@ -32,11 +33,11 @@ def arrival_times(bits: jax.Array, reached: jax.Array) -> jax.Array:
     return reached + (sums.running(ticks).astype(jnp.float32) + 0.5) * _TICK
 
 
-def poisson(stream: Stream, mean: Any, faults: Faults) -> jax.Array:
+def poisson(stream: Stream, mean: Numbers, faults: Faults) -> jax.Array:
     """An int32 Poisson count: the arrivals of a unit-rate process before `mean`, so it never falls as `mean` rises."""
     block = 8 * _BLOCK if for_accelerator() else _BLOCK
 
-    def turn(carry: Any) -> Any:
+    def turn(carry: PyTree) -> PyTree:
         done, reached, count = carry
         time = arrival_times(stream.bits(done + iota(block)), reached)
         return done + block, time[-1], count + (time < mean).sum(dtype=jnp.int32)
@@ -45,7 +46,7 @@ def poisson(stream: Stream, mean: Any, faults: Faults) -> jax.Array:
     return while_bounded(lambda carry: carry[1] < mean, turn, start, 1, faults)[2]
 
 
-def subset(stream: Stream, among: jax.Array, count: Any) -> jax.Array:
+def subset(stream: Stream, among: jax.Array, count: Integers) -> jax.Array:
     """A uniformly drawn mask of `count` of the slots in `among`; or of them all, if they are fewer."""
     size, count = sums.count(among), jnp.asarray(count, jnp.int32)
     needed = (count > 0) & (count < size)
@@ -92,7 +93,7 @@ def poissons(bits: Callable[[jax.Array], jax.Array], mean: jax.Array) -> jax.Arr
     return _in_pieces(bits, mean, _POISSON_PIECE, piece)
 
 
-def binomials(bits: Callable[[jax.Array], jax.Array], trials: jax.Array, probability: Any) -> jax.Array:
+def binomials(bits: Callable[[jax.Array], jax.Array], trials: jax.Array, probability: Numbers) -> jax.Array:
     """An int32 binomial count for each number of trials. `bits` is as for `poissons`."""
     rarer = jnp.minimum(probability, 1 - probability)
     odds = rarer / (1 - rarer)
@@ -127,11 +128,11 @@ def _in_pieces(bits: Any, size: jax.Array, most: float, piece: Callable[[jax.Arr
     settled = (quick < _TERMS) & (size <= most)
     unsettled = barrier(jnp.where(settled, 0, size))
 
-    def add_piece(carry: Any) -> Any:
+    def add_piece(carry: PyTree) -> PyTree:
         number, total = carry
         first, a, b = piece(jnp.clip(unsettled - number * most, 0, most))
 
-        def search(carry: Any) -> Any:
+        def search(carry: PyTree) -> PyTree:
             k, mass, left, count = carry
             mass, left = term(k, mass, left, a, b)
             return k + 1, mass, left, count + (left > 0)

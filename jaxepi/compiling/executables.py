@@ -45,7 +45,7 @@ _kept: dict[tuple[str, Any], Future[Executable]] = {}
 _keeping = threading.Lock()
 
 
-def options(device: Any, jaxpr: Jaxpr | None = None) -> dict[str, Any]:
+def options(device: jax.Device, jaxpr: Jaxpr | None = None) -> dict[str, Any]:
     """Compiler options for a device, and for some code if that is known."""
     sums = [x for x in equations(jaxpr) if x.primitive.name == "reduce_sum"] if jaxpr else None
     ends = [(type_of(x.invars[0]), type_of(x.outvars[0])) for x in sums or ()]
@@ -62,7 +62,7 @@ def _command_buffers() -> dict[str, Any]:
 
 
 def executable(
-    code: str | None, function: Callable[..., Sequence[Any]], shapes: Sequence[Any], device: Any
+    code: str | None, function: Callable[..., Sequence[Any]], shapes: Sequence[Any], device: jax.Device
 ) -> Future[Executable]:
     """Start compiling a function of arrays for a device, in another thread, unless the result is cached.
 
@@ -87,7 +87,7 @@ def executable(
         return found
 
 
-def exists(code: str | None, device: Any) -> bool:
+def exists(code: str | None, device: jax.Device) -> bool:
     """Whether a function has been compiled, by this process or another."""
     if code is None:
         return False
@@ -95,7 +95,7 @@ def exists(code: str | None, device: Any) -> bool:
     return (key, device) in _kept or cache.read(key) is not None
 
 
-def _key(code: str, device: Any) -> str:
+def _key(code: str, device: jax.Device) -> str:
     now = jax_internals.settings()
     chosen = [(name, str(now[name])) for name in _setting_names() if now[name]]
     return digest(code, chosen, options(device), _environment(device))
@@ -113,7 +113,7 @@ def _compilers() -> ThreadPoolExecutor:
     return machine.threads(machine.cores() + 2)
 
 
-def _lowered(function: Callable[..., Sequence[Any]], shapes: Sequence[Any], device: Any) -> Any:
+def _lowered(function: Callable[..., Sequence[Any]], shapes: Sequence[Any], device: jax.Device) -> Any:
     def named(*arguments: Any) -> Sequence[Any]:
         return function(*arguments)
 
@@ -127,7 +127,7 @@ def _lowered(function: Callable[..., Sequence[Any]], shapes: Sequence[Any], devi
         return traced.lower(), options(device, traced.jaxpr.jaxpr)
 
 
-def _compile(prepared: Any, device: Any, key: str | None) -> Executable:
+def _compile(prepared: Any, device: jax.Device, key: str | None) -> Executable:
     lowered, chosen = prepared
     while True:
         try:
@@ -151,7 +151,7 @@ def _say_dropped(option: str) -> None:
     )
 
 
-def _loaded(key: str, device: Any) -> Future[Executable] | None:
+def _loaded(key: str, device: jax.Device) -> Future[Executable] | None:
     stored = cache.read(key) if jax_internals.can_store(device) else None
     if not (loaded := stored and Executable.loaded(stored, device)):
         return None  # An entry that XLA refuses is compiled again and replaced.
@@ -161,7 +161,7 @@ def _loaded(key: str, device: Any) -> Future[Executable] | None:
 
 
 @functools.cache
-def _environment(device: Any) -> str:
+def _environment(device: jax.Device) -> str:
     """A digest of what compiled code depends on besides its jaxpr. Machines of several kinds may share a cache."""
     processor = [platform.node()]
     with contextlib.suppress(OSError):

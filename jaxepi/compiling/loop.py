@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 
 from jaxepi.arrays.devices import is_accelerator
+from jaxepi.arrays.kinds import PyTree
 from jaxepi.compiling import executables
 from jaxepi.compiling.digests import digest
 from jaxepi.compiling.stages import Stage
@@ -71,7 +72,7 @@ def _zeros(like: jax.ShapeDtypeStruct) -> Any:
 
 
 @functools.cache
-def _number(value: int, device: Any) -> jax.Array:
+def _number(value: int, device: jax.Device) -> jax.Array:
     return jax.device_put(np.int32(value), device)
 
 
@@ -169,10 +170,10 @@ class Loop:
         switches = [next(rest) for _ in stages]
         given = list(rest)
 
-        def going_on(carry: Any) -> jax.Array:
+        def going_on(carry: PyTree) -> jax.Array:
             return (carry[0] < steps) & ~carry[1]
 
-        def step(carry: Any) -> Any:
+        def step(carry: PyTree) -> PyTree:
             tried, stopped, now, rows, _ = carry
             values, short = self._whole(given[: self._given], now), jnp.bool_(False)
             for stage, switch in zip(stages, switches, strict=True):
@@ -196,7 +197,7 @@ class Loop:
                 after = [jnp.where(wanted & ~short, new, old) for new, old in zip(after, now, strict=True)]
             return tried + wanted, stopped | (wanted & short), after, rows, [values[x] for x in self._exported]
 
-        def several(carry: Any) -> Any:
+        def several(carry: PyTree) -> PyTree:
             return lax.fori_loop(0, self._between_tests, lambda _, each: step(each), carry)
 
         # An accelerator may make a few steps past the end between tests of the condition. They write to a spare row.

@@ -6,6 +6,8 @@ import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
+
 from jaxepi import messages
 from jaxepi.arrays.devices import TURNS, is_accelerator, tracing_for
 from jaxepi.arrays.faults import capacity_for
@@ -32,7 +34,7 @@ class Batching(NamedTuple):
     """
 
     width: int
-    device: Any
+    device: jax.Device
     batches: float = 1
     together: int = 1
 
@@ -72,7 +74,7 @@ class Program:
         self._steppings: dict[Any, Stepping] = {}
         self._lock = threading.Lock()
 
-    def traced(self, key: Hashable, capacities: Capacities, arguments: Callable[[], Any], device: Any) -> Staged:
+    def traced(self, key: Hashable, capacities: Capacities, arguments: Callable[[], Any], device: jax.Device) -> Staged:
         """One of the functions, traced on the `(world, inputs)` that `arguments` gives."""
         if (known := (key, is_accelerator(device), *capacities.values())) not in self._traced:
             function = self._function(key, capacities)

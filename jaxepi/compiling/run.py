@@ -1,13 +1,13 @@
 """A batch of replicates under way. It advances in segments, between which it can grow or change."""
 
 from collections.abc import Hashable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxepi import machine, messages
 from jaxepi.arrays.devices import TURNS, is_accelerator
+from jaxepi.arrays.kinds import PyTree
 from jaxepi.compiling.program import INIT, STEP, Batching, Capacities, Program
 from jaxepi.compiling.segments import Segment
 from jaxepi.compiling.wiring import widened
@@ -30,7 +30,7 @@ class Run:
         last: the last step that is planned, for which buffers are sized when they grow.
     """
 
-    def __init__(self, program: Program, world: Any, inputs: Any, batching: Batching, last: int) -> None:
+    def __init__(self, program: Program, world: PyTree, inputs: PyTree, batching: Batching, last: int) -> None:
         self.time, self.capacities = 0, program.capacities
         self._program, self._batching, self._last = program, batching, last
         self._trends: dict[str, tuple[int, int, int]] = {}
@@ -39,26 +39,26 @@ class Run:
         self.give(inputs)
 
     @property
-    def world(self) -> Any:
+    def world(self) -> PyTree:
         """The world, as host arrays."""
         return jax.tree.map(np.asarray, self.on_device)
 
     @property
-    def on_device(self) -> Any:
+    def on_device(self) -> PyTree:
         """The world, as device arrays."""
         return jax.tree.unflatten(self._world_tree, self._world)
 
-    def give(self, inputs: Any) -> None:
+    def give(self, inputs: PyTree) -> None:
         """Use other inputs from the next step on."""
         self._inputs, self._input_tree = self._placed(inputs)
 
-    def begin(self) -> Any:
+    def begin(self) -> PyTree:
         """Run step 1, and return its outputs as a segment of one step."""
         seen = self.apply(INIT)
         self.time = 1
         return seen
 
-    def resume(self, world: Any, time: int, capacities: Capacities) -> None:
+    def resume(self, world: PyTree, time: int, capacities: Capacities) -> None:
         """Start from a saved world, which has a row for each replicate, instead of calling `begin`."""
         # An array that a fresh run shares between replicates is shared here too if its rows are equal, so that both
         # runs use the same compiled code.
@@ -78,13 +78,13 @@ class Run:
             self._program.compiled(keys[-1:], self.capacities, self._arguments, widths, self._batching).bytes,
         )
 
-    def apply(self, key: Hashable) -> Any:
+    def apply(self, key: Hashable) -> PyTree:
         """Run one of the program's functions once, without advancing `time`, and return its outputs."""
         while not (segment := self._segment(key, 1)).steps:
             continue
         return segment.seen
 
-    def advance(self, until: int) -> Iterator[tuple[range, Any]]:
+    def advance(self, until: int) -> Iterator[tuple[range, PyTree]]:
         """Run to the end of step `until`, yielding each segment's times and outputs."""
         while (first := self.time + 1) <= until:
             segment = self._segment(STEP, until - self.time)
@@ -152,13 +152,13 @@ class Run:
             )
         self.capacities, self._grown = larger, min(self._grown + 1, len(_LEAST_GROWTH) - 1)
 
-    def _arguments(self) -> tuple[Any, Any]:
+    def _arguments(self) -> tuple[PyTree, PyTree]:
         return self.on_device, jax.tree.unflatten(self._input_tree, self._inputs)
 
     def _widths(self) -> list[int]:
         return [len(array) for array in (*self._world, *self._inputs)]
 
-    def _placed(self, tree: Any) -> tuple[list[jax.Array], Any]:
+    def _placed(self, tree: PyTree) -> tuple[list[jax.Array], PyTree]:
         arrays, structure = jax.tree.flatten(tree)
         on_host = [array for array in arrays if not isinstance(array, jax.Array)]
         placed = iter(jax.device_put(on_host, self._batching.device) if on_host else ())
@@ -173,16 +173,16 @@ def narrowed(array: np.ndarray, least: int, batching: Batching) -> np.ndarray:
     return array
 
 
-def shared(tree: Any) -> Any:
+def shared(tree: PyTree) -> PyTree:
     """Numbers and arrays on the host, as 32-bit arrays that a whole batch shares."""
 
-    def one(value: Any) -> np.ndarray:
+    def one(value: PyTree) -> np.ndarray:
         array = np.asarray(value)
         return array.astype({"<f8": np.float32, "<i8": np.int32}.get(array.dtype.str, array.dtype), copy=False)[None]
 
     return jax.tree.map(one, tree)
 
 
-def stacked_steps(rows: Any, width: int) -> np.ndarray:
+def stacked_steps(rows: PyTree, width: int) -> np.ndarray:
     """One array of a segment, with shape (width, steps, ...)."""
     return widened(np.asarray(rows).swapaxes(0, 1), width)

@@ -62,7 +62,7 @@ class Stage:
 
         return run
 
-    def compiled(self, widths: Sequence[int], device: Any) -> Future[Executable]:
+    def compiled(self, widths: Sequence[int], device: jax.Device) -> Future[Executable]:
         """Start compiling `batched` for a device."""
         shapes = [
             jax.ShapeDtypeStruct((widths[place], *each.shape), each.dtype)

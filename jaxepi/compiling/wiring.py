@@ -23,7 +23,7 @@ class Wiring:
     """
 
     def __init__(
-        self, staged: Staged, widths: Sequence[int], capacities: Mapping[str, int], device: Any, repeated: bool
+        self, staged: Staged, widths: Sequence[int], capacities: Mapping[str, int], device: jax.Device, repeated: bool
     ) -> None:
         world, seen, signals = staged.results
         self.staged, self.device = staged, device

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.arrays import slots
+from jaxepi.arrays.kinds import Integers
 from jaxepi.engine.recorder import Gathered, Recorder, named
 from jaxepi.processes.context import StepContext
 from jaxepi.processes.infections import Snapshot
@@ -146,7 +147,7 @@ class Cases(Recorder):
         own.codes[at] = self.definition.diseases[seen.disease].index(seen.target)
         self._begin(seen.disease, at, details, time, source, parent=parent, layer=details["layer"][at])
 
-    def _begin(self, disease: str, at: Any, details: Any, time: Any, source: Any = None, **columns: Any) -> None:
+    def _begin(self, disease: str, at: Any, details: Any, time: Integers, source: Any = None, **columns: Any) -> None:
         own = self._carriers[disease]
         own.case[at] = self._count + np.arange(len(at[0]))
         self._count += len(at[0])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, labelled
+from jaxepi.arrays.kinds import Level
 from jaxepi.engine import parameters
 from jaxepi.engine.parameters import Declared
 from jaxepi.network.layer import Layer, Rule, rule_of
@@ -49,7 +50,7 @@ class Definition:
     variables: dict[str, np.ndarray]
     stop_when: Callable[[State], Any] | None
     columns: dict[str, np.ndarray] = field(default_factory=dict)
-    labels: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    labels: dict[str, tuple[Level, ...]] = field(default_factory=dict)
     unreadable: dict[str, str] = field(default_factory=dict)
     drawn: dict[str, Callable[[State], Any]] = field(default_factory=dict)
     newcomers: dict[str, Any] = field(default_factory=dict)

@@ -121,7 +121,7 @@ class Engine:
         definition, usage = self.blueprint.definition, self.blueprint.trace.usage
         return blank(definition, capacities, usage, complete=self._complete, traced=self.traced)
 
-    def arguments(self, stream: Stream, params: Mapping[str, Any], device: Any) -> tuple[World, Inputs]:
+    def arguments(self, stream: Stream, params: Mapping[str, Any], device: jax.Device) -> tuple[World, Inputs]:
         """A batch's blank world, and its inputs."""
         if device not in self._shared:
             self._shared[device] = jax.device_put(self._data(), device)

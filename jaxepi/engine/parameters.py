@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates, labelled, messages
+from jaxepi.arrays.kinds import Level
 
 Changes = dict[str, dict[int, np.ndarray]]
 """By parameter, the value that it takes from each time on, in order of time. Time 1 stands for the start of a run."""
@@ -78,10 +79,10 @@ def probability(default: Any) -> Parameter:
 class Declared(Parameter):
     """A parameter of a model. If its default was a Series, it has the `labels` of its values."""
 
-    labels: tuple[Any, ...] = ()
+    labels: tuple[Level, ...] = ()
 
 
-def matched(name: str, value: Any, declared: Declared, levels: tuple[Any, ...] | None) -> Any:
+def matched(name: str, value: Any, declared: Declared, levels: tuple[Level, ...] | None) -> Any:
     """Put a Series in the order of the parameter's labels, or else of `levels`. Other values are returned unchanged."""
     names = declared.labels or levels
     if isinstance(value, pd.Series) and (declared.labels or labelled.has_labels(value)) and names:

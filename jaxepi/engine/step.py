@@ -7,6 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxepi.arrays.faults import Faults
 from jaxepi.engine import tracing_errors
@@ -47,7 +48,7 @@ def blank(
     ties: dict[str, TieSlots] = {}
     past: dict[str, TieSlots] = {}
     for name in definition.layers:
-        types = {key: each.dtype for key, each in definition.tie_attributes.get(name, {}).items()}
+        types: dict[str, DTypeLike] = {key: each.dtype for key, each in definition.tie_attributes.get(name, {}).items()}
         types |= {SUSPENDED: bool} if (name, SUSPENDED) in usage.layers.columns else {}
         # New ties are told from old ones by the time at which they formed.
         if types or complete or (name, FORMED) in usage.layers.columns or f"{name}/past" in capacities:

@@ -1,16 +1,19 @@
 """What formulas read of people: levels of factors and numbers, on the device and on the host."""
 
 from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from jaxepi import bands, checks
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import search, take
+from jaxepi.arrays.kinds import Level
 from jaxepi.network.law import Expression, Factor, Feature, Number, Several
 from jaxepi.network.layer import People
 from jaxepi.population import Population, complete
@@ -123,7 +126,7 @@ def host_levels(factor: Factor, population: Population) -> np.ndarray:
     return level
 
 
-def host_numbers(number: Number, population: Population, dtype: Any = np.float64) -> Any:
+def host_numbers(number: Number, population: Population, dtype: DTypeLike = np.float64) -> Any:
     """Each person's value, of shape (size,)."""
 
     def among(name: str, chosen: tuple[str, ...]) -> np.ndarray:
@@ -133,7 +136,9 @@ def host_numbers(number: Number, population: Population, dtype: Any = np.float64
         return _computed(np, number.attribute, lambda name: complete(population, name).to_numpy(dtype), among, dtype)
 
 
-def _computed(xp: Any, read: Any, column: Callable[[str], Any], among: Callable[..., Any], dtype: Any) -> Any:
+def _computed(
+    xp: ModuleType, read: Any, column: Callable[[str], Any], among: Callable[..., Any], dtype: DTypeLike
+) -> Any:
     if not isinstance(read, Expression):
         return xp.asarray(column(read) if isinstance(read, str) else read, dtype)
     if read.operator == "among":
@@ -146,7 +151,7 @@ def _each(factor: Factor) -> Iterator[tuple[Any, tuple[Any, ...], bool]]:
     return zip(factor.attributes, factor.values, factor.banded or [False] * len(factor.values), strict=True)
 
 
-def _positions(column: jax.Array, labels: tuple[Any, ...] | None, values: tuple[Any, ...]) -> tuple[jax.Array, Any]:
+def _positions(column: jax.Array, labels: tuple[Level, ...] | None, values: tuple[Level, ...]) -> tuple[jax.Array, Any]:
     """Each element's position in `values`, and a mask of those that were found; None for the mask if all must be."""
     if labels is not None:
         code = jnp.maximum(column, 0).astype(jnp.int32)

@@ -9,6 +9,7 @@ import jax
 
 from jaxepi.arrays.faults import Faults, capacity_for
 from jaxepi.arrays.indexing import iota
+from jaxepi.arrays.kinds import Level
 from jaxepi.arrays.random import Stream
 from jaxepi.network.index import TieIndex
 from jaxepi.population import Population
@@ -54,7 +55,7 @@ class People:
 
     active: jax.Array
     columns: Mapping[str, jax.Array]
-    labels: Mapping[str, tuple[Any, ...]]
+    labels: Mapping[str, tuple[Level, ...]]
     ids: jax.Array
     changed: jax.Array | None = None
     formation: jax.Array | None = None

@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import DTypeLike
 
 from jaxepi import checks
 from jaxepi.arrays import slots
 from jaxepi.arrays.indexing import take
+from jaxepi.arrays.kinds import Level, Truths
 from jaxepi.network.layer import NEVER
 from jaxepi.processes import infections, values
 from jaxepi.processes.context import StepContext
@@ -17,7 +19,7 @@ from jaxepi.processes.levels import Levels, code_of
 from jaxepi.processes.world import PRESENT, clock_of, shown, stays_of
 
 
-def assign(ctx: StepContext, new: Mapping[str, Any], where: Any) -> StepContext:
+def assign(ctx: StepContext, new: Mapping[str, Any], where: Truths) -> StepContext:
     """`State.set`."""
     columns, variables = dict(ctx.world.columns), dict(ctx.world.variables)
     for name, value in new.items():
@@ -110,7 +112,9 @@ def set_hidden(ctx: StepContext, name: str, value: jax.Array, mask: jax.Array) -
     return ctx.changed(columns={**ctx.world.columns, name: jnp.where(ctx.acting(mask), value, hidden(ctx, name))})
 
 
-def encoded(ctx: StepContext, name: str, value: Any, levels: tuple[Any, ...] | None, dtype: Any, key: Any) -> jax.Array:
+def encoded(
+    ctx: StepContext, name: str, value: Any, levels: tuple[Level, ...] | None, dtype: DTypeLike, key: Any
+) -> jax.Array:
     """A value for an attribute of people or of ties, as it is held. `key` is what `Usage.fractional` knows it by."""
     if levels is None:
         if isinstance(value, Levels | str):

@@ -12,6 +12,7 @@ from jaxepi import checks
 from jaxepi.arrays import sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.indexing import looked_up, put, take
+from jaxepi.arrays.kinds import Integers, Numbers
 from jaxepi.arrays.loops import only_if
 from jaxepi.arrays.random import Stream
 from jaxepi.jax_internals import get_opaque_trace_state
@@ -49,14 +50,16 @@ def current(ctx: StepContext, name: str) -> Pairs:
     return contacts_at(ctx.world.ties[name], standing(ctx, name))
 
 
-def contacts_at(ties: TieSlots, time: Any) -> Pairs:
+def contacts_at(ties: TieSlots, time: Integers) -> Pairs:
     """The ties that were last present at a time or later, and are not suspended."""
     with jax.named_scope(PRESENT):
         pairs = pairsets.present(ties, time)
         return pairs._replace(valid=pairs.valid & ~ties.columns[SUSPENDED]) if SUSPENDED in ties.columns else pairs
 
 
-def reading(ctx: StepContext, name: str, within: Any, most: Any = None) -> tuple[list[TieSlots], Any]:
+def reading(
+    ctx: StepContext, name: str, within: Integers | str, most: Numbers | None = None
+) -> tuple[list[TieSlots], Any]:
     """The buffers that hold a layer's ties of now and of the last `within` steps, and that number of steps."""
     within, most = _window(ctx, within, most)
     ctx.usage.layers.built.add(name)
@@ -75,7 +78,13 @@ def ask(ctx: StepContext, name: str, question: Question) -> None:
 
 
 def of_some(
-    ctx: StepContext, name: str, mask: jax.Array, stream: Stream, most: Any, body: Callable[[T, Visited], T], state: T
+    ctx: StepContext,
+    name: str,
+    mask: jax.Array,
+    stream: Stream,
+    most: Numbers | None,
+    body: Callable[[T, Visited], T],
+    state: T,
 ) -> T:
     """`TieIndex.visit`, in which only the ties that are contacts now are valid."""
     world, index, time = ctx.world, ctx.inputs.movers[name].dynamics.index, standing(ctx, name)
@@ -98,7 +107,7 @@ def _buffers(ctx: StepContext, name: str, most: int) -> list[TieSlots]:
     return [ctx.world.ties[name], *([ctx.world.past[name]] if most and name in ctx.world.past else [])]
 
 
-def _window(ctx: StepContext, within: Any, most: Any) -> tuple[Any, int]:
+def _window(ctx: StepContext, within: Integers | str, most: Numbers | None) -> tuple[Any, int]:
     """A checked number of steps back, and the most that it can be."""
     within = ctx.params[within] if isinstance(within, str) else within
     most = None if most is None else checks.whole_number("most", most, high=2**20)
@@ -133,7 +142,7 @@ def count_neighbours(ctx: StepContext, mask: jax.Array, layers: str | Iterable[s
 
 
 def partners(
-    ctx: StepContext, mask: jax.Array, layers: str | Iterable[str] | None, within: Any, most: Any
+    ctx: StepContext, mask: jax.Array, layers: str | Iterable[str] | None, within: Integers | str, most: Numbers | None
 ) -> jax.Array:
     """`State.partners`."""
     (within, most), mask = _window(ctx, within, most), ctx.acting(mask)

@@ -11,6 +11,7 @@ from jaxepi import checks, labelled
 from jaxepi.arrays import sparse, sums
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota
+from jaxepi.arrays.kinds import Numbers, Truths
 from jaxepi.arrays.loops import block_for_few
 from jaxepi.arrays.random import Stream
 from jaxepi.arrays.sparse import Some
@@ -237,11 +238,11 @@ class StepContext:
             return body(state, Some.all(mask(state)))
         return sparse.visit(mask, block_for_few(len(self.world.active)), body, state)
 
-    def acting(self, mask: Any) -> Any:
+    def acting(self, mask: Truths) -> Any:
         """A mask or a count, if the process acts in this step, and else nobody."""
         return mask if self.call.due is None else mask * self.call.due
 
-    def refuse(self, message: str, happened: Any) -> None:
+    def refuse(self, message: str, happened: Truths) -> None:
         """Stop the run, naming the process, if `happened` is ever true."""
         self.faults.refuse(f"In {self.call.process!r}: {message}", happened)
 
@@ -263,7 +264,7 @@ class StepContext:
         levels = self.model.labels.get(name)
         return columns[name] if levels is None else Levels(columns[name], levels, name)
 
-    def one_or_each(self, values: Any, what: str) -> Any:
+    def one_or_each(self, values: Numbers, what: str) -> Any:
         """The values, if there is one for all or one each."""
         if isinstance(values, str):
             raise TypeError(f"{what} must be numeric, not {values!r}. For a parameter, write sim.params.{values}.")
@@ -282,7 +283,7 @@ class StepContext:
             "For values of ties, use ties.sum(values, per_person=True)."
         )
 
-    def each(self, values: Any, what: str) -> jax.Array:
+    def each(self, values: Numbers, what: str) -> jax.Array:
         """The same, as one each."""
         return jnp.broadcast_to(self.one_or_each(values, what), self.rows.shape)
 
@@ -301,7 +302,7 @@ class StepContext:
             raise TypeError(f"A mask must be boolean, not {mask.dtype}. Make one with a comparison, or sim.chance(p).")
         return self.rows & mask
 
-    def counted(self, where: Any = None) -> jax.Array:
+    def counted(self, where: Truths | None = None) -> jax.Array:
         """The same, but for newcomers who are still being given their values."""
         return (
             self.among(where)
@@ -309,7 +310,7 @@ class StepContext:
             else self.among(where) & ~self.changes.joining
         )
 
-    def total(self, values: Any, where: Any = None) -> jax.Array:
+    def total(self, values: Numbers, where: Truths | None = None) -> jax.Array:
         """The sum of one value each."""
         values = self.each(values, "The values")
         chosen = jnp.where(self.counted(where), values, 0)

@@ -12,6 +12,7 @@ from jaxepi import bands, labelled
 from jaxepi.arrays import sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.indexing import search, take, whole
+from jaxepi.arrays.kinds import Level
 from jaxepi.processes import values
 from jaxepi.processes.levels import Levels
 from jaxepi.processes.state import Process, State, about, context_of
@@ -71,7 +72,7 @@ def departures(
     Examples:
         >>> deaths = je.departures({0: 0.0001, 65: 0.001}, by="age", multiplier={"i": 10})
     """
-    multiplier, labels = labelled.as_mapping(multiplier, "multiplier"), tuple[Any, ...]()
+    multiplier, labels = labelled.as_mapping(multiplier, "multiplier"), tuple[Level, ...]()
     if by is not None and isinstance(table := labelled.as_mapping(rate, "rate"), Mapping):
         labels, rate = tuple(table), list(table.values())
 
@@ -120,7 +121,7 @@ def arrivals(rate: Value, *, flow: str = "a_flow", from_start: bool = False) -> 
     return arrive
 
 
-def _from_table(sim: State, table: jax.Array, by: str, labels: tuple[Any, ...], parameter: str) -> jax.Array:
+def _from_table(sim: State, table: jax.Array, by: str, labels: tuple[Level, ...], parameter: str) -> jax.Array:
     key, ctx = sim[by], context_of(sim)
     labels, levels = labels or ctx.model.indexes.get(parameter, ()), key.levels if isinstance(key, Levels) else ()
     if parameter:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxepi import checks, labelled
 from jaxepi.arrays.indexing import take
+from jaxepi.arrays.kinds import Level
 
 _MOST_COMPARED = 8
 
@@ -21,7 +22,7 @@ class Levels:
         levels: the names of the levels.
     """
 
-    def __init__(self, codes: jax.Array, levels: tuple[Any, ...], name: str) -> None:
+    def __init__(self, codes: jax.Array, levels: tuple[Level, ...], name: str) -> None:
         self.codes, self.levels, self._name = codes, levels, name
 
     def isin(self, levels: Iterable[Any]) -> jax.Array:
@@ -73,7 +74,7 @@ class Levels:
     def __array__(self, *args: Any, **kwargs: Any) -> np.ndarray:
         raise TypeError(f"Attribute {self._name!r} has levels, not numbers. Use ==, .isin(...) or .map({{...}}).")
 
-    def codes_in(self, levels: tuple[Any, ...]) -> jax.Array:
+    def codes_in(self, levels: tuple[Level, ...]) -> jax.Array:
         """The codes under another list of levels, with -1 for a level that it lacks."""
         if levels == self.levels:
             return self.codes
@@ -85,7 +86,7 @@ class Levels:
         return f"Levels of {self._name!r}: {checks.listing(self.levels)}"
 
 
-def code_of(attribute: str, level: Any, levels: tuple[Any, ...]) -> int:
+def code_of(attribute: str, level: Level, levels: tuple[Level, ...]) -> int:
     """A level's code, or an error that lists the levels."""
     if not isinstance(level, str | int | float | np.generic):
         raise TypeError(

@@ -22,6 +22,7 @@ from jaxepi.arrays import sparse, sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota, take
+from jaxepi.arrays.kinds import Integers, Numbers
 from jaxepi.arrays.loops import block_for_few
 from jaxepi.arrays.random import Stream
 from jaxepi.network import pairsets
@@ -65,7 +66,14 @@ class OnDemand:
     """
 
     def __init__(
-        self, name: str, setup: Setup, mover: Mover, faults: Faults, people: People, time: Any, memory: dict[str, Any]
+        self,
+        name: str,
+        setup: Setup,
+        mover: Mover,
+        faults: Faults,
+        people: People,
+        time: Integers,
+        memory: dict[str, Any],
     ) -> None:
         self._questions, self._time, self._faults = (
             setup.known.layers.questions.get(name, []),
@@ -100,7 +108,9 @@ class OnDemand:
         """Whether nothing has been asked in this step."""
         return not self._done
 
-    def first_part(self, process: str, mask: jax.Array, share: Any, body: Callable[[T, Candidates], T], state: T) -> T:
+    def first_part(
+        self, process: str, mask: jax.Array, share: Numbers, body: Callable[[T, Candidates], T], state: T
+    ) -> T:
         """As the step's first question, call `body` on the first `share` of the streams of those in a mask.
 
         Only the candidates that lead out of the mask are sure to count.
@@ -117,7 +127,7 @@ class OnDemand:
         chosen = personal.sifted(source, stream, mask & source.may, share)
         return self._for_each(chosen, block_for_few(len(mask) // 2), block, state)
 
-    def around(self, process: str, mask: jax.Array, within: Any, body: Callable[[T, Pairs], T], state: T) -> T:
+    def around(self, process: str, mask: jax.Array, within: Integers, body: Callable[[T, Pairs], T], state: T) -> T:
         """Call `body` on some ties of the last `within` steps, among which are all those of the people in a mask.
 
         A tie may come more than once.

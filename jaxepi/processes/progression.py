@@ -12,6 +12,7 @@ import numpy as np
 from jaxepi import checks, labelled
 from jaxepi.arrays import random, sparse
 from jaxepi.arrays.devices import barrier
+from jaxepi.arrays.kinds import PyTree
 from jaxepi.arrays.random import Stream
 from jaxepi.arrays.sparse import Some
 from jaxepi.processes import changes, stays, tallies, values
@@ -150,10 +151,10 @@ def _moved(ctx: StepContext, exits: list[_Exit], from_start: bool) -> StepContex
     numbers = np.arange(1, len(moves) + 1, dtype=np.int8 if len(moves) < 128 else np.int32)
     counted = ctx.setup.for_run and sparse.pays(len(states.codes))
 
-    def able(carry: Any) -> jax.Array:
+    def able(carry: PyTree) -> jax.Array:
         return ctx.acting(ctx.rows & states.with_codes(carry[0]).isin(x for each in exits for x in each.sources))
 
-    def block(carry: Any, some: Some) -> Any:
+    def block(carry: PyTree, some: Some) -> Any:
         codes, held, made, counts = carry
         state = states.with_codes(some.of(codes))
         move, taken, first = jnp.zeros(some.slot.shape, numbers.dtype), dict[str, Any](), 0

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from jaxepi.arrays.kinds import Integers
 from jaxepi.processes import changes, stays, values
 from jaxepi.processes.state import Process, State, about, context_of
 from jaxepi.processes.values import Mask, Value
@@ -41,7 +42,7 @@ def first_cases(
     if (count is None) == (share is None):
         raise ValueError("first_cases takes either a count or a share.")
 
-    def seed(sim: State, occurrences: Any = 1) -> State:
+    def seed(sim: State, occurrences: Integers = 1) -> State:
         sim = about(sim, disease)
         ctx = context_of(sim)
         among, own = ctx.among(values.mask(sim, where)), ctx.disease

@@ -4,6 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from jaxepi.arrays.kinds import Level
 from jaxepi.network.law import Factor
 from jaxepi.network.layer import Rule
 
@@ -13,8 +16,8 @@ class TieAttribute:
     """An attribute of a layer's ties: its value when a tie forms, or a function for that; its type; and any levels."""
 
     first: Any
-    dtype: Any
-    levels: tuple[Any, ...] | None = None
+    dtype: np.dtype
+    levels: tuple[Level, ...] | None = None
 
 
 @dataclass
@@ -86,7 +89,7 @@ class ParameterUsage:
 
     read: set[str] = field(default_factory=set)
     ranges: dict[str, tuple[float, float, str]] = field(default_factory=dict)
-    tables: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    tables: dict[str, tuple[Level, ...]] = field(default_factory=dict)
     by_position: set[tuple[str, int]] = field(default_factory=set)
 
 
@@ -153,14 +156,14 @@ class Declarations:
     """
 
     diseases: tuple[str, ...]
-    labels: Mapping[str, tuple[Any, ...]]
+    labels: Mapping[str, tuple[Level, ...]]
     newcomers: Mapping[str, Any]
     rules: Mapping[str, Rule]
     tie_attributes: Mapping[str, Mapping[str, TieAttribute]]
     limits: Mapping[str, tuple[float, float]]
     words: Mapping[str, tuple[str, ...]]
     unreadable: Mapping[str, str]
-    indexes: Mapping[str, tuple[Any, ...]]
+    indexes: Mapping[str, tuple[Level, ...]]
 
 
 @dataclass(frozen=True)

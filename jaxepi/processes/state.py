@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxepi import checks, dates
 from jaxepi.arrays import random, sampling, slots, sums
+from jaxepi.arrays.kinds import Integers, Numbers, Truths
 from jaxepi.processes import changes, contacts, infections, tallies, values
 from jaxepi.processes.context import StepContext
 from jaxepi.processes.draws import Draws
@@ -99,21 +100,21 @@ class State(Draws):
 
     # Counting
 
-    def count(self, where: Any = None) -> jax.Array:
+    def count(self, where: Truths | None = None) -> jax.Array:
         """How many people there are, or how many of them are in the mask."""
         return sums.count(self._ctx.counted(where))
 
-    def sum(self, values: Any, where: Any = None) -> jax.Array:
+    def sum(self, values: Numbers, where: Truths | None = None) -> jax.Array:
         """The sum of one value a person."""
         return self._ctx.total(values, where)
 
-    def mean(self, values: Any, where: Any = None) -> jax.Array:
+    def mean(self, values: Numbers, where: Truths | None = None) -> jax.Array:
         """The mean of one value a person; NaN if there is nobody."""
         return self.sum(self._ctx.each(values, "The values").astype(jnp.float32), where) / self.count(where)
 
     # Drawing. Each call is independent of every other.
 
-    def sample(self, count: Any, where: Any = None) -> jax.Array:
+    def sample(self, count: Numbers, where: Truths | None = None) -> jax.Array:
         """A mask of `count` people drawn from those in `where`, or of them all if they are fewer.
 
         A count that is not whole is rounded up or down at random, so that it is right on average.
@@ -121,7 +122,7 @@ class State(Draws):
         count = values.count(self._ctx, count)
         return sampling.subset(self._ctx.stream(), self._ctx.among(where), self._ctx.acting(count))
 
-    def pick(self, where: Any = None) -> jax.Array:
+    def pick(self, where: Truths | None = None) -> jax.Array:
         """For each person, somebody drawn from `where`, as an index: `sim["household"][sim.pick(mothers)]`.
 
         If nobody is in `where`, the draw is from everybody.
@@ -130,7 +131,7 @@ class State(Draws):
         chosen = slots.select(jnp.where(sums.count(among) > 0, among, self._ctx.counted(None)))
         return jnp.minimum(chosen.nth(random.below(self._ctx.bits(), chosen.size)), len(among) - 1)
 
-    def poisson(self, mean: Any) -> jax.Array:
+    def poisson(self, mean: Numbers) -> jax.Array:
         """One Poisson count."""
         mean = values.within(self._ctx, values.scalar(mean, "The mean"), 0, 2.0**24, "a Poisson mean")
         return sampling.poisson(
@@ -144,7 +145,7 @@ class State(Draws):
 
     # The network. `layers` is one name or several, and all by default.
 
-    def ties(self, layer: str, *, within: Any = 0, most: int | None = None) -> Ties:
+    def ties(self, layer: str, *, within: Integers | str = 0, most: int | None = None) -> Ties:
         """A layer's ties, to read, draw for and change; with those that have ended in the last `within` steps.
 
         `within` is a plain number, or a parameter that is declared with its most, as in `Parameter(7, high=28)`.
@@ -156,12 +157,17 @@ class State(Draws):
         """Each person's number of ties."""
         return contacts.degree(self._ctx, layers)
 
-    def count_neighbours(self, mask: Any, layers: str | Iterable[str] | None = None) -> jax.Array:
+    def count_neighbours(self, mask: Truths, layers: str | Iterable[str] | None = None) -> jax.Array:
         """How many of each person's ties lead to somebody in the mask."""
         return contacts.count_neighbours(self._ctx, self._ctx.among(mask), layers)
 
     def partners(
-        self, mask: Any, layers: str | Iterable[str] | None = None, *, within: Any = 0, most: int | None = None
+        self,
+        mask: Truths,
+        layers: str | Iterable[str] | None = None,
+        *,
+        within: Integers | str = 0,
+        most: int | None = None,
     ) -> jax.Array:
         """The mask of those who have a tie to somebody in the mask, or had one in the last `within` steps."""
         return contacts.partners(self._ctx, self._ctx.among(mask), layers, within, most)
@@ -172,11 +178,11 @@ class State(Draws):
         """A state with new values of attributes, for those in `where`; or of variables. `status` takes a state."""
         return State(changes.assign(self._ctx, values, where))
 
-    def set_ties(self, ties: Ties, /, *, where: Any = None, **values: Any) -> "State":
+    def set_ties(self, ties: Ties, /, *, where: Truths | None = None, **values: Any) -> "State":
         """A state with new values of attributes for the ties in `where`. A tie that is `suspended` is no contact."""
         return State(assign(self._ctx, ties, values, where))
 
-    def end_ties(self, ties: Ties, where: Any) -> "State":
+    def end_ties(self, ties: Ties, where: Truths) -> "State":
         """A state without the ties in the mask."""
         return State(end(self._ctx, ties, where))
 
@@ -184,14 +190,14 @@ class State(Draws):
         """A state with more added to outputs that start each step at 0: a mask, one number a person, or a number."""
         return State(tallies.record(self._ctx, flows))
 
-    def add(self, count: Any, **values: Any) -> "State":
+    def add(self, count: Numbers, **values: Any) -> "State":
         """A state with `count` newcomers. These values override the model's `newcomers`.
 
         A count that is not whole is rounded as in `sample`.
         """
         return State(changes.add(self._ctx, count, values, State))
 
-    def remove(self, where: Any) -> "State":
+    def remove(self, where: Truths) -> "State":
         """A state without the people in the mask, or their ties."""
         return State(changes.remove(self._ctx, self._ctx.among(where)))
 

@@ -19,6 +19,7 @@ from scipy.special import expit
 from jaxepi import checks
 from jaxepi.arrays import random, sparse
 from jaxepi.arrays.indexing import put, search, take, whole
+from jaxepi.arrays.kinds import Numbers, PyTree
 from jaxepi.arrays.loops import anywhere, block_for, while_any
 from jaxepi.processes import changes, values
 from jaxepi.processes.state import State, context_of
@@ -67,10 +68,10 @@ class Stay:
 class _Fixed(NamedTuple):
     mean: Any
 
-    def shortfall(self) -> Any:
+    def shortfall(self) -> Numbers:
         return 0.0
 
-    def tail(self, x: jax.Array) -> Any:
+    def tail(self, x: jax.Array) -> Numbers:
         return 1.0
 
     def length(self, q: jax.Array) -> jax.Array:
@@ -78,14 +79,14 @@ class _Fixed(NamedTuple):
 
 
 class _Gamma(NamedTuple):
-    mean: Any
-    shape: Any
+    mean: Numbers
+    shape: Numbers
 
-    def shortfall(self) -> Any:
+    def shortfall(self) -> Numbers:
         below = special.gammainc(jnp.stack([self.shape, self.shape + 1]), self.shape / self.mean)
         return below[0] - self.mean * below[1]
 
-    def tail(self, x: jax.Array) -> Any:
+    def tail(self, x: jax.Array) -> Numbers:
         return special.gammaincc(self.shape, x * self.shape / self.mean)
 
     def length(self, q: jax.Array) -> jax.Array:
@@ -94,7 +95,7 @@ class _Gamma(NamedTuple):
         cube = jnp.maximum(1 - 1 / (9 * shape) - special.ndtri(q) / (3 * jnp.sqrt(shape)), 1e-3)
         stride = jnp.minimum(1, 3 / jnp.sqrt(shape))
 
-        def improve(carry: Any) -> Any:
+        def improve(carry: PyTree) -> PyTree:
             turns, y, moving = carry
             log_tail = jnp.log(jnp.maximum(special.gammaincc(shape, jnp.exp(y)), 1e-35))
             slope = jnp.exp(shape * y - jnp.exp(y) - special.gammaln(shape) - log_tail)
@@ -110,11 +111,11 @@ class _LogNormal(NamedTuple):
     mean: Any
     sigma: Any
 
-    def shortfall(self) -> Any:
+    def shortfall(self) -> Numbers:
         z = self.sigma / 2 - jnp.log(self.mean) / self.sigma
         return special.ndtr(z) - self.mean * special.ndtr(z - self.sigma)
 
-    def tail(self, x: jax.Array) -> Any:
+    def tail(self, x: jax.Array) -> Numbers:
         return special.ndtr(jnp.log(self.mean / x) / self.sigma - self.sigma / 2)
 
     def length(self, q: jax.Array) -> jax.Array:
@@ -126,14 +127,14 @@ class _Weibull(NamedTuple):
     shape: Any
 
     @property
-    def scale(self) -> Any:
+    def scale(self) -> Numbers:
         return self.mean * jnp.exp(-special.gammaln(1 + 1 / self.shape))
 
-    def shortfall(self) -> Any:
+    def shortfall(self) -> Numbers:
         below = self.scale**-self.shape
         return -jnp.expm1(-below) - self.mean * special.gammainc(1 + 1 / self.shape, below)
 
-    def tail(self, x: jax.Array) -> Any:
+    def tail(self, x: jax.Array) -> Numbers:
         return jnp.exp(-((x / self.scale) ** self.shape))
 
     def length(self, q: jax.Array) -> jax.Array:
@@ -147,13 +148,13 @@ class _Table(NamedTuple):
     tails: Any
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Numbers:
         return self._mean_of(self.lengths)
 
-    def shortfall(self) -> Any:
+    def shortfall(self) -> Numbers:
         return self._mean_of(np.maximum(1 - self.lengths, 0))
 
-    def tail(self, x: jax.Array) -> Any:
+    def tail(self, x: jax.Array) -> Numbers:
         return take(self.tails, search(jnp.append(-jnp.inf, self.lengths), x - 1e-4))
 
     def length(self, q: jax.Array) -> jax.Array:

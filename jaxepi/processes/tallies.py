@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxepi import checks
 from jaxepi.arrays import sums
+from jaxepi.arrays.kinds import Level
 from jaxepi.network import features
 from jaxepi.processes.context import StepContext
 from jaxepi.processes.levels import Levels
@@ -32,7 +33,7 @@ class Column(NamedTuple):
 
     output: str
     attribute: str | None = None
-    level: Any = None
+    level: Level | None = None
 
     @property
     def name(self) -> str:

@@ -75,7 +75,7 @@ class Ties(Draws):
     @property
     def absent(self) -> jax.Array:
         """Steps since each tie was last present: 0 unless it has ended, which needs `within`."""
-        return self._rows.absent + jnp.zeros_like(self._held.end)
+        return jnp.zeros_like(self._held.end) + self._rows.absent
 
     def __getitem__(self, name: str) -> Any:
         """An attribute of the ties: one of the model's `tie_attributes`, or "suspended"."""

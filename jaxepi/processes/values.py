@@ -12,6 +12,7 @@ import numpy as np
 from jaxepi import dates, labelled
 from jaxepi.arrays import random
 from jaxepi.arrays.devices import barrier
+from jaxepi.arrays.kinds import Numbers, Truths
 from jaxepi.processes.context import StepContext
 from jaxepi.processes.world import prefixed
 
@@ -63,19 +64,19 @@ def arguments(value: Value) -> int:
     return sum(each.default is each.empty for each in inspect.signature(value).parameters.values())
 
 
-def declared(ctx: StepContext, value: Any) -> tuple[float, float]:
+def declared(ctx: StepContext, value: Numbers) -> tuple[float, float]:
     """The least and the greatest that a resolved value can be, as far as a constant or a `Parameter` says."""
     if isinstance(value, numbers.Real):
         return float(value), float(value)
     return ctx.model.limits.get(parameter_of(ctx, value), (-np.inf, np.inf))
 
 
-def parameter_of(ctx: StepContext, value: Any) -> str:
+def parameter_of(ctx: StepContext, value: Numbers) -> str:
     """The name of the parameter that a resolved value is, if it is one."""
     return next((name for name, each in ctx.inputs.params.items() if each is value), "")
 
 
-def scalar(value: Any, what: str) -> Any:
+def scalar(value: Numbers, what: str) -> Any:
     """The value, if it is a single number."""
     if isinstance(value, str) or np.ndim(value):
         raise ValueError(f"{what} must be a single number.")
@@ -87,7 +88,7 @@ def resolve_shares(sim: Any, shares: Mapping[Any, Value | None]) -> dict[Any, An
     return {key: None if share is None else resolve(sim, share) for key, share in shares.items()}
 
 
-def count(ctx: StepContext, value: Any) -> jax.Array:
+def count(ctx: StepContext, value: Numbers) -> jax.Array:
     """A number of people. A fraction is rounded up with its own size as the chance, so it is right on average."""
     value = within(ctx, scalar(value, "A count"), 0, 2.0**30, "a count")
     if not isinstance(value, jax.Array) and value % 1 == 0:
@@ -102,12 +103,12 @@ def count(ctx: StepContext, value: Any) -> jax.Array:
     return jnp.where(jnp.abs(value - nearest) <= _NEARLY_WHOLE * value, nearest, drawn).astype(jnp.int32)
 
 
-def probability(ctx: StepContext, value: Any, where: Any = None) -> Any:
+def probability(ctx: StepContext, value: Numbers, where: Truths | None = None) -> Any:
     """The value, which has to lie from 0 to 1."""
     return within(ctx, value, 0, 1, "a probability", where)
 
 
-def within(ctx: StepContext, value: Any, low: float, high: float, what: str, where: Any = None) -> Any:
+def within(ctx: StepContext, value: Numbers, low: float, high: float, what: str, where: Truths | None = None) -> Any:
     """The value, checked as early as it can be: a constant now, a parameter before each run, and others as it runs."""
     span = f"from {low:g} to {high:g}" if np.isfinite(high) else f"at least {low:g}"
     if name := parameter_of(ctx, value):
@@ -125,7 +126,7 @@ def within(ctx: StepContext, value: Any, low: float, high: float, what: str, whe
     return value
 
 
-def cumulative_shares(ctx: StepContext, shares: Mapping[Any, Any], where: Any = None) -> list[Any]:
+def cumulative_shares(ctx: StepContext, shares: Mapping[Any, Any], where: Truths | None = None) -> list[Any]:
     """Running totals of shares that add up to 1. One share may be None, for the rest."""
     given = {key: probability(ctx, share, where) for key, share in shares.items() if share is not None}
     if not shares or len(shares) - len(given) > 1:

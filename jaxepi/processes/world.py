@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxepi.arrays.kinds import Integers
 from jaxepi.arrays.random import Stream
 from jaxepi.network.layer import TieSlots
 from jaxepi.network.moves import Mover
@@ -100,4 +101,4 @@ class TieRows(NamedTuple):
     valid: jax.Array
     a: jax.Array
     b: jax.Array
-    absent: Any = 0
+    absent: Integers = 0

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -56,7 +57,7 @@ class Counted(Term):
     feature: Factor
     index: np.ndarray
 
-    def columns(self, x: Any, y: Any, xp: Any = np) -> list[Any]:
+    def columns(self, x: Any, y: Any, xp: ModuleType = np) -> list[Any]:
         """The statistics, or -1, to which a tie between levels `x` and `y` adds one."""
         raise NotImplementedError
 
@@ -69,7 +70,7 @@ class Counted(Term):
 
 
 class NodeFactor(Counted):
-    def columns(self, x: Any, y: Any, xp: Any = np) -> list[Any]:
+    def columns(self, x: Any, y: Any, xp: ModuleType = np) -> list[Any]:
         return [xp.asarray(self.index)[x], xp.asarray(self.index)[y]]
 
     def part(self, coefficients: np.ndarray, rest: float = 0.0) -> law.Part:
@@ -77,7 +78,7 @@ class NodeFactor(Counted):
 
 
 class NodeMatch(Counted):
-    def columns(self, x: Any, y: Any, xp: Any = np) -> list[Any]:
+    def columns(self, x: Any, y: Any, xp: ModuleType = np) -> list[Any]:
         return [xp.where(x == y, xp.asarray(self.index)[x], -1)]
 
     def part(self, coefficients: np.ndarray, rest: float = 0.0) -> law.Part:
@@ -85,7 +86,7 @@ class NodeMatch(Counted):
 
 
 class NodeMix(Counted):
-    def columns(self, x: Any, y: Any, xp: Any = np) -> list[Any]:
+    def columns(self, x: Any, y: Any, xp: ModuleType = np) -> list[Any]:
         return [xp.asarray(self.index)[x, y]]
 
     def part(self, coefficients: np.ndarray, rest: float = 0.0) -> law.Part:
@@ -95,7 +96,7 @@ class NodeMix(Counted):
 class FilteredCount(Counted):
     """A count in `F()`. Its `index` has shape (columns, levels, levels)."""
 
-    def columns(self, x: Any, y: Any, xp: Any = np) -> list[Any]:
+    def columns(self, x: Any, y: Any, xp: ModuleType = np) -> list[Any]:
         return [xp.asarray(table)[x, y] for table in self.index]
 
     def part(self, coefficients: np.ndarray, rest: float = 0.0) -> law.Part:

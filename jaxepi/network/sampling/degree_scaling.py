@@ -6,6 +6,7 @@ which each group's odds, summed over all partners, are on average what they were
 
 import math
 from dataclasses import dataclass, field, replace
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -60,7 +61,7 @@ class DegreeScaling:
     def _host_classes(self, population: Population, members: np.ndarray) -> np.ndarray:
         return self._classes(np, [features.host_values(x, population)[members] for x, _ in self.binned], members.shape)
 
-    def _classes(self, xp: Any, values: list[Any], shape: tuple[int, ...]) -> Any:
+    def _classes(self, xp: ModuleType, values: list[Any], shape: tuple[int, ...]) -> Any:
         label = xp.zeros(shape, np.int32)
         for (feature, count), value, (low, high) in zip(self.binned, values, self.ranges, strict=True):
             if isinstance(feature, Number):
@@ -68,14 +69,14 @@ class DegreeScaling:
             label = label * count + value
         return label
 
-    def _between(self, xp: Any, count: Any) -> tuple[Any, Any]:
+    def _between(self, xp: ModuleType, count: Any) -> tuple[Any, Any]:
         """The odds summed over the ordered pairs of each two groups, and the groups' sizes."""
         groups = len(self.degree)
         each = ((xp.outer(count, count) - xp.diag(count)) * self.odds).reshape(groups, -1, groups, len(count) // groups)
         blocks = each.swapaxes(1, 2).reshape(groups**2, -1)
         return _row_sums(xp, blocks).reshape(groups, groups), count.reshape(groups, -1).sum(1)
 
-    def _factors(self, xp: Any, count: Any, size: int) -> tuple[Any, Any]:
+    def _factors(self, xp: ModuleType, count: Any, size: int) -> tuple[Any, Any]:
         between, people = self._between(xp, count)
         between = between * (size / xp.maximum(people.sum(), 1))
 
@@ -125,5 +126,5 @@ def keeping_for(law: TieLaw, groups: Factor | None, population: Population, memb
     return replace(plan, degree=(between.sum(1) / np.maximum(people, 1)).astype(np.float32))
 
 
-def _row_sums(xp: Any, rows: Any) -> Any:
+def _row_sums(xp: ModuleType, rows: Any) -> Any:
     return rows.sum(1) if xp is np else jax.vmap(sums.total)(rows)

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxepi import machine
 from jaxepi.arrays.faults import Faults
+from jaxepi.arrays.kinds import PyTree
 from jaxepi.arrays.random import Stream
 from jaxepi.compiling.program import INIT, Batching, Capacities, Program, cache_width
 from jaxepi.compiling.run import Run, shared, stacked_steps
@@ -96,7 +97,7 @@ class Chains:
             self._streams
         )
 
-        def resized(world: Any, larger: Capacities) -> Any:
+        def resized(world: PyTree, larger: Capacities) -> Any:
             if any(larger[name] > _MOST_GROWTH * max(length, 64) for name, length in capacities.items()):
                 raise self._runaway()
             return _resized(world, larger)
@@ -123,7 +124,7 @@ def _capacities(dynamics: Dynamics, population: Population) -> dict[str, int]:
 
 def _program(population: Population, capacities: Capacities, observe: Callable[..., Any], resized: Any) -> Program:
     def function(key: Any, capacities: Capacities) -> Callable[..., Any]:
-        def step(world: Any, inputs: Any) -> Any:
+        def step(world: PyTree, inputs: PyTree) -> Any:
             (previous, time), (stream, (mover, active, columns, ids)), faults = world, inputs, Faults()
             people, ties = People(active, columns, labels(population), ids), previous
             if key != _OBSERVE:
@@ -136,9 +137,9 @@ def _program(population: Population, capacities: Capacities, observe: Callable[.
     return Program("a layer by itself", function, capacities, resized)
 
 
-def _resized(world: Any, capacities: Capacities) -> Any:
+def _resized(world: PyTree, capacities: Capacities) -> Any:
     return pairsets.resized(world[0], capacities[f"{_NAME}/ties"]), world[1]
 
 
-def _shapes(tree: Any) -> Any:
+def _shapes(tree: PyTree) -> PyTree:
     return jax.tree.structure(tree), list(map(np.shape, jax.tree.leaves(tree)))

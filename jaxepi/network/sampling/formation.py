@@ -16,6 +16,7 @@ from jaxepi.arrays import random, sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import NOWHERE, iota, joined, put, take
+from jaxepi.arrays.kinds import PyTree
 from jaxepi.arrays.loops import while_any
 from jaxepi.arrays.random import Stream
 from jaxepi.network import features, pairsets
@@ -154,7 +155,7 @@ def draw(
             near = triads.neighbours_of(new, held, slots, max(capacities["neighbours"] // slots, 2))
             needs |= {"offers": jnp.int32(0), "neighbours": _table_length(near)}
 
-        def sweep(carry: Any) -> Any:
+        def sweep(carry: PyTree) -> PyTree:
             index, on, near, needs, outside = carry
             off, more, left = drawing.independent(own := stream.at(index))
             frozen = None

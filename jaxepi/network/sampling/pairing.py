@@ -19,6 +19,7 @@ from scipy.special import gammaln
 from jaxepi.arrays import random, sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.indexing import iota, search
+from jaxepi.arrays.kinds import PyTree
 from jaxepi.arrays.loops import block_for, while_any
 from jaxepi.arrays.random import Stream
 from jaxepi.network import pairsets
@@ -65,7 +66,7 @@ def paired(
         each = (one, two - one**2, three - 3 * one * two + 2 * one**3, two - one, one * degree, mass[-1] * total)
         return jax.vmap(sums.total)(barrier(jnp.stack(barrier(each))))
 
-    def improved(carry: Any) -> Any:
+    def improved(carry: PyTree) -> PyTree:
         """A step of Newton's method towards the mode of log z, where z^2 = 1 + E[sum(y)]."""
         turns, log_z, found, moving = carry
         found = jnp.where(moving, moments(log_z), found)
@@ -81,7 +82,7 @@ def paired(
     log_z = mode + jnp.sqrt(log_z_var) * normal + log_z_var**2 * (third - 4 * (1 + ends)) * (normal**2 + 2) / 6
     below = list(itertools.accumulate(masses(log_z)))
 
-    def redrawn(carry: Any) -> Any:
+    def redrawn(carry: PyTree) -> PyTree:
         turns, numbers, odd = carry
         level = barrier(random.uniform(stream.bits(iota(len(log_u)), 1 + turns)) * below[-1])
         numbers = jnp.where(odd, _sum([(level > each).astype(jnp.int32) for each in below[:-1]]), numbers)
@@ -100,7 +101,7 @@ def _pairs(stream: Stream, numbers: jax.Array, capacity: int) -> Any:
     through = sums.running(numbers)
     before, size, block = through - numbers, through[-1], block_for(capacity / 2)
 
-    def turn(carry: Any) -> Any:
+    def turn(carry: PyTree) -> PyTree:
         done, buffer = carry
         position = 2 * (done + iota(block))[None] + iota(2)[:, None]
         first, second = search(before, random.permuted(stream, position.ravel(), size)).reshape(2, -1)

@@ -14,6 +14,7 @@ from jaxepi.arrays import random, sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota, looked_up, take
+from jaxepi.arrays.kinds import Numbers
 from jaxepi.arrays.loops import only_if, while_bounded
 from jaxepi.arrays.random import Stream
 from jaxepi.network.sampling import odds
@@ -27,7 +28,7 @@ _USUAL_CANDIDATES = 8
 _LARGE, _WORTH_SIFTING = 2**16, 1 / 200
 
 
-def sifted(source: Source, stream: Stream, mask: jax.Array, share: Any) -> jax.Array:
+def sifted(source: Source, stream: Stream, mask: jax.Array, share: Numbers) -> jax.Array:
     """The mask, without most of those who have no candidate in the first `share` of their stream."""
     most = -1.001 * jnp.expm1(-source.cells.most_offered * share * source.stretch)
 

@@ -8,6 +8,7 @@ about the number of ties.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -19,6 +20,7 @@ from jaxepi.arrays import random, sampling, slots, sums
 from jaxepi.arrays.devices import barrier, for_accelerator
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota, looked_up, search, take, whole
+from jaxepi.arrays.kinds import Integers, Numbers
 from jaxepi.arrays.loops import block_for, while_bounded
 from jaxepi.arrays.random import Stream
 from jaxepi.network import features
@@ -52,8 +54,8 @@ class Allocation(NamedTuple):
     """
 
     groups: slots.Grouping
-    labels: tuple[Any, ...]
-    rate: Any
+    labels: tuple[Integers, ...]
+    rate: Numbers
     before: Any
     weight: Any
     expected: Any
@@ -198,7 +200,7 @@ class Source:
         return sum((jnp.log(odds.at_both_ends(each, a, b)) for each in self._multipliers), log_odds)
 
     def scan(
-        self, stream: Stream, body: Callable[[T, Candidates], T], state: T, share: Any = None
+        self, stream: Stream, body: Callable[[T, Candidates], T], state: T, share: Numbers | None = None
     ) -> tuple[T, jax.Array]:
         """Call `body(state, candidates)` on the stream, or on its first `share`, a block at a time.
 
@@ -296,7 +298,7 @@ class Source:
         expected, offered = (jnp.where(possible, count, 0) for count in (cells.expected, cells.offered))
         return cells._replace(expected=expected, offered=offered)
 
-    def _excess(self, feature: Number, may: jax.Array, low: Any, high: Any) -> Any:
+    def _excess(self, feature: Number, may: jax.Array, low: Numbers, high: Numbers) -> Any:
         """How far values that drifted outside the outer bins can lift the log-odds above their bound."""
         value = self._values[feature]
         over = jnp.maximum(sums.largest(jnp.where(may, value, -jnp.inf)) - high, 0)
@@ -338,7 +340,7 @@ def _host_groups(people: np.ndarray, label: np.ndarray, groups: int) -> slots.Gr
     return slots.Grouping(*arrays)
 
 
-def _joined(xp: Any, groups: list[slots.Grouping]) -> slots.Grouping:
+def _joined(xp: ModuleType, groups: list[slots.Grouping]) -> slots.Grouping:
     if len(groups) == 1:
         return groups[0]
     classes, clusters = groups
