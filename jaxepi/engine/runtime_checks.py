@@ -20,7 +20,7 @@ from jaxepi.jax_internals import Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, pa
 from jaxepi.processes.world import Inputs, World
 
 _OVERFLOW = (
-    "a sum or a product of whole numbers is beyond two billion. Make one of them a float first, as in "
+    "a {} of whole numbers is beyond two billion. Make one of them a float first, as in "
     "sim.count(mask).astype(float), or declare the variable or attribute with 0.0."
 )
 _PAST_THE_END = (
@@ -113,7 +113,7 @@ def _fault(equation: JaxprEqn, operands: list[jax.Array]) -> tuple[str, jax.Arra
     name, params, shape = equation.primitive.name, equation.params, np.array(operands[0].shape)
     if name in _GROWING:
         exact = equation.primitive.bind(*(x.astype(jnp.float32) for x in operands), **params)
-        return _OVERFLOW, jnp.abs(exact) > 2.0**31
+        return _OVERFLOW.format("sum" if name == "add" or "sum" in name else "product"), jnp.abs(exact) > 2.0**31
     last = shape - params["slice_sizes"]
     if name == "gather":
         first, last = operands[1], last[list(params["dimension_numbers"].start_index_map)]

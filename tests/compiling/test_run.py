@@ -1,5 +1,6 @@
 """A run in segments: growing, resampling, and the two ways of making its steps."""
 
+import functools
 import logging
 
 import jax
@@ -56,8 +57,12 @@ def test_stages_that_are_borrowed_give_what_their_own_loop_does(compilations):
 
 
 def test_a_slow_compilation_says_what_and_why_unless_silenced(capsys, monkeypatch):
+    @functools.cache
+    def model(share):
+        return coins().replace(processes=[lambda sim: sim.record(heads=sim.chance(share))])
+
     def run(share):
-        je.simulate(coins().replace(processes=[lambda sim: sim.record(heads=sim.chance(share))]))
+        je.simulate(model(share))
         return capsys.readouterr().err
 
     monkeypatch.setattr(messages, "_SLOW_SECONDS", 0.0)
