@@ -102,12 +102,13 @@ def test_a_permutation_is_one_and_favours_no_pairing():
 
 @pytest.mark.long
 def test_short_ties_that_would_run_away_are_tapered_and_the_user_is_told(notes, tmp_path):
-    layer = je.fit_network(je.Population(size=300), "edges + concurrent", [120, 25], 2)
+    """These targets lie so near the tipping point that the mean field's slopes have the wrong sign."""
+    layer = je.fit_network(je.Population(size=300), "edges + concurrent", [120, 25], 1.5)
     assert [text for text in notes if "tapered" in text]
     layer.save(tmp_path / "layer")
     assert "tapered" in repr(layer := je.load(tmp_path / "layer"))
-    found = je.diagnose(layer, replicates=200).formation
-    assert_within_two_per_cent(found)
+    found = je.diagnose(layer, replicates=128, steps=4200, burn_in=200).formation
+    assert (found["pct_diff"].abs() < 1.5 + Z * 100 * found["se"] / found["target"]).all(), found
     assert found.loc["edges", "sd"] < 25
 
 

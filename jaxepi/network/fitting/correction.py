@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -28,6 +29,8 @@ _SHARE_OF_SD = 0.02
 _MOST_ROUNDS = 12
 _ROUND = 3e8  # updates of a person or a tie, which take some seconds
 _BUDGET = 3 * _ROUND
+# A tapered layer lingers near its tipping point, and so forgets its past about this many times more slowly.
+_LINGERING = 16
 
 
 def precision(amount: np.ndarray, unit: np.ndarray) -> np.ndarray:
@@ -60,7 +63,8 @@ def corrected(
     with messages.progress_share("correcting the fit by simulation") as show:
         for turn in range(_MOST_ROUNDS if simulation.fewest * simulation.cost < 10 * _BUDGET else 0):
             stream = int(np.random.SeedSequence([seed, dynamic, turn]).generate_state(1)[0] >> 1)
-            means = simulation.means(law_of(estimate.draw), replicates, stream)[:, free]
+            seen = simulation.statistics(law_of(estimate.draw), replicates, stream)[..., free]
+            means = seen.mean(1, dtype=float)
             # The standard error has a floor, since a statistic that was always 0 has no sample variance but is still
             # uncertain.
             error, noise = means.mean(0) - targets[free], means.std(0, ddof=1) / np.sqrt(replicates) + 0.01 * wanted
@@ -71,14 +75,20 @@ def corrected(
                 raise estimator.degenerate()
             # An error beyond three SDs shows that the prior SD was too small.
             error_sd = np.where(np.abs(error) > 3 * np.hypot(error_sd, noise), np.abs(error), error_sd)
-            gain, reached = error_sd**2 / (error_sd**2 + noise**2), targets.copy()
-            reached[free] += gain * error
-            estimate = estimator.retargeted(estimate, moved(estimate.aim, reached, targets), dynamic)
-            # The step uses the mean field's Jacobian, which may be off by a third, so that adds to the uncertainty.
-            error_sd = np.hypot(np.sqrt(gain) * noise, gain * error / 3)
+            gain = error_sd**2 / (error_sd**2 + noise**2)
+            if estimate.draw.taper:
+                # The statistics rise and fall together, and unequal gains would turn that noise into a real change.
+                gain = np.full(len(gain), gain.mean())
+                estimate, distance = _nudged(estimate, free, seen, gain * error)
+            else:
+                reached, distance = targets.copy(), gain * error
+                reached[free] += distance
+                estimate = estimator.retargeted(estimate, moved(estimate.aim, reached, targets), dynamic)
+            # The step's Jacobian may be off by a third, so that adds to the uncertainty.
+            error_sd = np.hypot(np.sqrt(gain) * noise, distance / 3)
             if (error_sd <= wanted).all():
                 return estimate
-            if spent >= _BUDGET * (3 if missed.any() else 1):
+            if spent >= _BUDGET * (3 if missed.any() or estimate.draw.taper else 1):
                 break
             # While the error is large, a noisy estimate of it is enough, so fewer replicates are needed.
             needed = (
@@ -104,6 +114,21 @@ def corrected(
     return estimate
 
 
+def _nudged(estimate: Estimate, free: np.ndarray, seen: np.ndarray, excess: np.ndarray) -> tuple[Estimate, np.ndarray]:
+    """A tapered fit after a Newton step against an excess in its (replicates, steps, free) statistics.
+
+    The mean field knows nothing of the taper, and near the tipping point its slopes may even have the wrong sign. The
+    true ones are close to the covariance of the statistics. They change quickly, so a step is kept short.
+    Also returns how far a step of that length could move each statistic.
+    """
+    covariance = np.atleast_2d(np.cov(seen.reshape(-1, len(excess)).T))
+    step = np.linalg.lstsq(covariance, excess)[0]
+    length, coefficients = np.sqrt(step @ covariance @ step), estimate.draw.coefficients.copy()
+    coefficients[free] -= step / max(1, 2 * length)
+    nudged = replace(estimate, draw=replace(estimate.draw, coefficients=coefficients))
+    return nudged, length * np.sqrt(covariance.diagonal())
+
+
 class _Simulation:
     """Simulations of a layer, with the same number of steps in every round so that they share compiled code.
 
@@ -124,17 +149,18 @@ class _Simulation:
         # decays by a factor of e in each mean duration.
         self._burn_in, self._steps = 0, 1
         if dynamic:
+            longest *= _LINGERING if law.formation and law.formation.taper else 1
             self._burn_in, self._steps = math.ceil(3 * longest), math.ceil(max(20 * longest, 100))
             if 8 * _cost(law, self._steps) > _ROUND:
                 self._steps = math.ceil(6 * longest)
         self.cost = _cost(law, self._steps)
         self.fewest = 2 ** int(np.clip(np.log2(_ROUND / 4 / self.cost), 3, 6 if dynamic else 10))
 
-    def means(self, law: LayerLaw, replicates: int, seed: int) -> np.ndarray:
-        """(replicates, statistics) each run's mean."""
+    def statistics(self, law: LayerLaw, replicates: int, seed: int) -> np.ndarray:
+        """(replicates, steps, statistics) after the burn-in."""
         dynamics = ergm_dynamics(law, Setting(self._population))
         seen = evolve(dynamics, self._population, self._observe, replicates=replicates, steps=self._steps, seed=seed)
-        return seen[:, self._burn_in :].mean(1, dtype=float)
+        return seen[:, self._burn_in :]
 
 
 def _cost(law: LayerLaw, steps: int) -> float:
