@@ -10,7 +10,8 @@ import jaxepi as je
 from jaxepi import dates, storage
 from jaxepi.calibration import Target
 from jaxepi.calibration.observation.distributions import MODELS
-from jaxepi.calibration.observation.targets import evidence_of, next_periods, restored_evidence, stored_evidence
+from jaxepi.calibration.observation.future import next_periods
+from jaxepi.calibration.observation.targets import evidence_of, restored_evidence, stored_evidence
 from jaxepi.calibration.priors import Prior, prior_from
 from jaxepi.calibration.problem import Problem
 from tests.calibration.toys import Toy, clock, wave

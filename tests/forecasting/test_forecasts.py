@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from jaxepi.calibration.observation.targets import evidence_of, next_periods
+from jaxepi.calibration.observation.future import next_periods
+from jaxepi.calibration.observation.targets import evidence_of
 from jaxepi.forecasting.scores import flat_baseline
 from tests.laws import assert_binomial, assert_mean
 

@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxepi import checks, dates, messages
 from jaxepi.calibration.fits import errors, predictive
-from jaxepi.calibration.observation.targets import Evidence, next_periods, restored_evidence
+from jaxepi.calibration.observation.future import next_periods
+from jaxepi.calibration.observation.targets import Evidence, restored_evidence
 from jaxepi.calibration.priors import START
 from jaxepi.calibration.problem import Observed, steps_needed
 from jaxepi.calibration.samplers.filtering import Filter
