@@ -29,8 +29,10 @@ def parameter_table(fit: Calibration, estimates: pd.DataFrame) -> pd.DataFrame:
     def text(value: float | pd.Timestamp) -> str:
         return f"{value.round('D'):%Y-%m-%d}" if isinstance(value, pd.Timestamp) else f"{value:.4g}"
 
-    numbers = fit.estimates[["value"]].join(estimates[["median", "lower", "upper"]]).map(text)
-    return numbers.assign(prior=fit.estimates["prior"]).reset_index()
+    # A quantity that is derived from the posterior has no best value or prior of its own.
+    best = fit.estimates["value"].reindex(estimates.index).fillna(estimates["median"])
+    numbers = pd.concat([best, estimates[["median", "lower", "upper"]]], axis=1).map(text)
+    return numbers.assign(prior=estimates["prior"].fillna("derived")).rename_axis("parameter").reset_index()
 
 
 def write(

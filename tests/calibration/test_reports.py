@@ -6,6 +6,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi.reports import calibration_rsv, calibration_school
+from jaxepi.reports.calibration_shares import drawn_shares
 
 WEEKS = pd.date_range("2030-10-05", periods=30, freq="7D")
 PEAKS = {"0-<1 year": 90, "1-4 years": 20, "5-17 years": 2, "18-49 years": 1, "50-64 years": 3, "≥65 years": 8}
@@ -40,9 +41,8 @@ def test_a_season_without_one_of_the_groups_is_refused(export, tmp_path):
 
 @pytest.mark.long
 def test_the_rsv_fit_writes_its_tables_and_comes_near_the_season(export, tmp_path, capsys):
-    """The bands come from the runs alone. Adults are most of the people, so their runs are the least noisy."""
     out = tmp_path / "fit"
-    calibration_rsv.run(data=export, season="2030-31", out=out, seed=1, budget=1000, size=5000)
+    calibration_rsv.run(data=export, season="2030-31", out=out, seed=1, budget=3000, size=1500)
     fit = pd.read_csv(out / "fit.csv", parse_dates=["date"])
     assert list(fit) == ["group", "date", "observed", "fitted", "lower", "upper"] and len(fit) == 5 * 30 - 1
     adults = fit.query("group == 'adult'").set_index("date")
@@ -55,7 +55,7 @@ def test_the_rsv_fit_writes_its_tables_and_comes_near_the_season(export, tmp_pat
     assert (adults["fitted"] - adults["observed"]).abs().sum() < 0.15 * adults["observed"].sum()
 
     parameters = pd.read_csv(out / "parameters.csv", index_col="parameter")
-    assert {"inf_prob_community", "start_date", "hosp_risk_infant", "hosp_risk_adult"} < set(parameters.index)
+    assert {"inf_prob_community", "background", "hosp_risk_infant", "hosp_risk_adult"} < set(parameters.index)
     assert parameters.notna().all(axis=None) and "inf_prob_community" in set(
         je.load(out / "posterior").smoothed["output"]
     )
@@ -64,6 +64,17 @@ def test_the_rsv_fit_writes_its_tables_and_comes_near_the_season(export, tmp_pat
     assert scenarios["averted"]["both"] > 0
     assert {file.stem for file in out.glob("*.png")} == {"fit", "trace", "pairs", "scenarios"}
     assert "What the model cannot capture" in capsys.readouterr().out
+
+
+def test_the_shares_of_groups_have_intervals_that_cover():
+    """With normal errors around a constant, 90% prediction intervals hold at least a binomial 90% of new weeks."""
+    rng, total = np.random.default_rng(1), 5 + 100 * np.exp(-0.5 * ((np.arange(30) - 12) / 4.5) ** 2)
+    seen, new = 0.3 + 0.2 / np.sqrt(total) * rng.standard_normal((2, 30))
+    rates = pd.DataFrame({"a": seen * total, "b": (1 - seen) * total}, WEEKS)
+    shares, replicates = drawn_shares(rates, 2000, rng)
+    lower, upper = np.quantile(replicates[..., 0], [0.05, 0.95], axis=0)
+    assert ((lower < new) & (new < upper)).sum() >= 20  # as Binomial(30, 0.9) is, 9,999 times in 10,000
+    assert (np.abs(shares[..., 0].mean(0) - 0.3) < 4 * shares[..., 0].std(0)).all() and (upper - lower)[12] < 0.15
 
 
 def test_the_real_season_has_the_published_totals(real_data):
