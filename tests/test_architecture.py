@@ -51,6 +51,7 @@ NETWORK_ORDER = [
 CALIBRATION_ORDER = [
     "priors",
     "observation",
+    "unknowns",
     "problem",
     "simulator",
     "driver",

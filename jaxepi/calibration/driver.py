@@ -1,11 +1,14 @@
 """The one loop that drives a search or a sampler, and keeps its state in a folder from which it can go on."""
 
+import functools
 import time
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import pandas as pd
+import threadpoolctl
 
 from jaxepi import messages, storage
 
@@ -64,7 +67,7 @@ def drive(method: Method[_State], budget: int, progress: bool | None, saving: Sa
             )
             kept, saved_at = state, time.monotonic()
 
-    with messages.progress_bar(budget, show=progress, done=method.status(state)[0]) as bar:
+    with one_blas_thread(), messages.progress_bar(budget, show=progress, done=method.status(state)[0]) as bar:
         try:
             while (after := method.step(state, lambda runs: bar.update(min(runs, bar.total - bar.n)))) is not None:
                 state = after
@@ -74,6 +77,16 @@ def drive(method: Method[_State], budget: int, progress: bool | None, saving: Sa
         finally:
             save()
     return state
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Keep NumPy's small matrix products on one thread. Others would spin between them, on the runs' cores."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
 
 
 def differences(earlier: Identity, now: Identity) -> list[str]:

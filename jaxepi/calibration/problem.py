@@ -1,71 +1,28 @@
 """A model, its targets and its free parameters, checked against each other."""
 
 import hashlib
-import math
-import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates
 from jaxepi.calibration.observation.comparison import Comparison, Curves, Values
-from jaxepi.calibration.observation.grouping import Levels, Splits, matched
-from jaxepi.calibration.observation.targets import Evidence, Target, evidence_of
-from jaxepi.calibration.priors import LEVELS, START, Prior, Wander, prior_from, start_from
+from jaxepi.calibration.observation.data import TargetData
+from jaxepi.calibration.observation.grouping import matched
+from jaxepi.calibration.observation.targets import Target, data_of
+from jaxepi.calibration.priors import LEVELS, START, Prior, start_from
+from jaxepi.calibration.unknowns import Simulator, unknowns
 from jaxepi.engine.model import Model
 from jaxepi.runs.lineage import Walk
-
-Run = Callable[[Mapping[str, np.ndarray], np.ndarray], Mapping[str, np.ndarray]]
-"""From (runs,) values of some parameters and (runs,) replicate numbers to (runs, steps) series by name."""
 
 # Each part of a search has its own replicate numbers, so its runs are independent of the others' and of `simulate`'s.
 SEARCH_RUNS, POLISH_RUNS, FRESH_RUNS = (part * 2**28 for part in (1, 3, 4))
 MOST_RUNS = 2**28
 
 
-class Simulator(Protocol):
-    """All that calibration needs of a model."""
-
-    name: str
-    steps: int | None
-    parameters: Mapping[str, np.ndarray]
-    """The value of each parameter where it is not calibrated."""
-    defaults: Mapping[str, np.ndarray]
-    """The model's own values."""
-    seed: int
-    """That of the runs' random streams."""
-    given: tuple[str, ...]
-    """The parameters whose values the user has fixed."""
-    read: frozenset[str]
-    """The parameters that a run depends on, with `START` if a process uses dates."""
-    changeable: frozenset[str]
-    """Those of them that are read after step 1."""
-    start: float | None
-    step_days: float
-    """The model's own, until a problem sets another."""
-
-    def limits(self, name: str) -> tuple[float, float]:
-        """The least and greatest values that a parameter may take."""
-
-    def digest(self) -> str:
-        """Text that changes when the model does."""
-
-    def most_runs(self) -> int:
-        """How many runs a filter can hold in memory; 0 if they cannot be stopped and copied."""
-
-    def levels(self, attribute: str) -> Levels:
-        """The groups into which an attribute can split outputs."""
-
-    def adds_up(self, output: str) -> bool:
-        """Whether an output of some groups together is the sum of theirs, as a count is and a mean is not."""
-
-    def prepare(self, outputs: tuple[str, ...], by: Splits, steps: int) -> tuple[Sequence[str], Run]:
-        """The names of the series that runs with these outputs give, and the function that makes such runs."""
-
-
-class Observed:
+class ObservedModel:
     """A model, and the targets by which its runs are observed.
 
     Attributes:
@@ -78,7 +35,7 @@ class Observed:
     def __init__(
         self,
         simulator: Simulator,
-        targets: Sequence[Evidence],
+        targets: Sequence[TargetData],
         fixed: dict[str, np.ndarray],
         walks: dict[str, Walk],
         steps: int,
@@ -87,7 +44,7 @@ class Observed:
     ) -> None:
         grouped, by = matched(targets, simulator.levels)
         self.simulator, self.fixed, self.walks, simulator.step_days = simulator, fixed, walks, step_days
-        self.targets: Sequence[Evidence] = [each.target for each in grouped]
+        self.targets: Sequence[TargetData] = [each.target for each in grouped]
         self.steps, self.step_days, self.replicates = steps, step_days, replicates
         self.comparisons = [Comparison(each, steps, step_days) for each in grouped]
         outputs = [output for target in targets for output in (target.output, target.denominator) if output]
@@ -111,7 +68,7 @@ class Observed:
             found[each.name] = {"label": each.output + unit}
             if each.observation == "binomial" and not each.per:
                 found[each.name] = {
-                    "label": f"{each.output}, as a share of the sample",
+                    "label": f"{each.output}, share of the sample",
                     "sizes": each.rows["population"].tolist(),
                 }
         return found
@@ -128,9 +85,11 @@ class Observed:
             {name: np.broadcast_to(x, sets).repeat(replicates) for name, x in given.items()}, replicate.ravel()
         )
 
-    def checksums(self, series: Mapping[str, np.ndarray], steps: int) -> np.ndarray:
-        """A checksum of the first `steps` of each set of runs, to verify that a replay reproduces them."""
-        total = sum(np.nan_to_num(series[name][:, :steps]) @ (2 + np.cos(np.arange(steps))) for name in self.compared)
+    def checksums(self, series: Mapping[str, np.ndarray], steps: int, columns: Sequence[str] = ()) -> np.ndarray:
+        """A checksum of each set of runs, by default in the columns that are compared, to verify a replay."""
+        total = sum(
+            np.nan_to_num(series[name][:, :steps]) @ (2 + np.cos(np.arange(steps))) for name in columns or self.compared
+        )
         return np.reshape(total, (-1, self.replicates)).sum(1)
 
     def curves(self, series: Mapping[str, np.ndarray], replicates: int) -> list[Curves]:
@@ -150,7 +109,7 @@ class Observed:
         return np.sum(np.broadcast_arrays(*losses), axis=0)
 
 
-class Problem(Observed):
+class Problem(ObservedModel):
     """What a search and a posterior both work on.
 
     Attributes:
@@ -179,7 +138,7 @@ class Problem(Observed):
             raise ValueError(
                 "No target has dates, so start_date= would have no effect. Leave it out, or date the targets."
             )
-        self.priors, self.fixed, walks = _parameters(simulator, self.targets, parameters, params or {}, start)
+        self.priors, self.fixed, walks = unknowns(simulator, self.targets, parameters, params or {}, start)
         self.simulated = sum(name in simulator.read for name in self.priors)
         earliest = self.priors[START].low if START in self.priors else float(self.fixed.get(START, np.nan))
         steps = steps_needed(self.targets, earliest, self.step_days, steps, simulator.steps)
@@ -262,7 +221,7 @@ class Problem(Observed):
 
 
 def steps_needed(
-    targets: Sequence[Evidence], earliest: float, step_days: float, given: int | None, usual: int | None
+    targets: Sequence[TargetData], earliest: float, step_days: float, given: int | None, usual: int | None
 ) -> int:
     """The length of a run: as given, or enough to reach the last observation from the `earliest` start."""
     needed, open_ended = 1, False
@@ -289,10 +248,10 @@ def steps_needed(
     return steps
 
 
-def listed(targets: Target | Sequence[Target]) -> list[Evidence]:
+def listed(targets: Target | Sequence[Target]) -> list[TargetData]:
     """One target or several, checked."""
     given = list(targets) if isinstance(targets, list | tuple) else [targets]
-    found = [evidence_of(target) for target in given if isinstance(target, Target)]
+    found = [data_of(target) for target in given if isinstance(target, Target)]
     if not given or len(found) < len(given):
         raise TypeError("targets must be a Target or a list of them, as in [je.Target('i_num', 40, at=100)].")
     names = [target.name for target in found]
@@ -300,103 +259,6 @@ def listed(targets: Target | Sequence[Target]) -> list[Evidence]:
         if names.count(name) > 1:
             raise ValueError(f"Two targets are called {name!r}. Tell them apart with name=.")
     return found
-
-
-def _parameters(
-    simulator: Simulator,
-    targets: Sequence[Evidence],
-    given: Mapping[str, Any],
-    params: Mapping[str, float],
-    start: float | Prior | None,
-) -> tuple[dict[str, Prior], dict[str, np.ndarray], dict[str, Walk]]:
-    """The priors, with the model's parameters first; the fixed values that the targets read; and the walks.
-
-    `params` has fixed values for names that the model lacks.
-    """
-    if not isinstance(given, Mapping):
-        raise TypeError("priors must map names to bounds or priors, as in {'inf_prob': (0.01, 0.5)}.")
-    read = {name: setting for target in targets for name, setting in target.parameters.items()}
-    read |= {each.sd: "sd" for each in given.values() if isinstance(each, Wander) and isinstance(each.sd, str)}
-    priors, fixed, walks = {}, {}, {}
-    for name in sorted(given, key=lambda name: name not in simulator.read):
-        if name in (START, "start") and name not in simulator.parameters:
-            raise ValueError("To calibrate the start date, give start_date=(earliest, latest).")
-        checks.require_known("parameter", name, {**simulator.parameters, **read})
-        if name in (START, "weight", "generation", "loss"):
-            raise ValueError(f"{name!r} is a column of a calibration's tables. Give the parameter another name.")
-        if name not in simulator.read and name not in read:
-            raise ValueError(f"No process, output or target reads {name!r}, so it cannot be calibrated.")
-        if name in simulator.given or name in params:
-            raise ValueError(f"{name!r} is both calibrated (in priors) and fixed (in params). Keep one.")
-        each = given[name]
-        priors[name] = _prior(simulator, name, each.start if isinstance(each, Wander) else each, read.get(name))
-        if isinstance(each, Wander):
-            if name in read or name not in simulator.changeable:
-                raise ValueError(
-                    f"{name!r} cannot wander: that takes a parameter which the model's processes read, and no target. "
-                    "For a share that is reported, record a flow that the parameter multiplies."
-                )
-            walks[name] = Walk(each.sd, each.every, *map(float, priors[name].support()))
-    for name, value in params.items():
-        checks.require_known("parameter", name, {**simulator.parameters, **read})
-        least, positive = _least(read[name])
-        if not (isinstance(value, numbers.Real) and least <= float(value) < math.inf) or (positive and not value):
-            raise ValueError(f"{name!r} is a target's {read[name]}, which cannot be {value!r}.")
-    for name in read.keys() - priors.keys():
-        known = np.asarray(params[name]) if name in params else simulator.parameters.get(name)
-        if known is None or known.ndim:
-            raise ValueError(
-                f"A target's {read[name]} is {name!r}, so give its bounds in priors, or a number in params."
-            )
-        fixed[name] = known.astype(float)
-
-    dated = [target.name for target in targets if target.dated]
-    if dated and start is None:
-        raise ValueError(
-            f"Target {dated[0]!r} has dates, so give start_date= the date of step 1, or (earliest, latest) to fit it."
-        )
-    if start is None and START in simulator.read:
-        raise ValueError(f"A process of {simulator.name!r} uses dates, so give start_date=.")
-    if isinstance(start, Prior):
-        priors[START] = start
-    elif start is not None:
-        fixed[START] = np.asarray(start)
-    return (
-        dict(sorted(priors.items(), key=lambda item: item[0] not in simulator.read)),
-        dict(sorted(fixed.items())),
-        walks,
-    )
-
-
-def _prior(simulator: Simulator, name: str, given: Any, setting: str | None) -> Prior:
-    default = simulator.parameters.get(name)
-    if default is not None and (default.ndim or default.dtype.kind != "f"):
-        raise ValueError(
-            f"Only single numbers can be calibrated, and {name!r} is {'an array' if default.ndim else 'a switch'}. "
-            "Give the model a number that scales or sets it, and calibrate that."
-        )
-    prior = prior_from(name, given)
-    floor, positive = _least(setting)
-    least, most = (floor, math.inf) if default is None else simulator.limits(name)
-    low, high = prior.support()
-    if low < least or high > most:
-        raise ValueError(
-            f"{name!r} must stay from {least:g} to {most:g}, but {prior} runs from {low:g} to {high:g}. "
-            "Narrow the bounds, or truncate the prior."
-        )
-    if positive and prior.low <= 0:
-        raise ValueError(f"{name!r} is a target's {setting}, so its lower bound must be above 0.")
-    return prior
-
-
-def _least(setting: str | None) -> tuple[float, bool]:
-    """The least value of a parameter that stands for a setting, and whether it must be above that."""
-    return -math.inf if setting == "argument of log_density" else 0, setting in (
-        "sd",
-        "dispersion",
-        "delay_sd",
-        "mean delay",
-    )
 
 
 def _require_groups(comparison: Comparison, simulator: Simulator, columns: Sequence[str]) -> None:

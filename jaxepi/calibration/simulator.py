@@ -11,7 +11,8 @@ from jaxepi import checks, dates
 from jaxepi.calibration.observation.grouping import Levels, Splits
 from jaxepi.calibration.observation.targets import Target
 from jaxepi.calibration.priors import START
-from jaxepi.calibration.problem import Problem, Run
+from jaxepi.calibration.problem import Problem
+from jaxepi.calibration.unknowns import Run
 from jaxepi.engine.engine import identity
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.engine.request import Request, levels_of
@@ -81,11 +82,9 @@ class ModelSimulator:
         return runner.outputs, self._run
 
     def expect_stops(self, stops: int) -> None:
-        """Choose the width of its batches, for runs that will each stop about this often."""
         self._width = self._batch_size or swarm.batch_width(self.runner, self._together, self._budget * stops)
 
     def most_runs(self) -> int:
-        """How many runs a filter can hold in memory."""
         return max(swarm.most_runs(self.runner), 1)
 
     def advance(

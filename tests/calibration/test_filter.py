@@ -118,6 +118,13 @@ def test_new_and_revised_data_update_a_filter(saved, tmp_path):
     assert len(found[0].filtered) == len(found[0].smoothed)
 
 
+def test_a_new_target_carries_the_runs_on(notes):
+    first = je.particle_filter(MODEL, chain.target(chain.CASES[:5]), particles=500)
+    later = je.particle_filter(MODEL, [chain.target(), je.Target("i_num", 3, at=8)], particles=500, start=first)
+    assert not [text for text in notes if "from step 1" in text]
+    pd.testing.assert_frame_equal(later.trace[:5], first.trace)
+
+
 def test_a_posterior_is_updated_and_extended(exact):
     priors, options = {"p": (0.02, 0.12)}, {"budget": 6000, "effective": 300}
     early = je.posterior(MODEL, chain.target(chain.CASES[:7]), priors, **options)

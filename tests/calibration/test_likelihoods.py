@@ -8,7 +8,7 @@ from scipy import stats
 import jaxepi as je
 from jaxepi.calibration.fits.posterior import conditioned_by, sampled
 from jaxepi.calibration.observation.distributions import OwnDensity
-from jaxepi.calibration.observation.targets import evidence_of
+from jaxepi.calibration.observation.targets import data_of
 from tests.calibration import linear
 from tests.calibration.test_posterior import assert_law, level
 from tests.calibration.test_targets import laid_out
@@ -97,7 +97,7 @@ def test_the_filter_adds_up_to_the_loss_of_whole_runs(options):
     target = je.Target("level", seen, measure="prevalence", period=3, sd=2, **options)
     fit = je.particle_filter(linear.model(), target, {"lag": (0.5, 3)}, start_date=("2024-01-01", "2024-01-11"))
     sample = sampled(fit)[0]
-    problem = conditioned_by(fit, linear.model()).observed([evidence_of(target)], sample.time, 1000)
+    problem = conditioned_by(fit, linear.model()).observed([data_of(target)], sample.time, 1000)
     values = problem.of_draws(sample.values)
     whole = problem.loss(problem.expected(problem.curves(sample.series, 1), values), values)
     assert sample.loss == pytest.approx(whole[:, 0])

@@ -3,6 +3,11 @@
 Tolerances are four standard errors, from the effective sample size or from the spread over seeds.
 """
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -44,7 +49,10 @@ def test_a_long_series_is_cooled_to_the_exact_posterior():
     assert fit.runs < 40_000 and fit.missed == () and not fit.notes
 
 
-@pytest.mark.parametrize(("call", "options"), [(je.posterior, {"budget": 20_000}), (je.particle_filter, {})])
+@pytest.mark.parametrize(
+    ("call", "options"),
+    [(je.posterior, {"budget": 20_000}), pytest.param(je.particle_filter, {}, marks=pytest.mark.long)],
+)
 def test_updates_keep_their_effective_draws_and_agree_with_all_the_data_at_once(call, options):
     first = fit = call(model(), target(5), PRIORS, **options)
     for last in range(10, linear.STEPS + 1, 10):
@@ -153,6 +161,23 @@ def test_passes_go_to_a_cluster_and_give_the_same_draws():
         remote = je.posterior(model(), target(), PRIORS, budget=40_000, effective=300, client=client)
     assert any(task["key"].startswith("_called") for task in tasks.data)
     pd.testing.assert_frame_equal(remote.to_frame(), fitted().to_frame())
+
+
+@pytest.mark.long
+def test_a_filter_gives_the_same_on_several_devices():
+    call = "je.particle_filter(linear.model(), linear.target(10), linear.PRIORS, particles=256, batch_size=32)"
+    code = (
+        "import jaxepi as je; from tests.calibration import linear; from jaxepi.runs.worlds import Worlds\n"
+        "used, of = set(), Worlds.of\n"
+        "Worlds.of = lambda self, runs, device: used.add(device) or of(self, runs, device)\n"
+        f"print({call}.log_likelihood, len(used))"
+    )
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=Path(__file__).parents[2], env=environment, capture_output=True, check=True
+    )
+    here = je.particle_filter(model(), target(10), PRIORS, particles=256)
+    assert list(map(float, done.stdout.split())) == [here.log_likelihood, 4]
 
 
 def test_a_revision_leaves_no_filtered_row_of_the_old_data():

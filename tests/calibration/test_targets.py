@@ -9,9 +9,10 @@ from scipy import stats
 import jaxepi as je
 from jaxepi import dates, storage
 from jaxepi.calibration import Target
+from jaxepi.calibration.observation.data import restored_target, stored_target
 from jaxepi.calibration.observation.distributions import MODELS
 from jaxepi.calibration.observation.future import next_periods
-from jaxepi.calibration.observation.targets import evidence_of, restored_evidence, stored_evidence
+from jaxepi.calibration.observation.targets import data_of
 from jaxepi.calibration.priors import Prior, prior_from
 from jaxepi.calibration.problem import Problem
 from tests.calibration.toys import Toy, clock, wave
@@ -220,7 +221,7 @@ MONTHS = ["01-01/01-31", "02-01/02-29"]
     ],
 )
 def test_each_value_covers_its_own_days_and_a_forecast_goes_on_from_them(observed, period, covered, coming):
-    evidence = evidence_of(Target("x_flow", observed, period=period))
+    evidence = data_of(Target("x_flow", observed, period=period))
     assert days_covered(evidence) == covered and days_covered(next_periods(evidence, 2)) == coming
 
 
@@ -263,8 +264,8 @@ def counted(observed, by="age", **options):
 
 def test_targets_band_a_number_each_in_its_own_way():
     explicit = counted({5: 1, "18+": 1}, by={"age": [0, 5, 18, 25]})
-    stored = restored_evidence(storage.plain(stored_evidence(evidence_of(explicit))))
-    assert stored.bands == evidence_of(explicit).bands
+    stored = restored_target(storage.plain(stored_target(data_of(explicit))))
+    assert stored.bands == data_of(explicit).bands
     targets = [counted({0: 1, 5: 1, 18: 1}), counted({"10 to 19": 1, "Y25T26": 1}), counted({1: 1, 2: 1}), explicit]
     with pytest.warns(UserWarning, match="age is exactly '1', '2', and not 3"):
         found = observed_of(np.arange(30), *targets)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxepi as je
 from jaxepi.calibration.observation.future import next_periods
-from jaxepi.calibration.observation.targets import evidence_of
+from jaxepi.calibration.observation.targets import data_of
 from jaxepi.forecasting.scores import flat_baseline
 from tests.laws import assert_binomial, assert_mean
 
@@ -64,7 +64,7 @@ def test_a_nowcast_s_spread_is_that_of_past_revisions_and_its_prior_stands_in_fo
     ],
 )
 def test_what_is_to_come_is_not_as_incomplete_as_the_last_values(setting, values, coming, notes):
-    target = evidence_of(je.Target("x_flow", pd.DataFrame({"time": [1, 2, 3, 4], "value": 9, setting: values})))
+    target = data_of(je.Target("x_flow", pd.DataFrame({"time": [1, 2, 3, 4], "value": 9, setting: values})))
     assert next_periods(target, 2).rows[setting].tolist() == [coming] * 2 and len(notes) == (setting == "fraction")
     assert next_periods(target, 1, fraction=0.7).rows["fraction"].tolist() == [0.7]
 

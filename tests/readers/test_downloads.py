@@ -9,7 +9,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi import readers
-from jaxepi.calibration.observation.targets import evidence_of
+from jaxepi.calibration.observation.targets import data_of
 
 WPP = """\
 LocID,Location,Time,AgeGrp,AgeGrpStart,PopMale,PopTotal
@@ -159,7 +159,7 @@ def test_every_reader_of_tables_chooses_rows_and_columns(write):
 
 def test_an_increase_covers_the_days_since_the_last_total(write):
     new = readers.series(write(JHU), where={"Country/Region": "Avalon"}, cumulative=True)
-    rows = evidence_of(je.Target("si_flow", new)).rows
+    rows = data_of(je.Target("si_flow", new)).rows
     assert rows["value"].tolist() == [1, 8] and (rows["last"] - rows["first"] + 1).tolist() == [1, 2]
     with pytest.warns(UserWarning, match="falls 1 times, first on 2020-04-30"):
         readers.series(write(JHU.replace("3,4,", "5,4,")), where={"Country/Region": "Avalon"}, cumulative=True)

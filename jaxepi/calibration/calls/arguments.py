@@ -54,3 +54,8 @@ def changes_since(start: Posterior, problem: Problem) -> tuple[Sample, list[str]
             "To look near it with other priors, give it as near=."
         )
     return sample, changed
+
+
+def checked_columns(start: Posterior, problem: Problem) -> list[str]:
+    """The columns that an earlier posterior's checksums are of. New targets may compare others."""
+    return sampled(start)[1]["conditions"].get("compared", problem.compared)

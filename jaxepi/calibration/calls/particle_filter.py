@@ -10,13 +10,14 @@ import pandas as pd
 
 from jaxepi import checks, dates, machine, messages
 from jaxepi.calibration.calls import arguments
-from jaxepi.calibration.driver import drive
+from jaxepi.calibration.driver import drive, one_blas_thread
 from jaxepi.calibration.fits import errors
 from jaxepi.calibration.fits.assessment import MOST_FRESH
 from jaxepi.calibration.fits.conditioning import stream_seed
 from jaxepi.calibration.fits.posterior import Posterior, sampled
 from jaxepi.calibration.fits.summaries import finished, record_of, trajectories, with_series
-from jaxepi.calibration.observation.targets import Evidence, Target, restored_evidence
+from jaxepi.calibration.observation.data import TargetData, restored_target
+from jaxepi.calibration.observation.targets import Target
 from jaxepi.calibration.priors import START
 from jaxepi.calibration.problem import Problem
 from jaxepi.calibration.samplers import passes
@@ -85,7 +86,7 @@ def particle_filter(
         raise MemoryError(f"There is memory for {most // replicates:,} particles. Ask for fewer, or for fewer people.")
 
     rng, log = np.random.default_rng([*seeds, before["runs"] if before else 0]), _Log(problem)
-    with messages.progress_bar(runs, show=progress) as bar:
+    with one_blas_thread(), messages.progress_bar(runs, show=progress) as bar:
         filtering = Filter(problem, rng, lambda runs: bar.update(min(runs, bar.total - bar.n)))
         if start is None or (sample := _carried(filtering, start, particles, rng)) is None:
             values = problem.drawn(rng.random((particles, len(problem.priors))))
@@ -109,23 +110,36 @@ def particle_filter(
         "renewal", max(_RENEWED_BELOW * sample.effective, min(errors.LEAST_GROUPS, particles / 8))
     )
     if before and fixed and not problem.walks and sample.effective < least:
-        state = SamplerState(
-            passes.thinned(problem, sample, rng), None, runs, (Generation(1, "filter", runs, 1.0, sample.effective),)
+        sample, runs = _renewed(
+            problem, passes.thinned(problem, sample, rng), particles, runs, 1.5 * least, seeds, progress
         )
-        sampler = PosteriorSampler(problem, 1.0, 1.5 * least, _MOST_FOR_RENEWAL * particles * replicates, seeds, state)
-        state = drive(sampler, sampler.budget, progress)
-        assert state.sample is not None
-        sample, runs, log.variance = state.sample.resampled(rng, particles), state.runs, 0.0
-        shown, trace.loc[len(trace) - 1, "ancestors"] = (
-            with_series(problem, sample.resampled(rng, MOST_FRESH), rng),
-            sample.effective,
-        )
+        shown, log.variance = with_series(problem, sample.resampled(rng, MOST_FRESH), rng), 0.0
+        trace.loc[len(trace) - 1, "ancestors"] = sample.effective
     if fixed and sample.effective < errors.LEAST_GROUPS:
         notes.append(f"The fixed parameters rest on {sample.effective:.0f} effective draws. posterior gives more.")
     record = record_of(problem, sample, seeds[0], runs) | {"renewal": least}
     record["log_likelihood"][1] = max(math.sqrt(log.variance), record["log_likelihood"][1] if fixed else 0)
     tables = {"filtered": pd.concat(log.filtered, ignore_index=True)} if log.filtered else {}
     return finished(problem, record, sample, shown, notes, trace=trace, **tables)
+
+
+def _renewed(
+    problem: Problem,
+    sample: Sample,
+    particles: int,
+    runs: int,
+    effective: float,
+    seeds: tuple[int, ...],
+    progress: bool | None,
+) -> tuple[Sample, int]:
+    """Particles from a sample and from new passes through all the data, with the runs made so far."""
+    first = SamplerState(sample, None, runs, (Generation(1, "filter", runs, 1.0, sample.effective),))
+    budget = _MOST_FOR_RENEWAL * particles * problem.replicates
+    sampler = PosteriorSampler(problem, 1.0, effective, budget, seeds, first)
+    problem.simulator.expect_stops(_MOST_FOR_RENEWAL * len(sampler.stops))
+    state = drive(sampler, budget, progress)
+    assert state.sample is not None
+    return state.sample.resampled(np.random.default_rng([*seeds, state.runs]), particles), state.runs
 
 
 def _carried(filtering: Filter, start: Posterior, particles: int, rng: np.random.Generator) -> Sample | None:
@@ -136,9 +150,8 @@ def _carried(filtering: Filter, start: Posterior, particles: int, rng: np.random
         messages.say("start did not reach temperature 1, so the filter starts from step 1.")
         return None
     sample = replace(sample, worlds=None) if "model" in changed else sample
-    return carried_on(
-        filtering, sample if len(sample) == particles and sample.worlds else sample.resampled(rng, particles)
-    )
+    sample = sample if len(sample) == particles and sample.worlds else sample.resampled(rng, particles)
+    return carried_on(filtering, sample, arguments.checked_columns(start, filtering.problem))
 
 
 class _Log:
@@ -165,10 +178,8 @@ class _Log:
         revised = _first_revision(start, self._problem)
         kept = trace[trace["time"] < revised]
         last = int(kept["time"].max()) if len(kept) else 0
-        self.sizes, self.filtered = (
-            list(kept.itertuples(index=False, name=None)),
-            [start.filtered.query(f"time <= {last}")],
-        )
+        self.sizes = list(kept.itertuples(index=False, name=None))
+        self.filtered = [start.filtered.query(f"time <= {last}")]
         if len(stale := trace["time"][len(kept) :]):
             self._stale_after = int(trace["time"].iloc[-2]) if len(trace) > 1 else 0
         if len(stale) > 1:
@@ -197,12 +208,12 @@ def _first_revision(start: Posterior, problem: Problem) -> float:
     sample, record = sampled(start)
     latest = float(np.max({**problem.fixed, **sample.values}.get(START, 0)))
 
-    def values(targets: Iterable[Evidence]) -> set[tuple[Any, ...]]:
+    def values(targets: Iterable[TargetData]) -> set[tuple[Any, ...]]:
         return {
             (step, each.name, each.output, each.per, each.observation, str(each.lags), *row)
             for each in targets
             for step, row in zip(each.last_steps(latest, problem.step_days), each.rows.dropna().to_numpy(), strict=True)
         }
 
-    changed = values(map(restored_evidence, record["conditions"]["targets"])) ^ values(problem.targets)
+    changed = values(map(restored_target, record["conditions"]["targets"])) ^ values(problem.targets)
     return min((step for step, *_ in changed), default=math.inf)

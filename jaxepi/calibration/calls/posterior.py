@@ -124,7 +124,8 @@ def _going_on(sampler: PosteriorSampler, start: Posterior) -> PosteriorSampler:
     )
     if changed or sample.temperature < sampler.floor:
         first = replace(first, previous=replace(sample.lean(), temperature=math.inf))
-        return replace(sampler, first=first, carries_on=sample.temperature == 1)
+        checked = arguments.checked_columns(start, sampler.problem) if sample.temperature == 1 else ()
+        return replace(sampler, first=first, checked=checked)
     more = sample.effective * (sample.temperature == sampler.floor)
     return replace(sampler, first=replace(first, sample=sample.lean()), effective=sampler.effective + more)
 

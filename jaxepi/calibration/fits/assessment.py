@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxepi.calibration.fits.plots import BAND
 from jaxepi.calibration.observation.comparison import Comparison, Values
-from jaxepi.calibration.problem import FRESH_RUNS, Observed
+from jaxepi.calibration.problem import FRESH_RUNS, ObservedModel
 
 MOST_FRESH = 500
 LEAST_SERIES = 5
@@ -64,7 +64,7 @@ def runs_of_one_sign(residuals: np.ndarray) -> np.ndarray:
 
 
 def assess(
-    problem: Observed, series: Mapping[str, np.ndarray], values: Values, replicates: int, seed: int
+    problem: ObservedModel, series: Mapping[str, np.ndarray], values: Values, replicates: int, seed: int
 ) -> Assessment:
     """Compare runs with the targets. The bands are for the mean of `replicates` runs, as it would be observed."""
     sets = len(next(iter(series.values()))) // replicates

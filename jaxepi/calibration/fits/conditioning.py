@@ -9,10 +9,10 @@ import pandas as pd
 
 from jaxepi import checks, dates, messages
 from jaxepi.calibration.fits import errors, predictive
+from jaxepi.calibration.observation.data import TargetData, restored_target
 from jaxepi.calibration.observation.future import next_periods
-from jaxepi.calibration.observation.targets import Evidence, restored_evidence
 from jaxepi.calibration.priors import START
-from jaxepi.calibration.problem import Observed, steps_needed
+from jaxepi.calibration.problem import ObservedModel, steps_needed
 from jaxepi.calibration.samplers.filtering import Filter
 from jaxepi.calibration.samplers.sample import Sample, resample
 from jaxepi.calibration.simulator import ModelSimulator
@@ -40,11 +40,11 @@ class Conditioned:
     """
 
     def __init__(
-        self, sample: Sample, record: Mapping[str, Any], model: Model, targets: Sequence[Evidence] | None
+        self, sample: Sample, record: Mapping[str, Any], model: Model, targets: Sequence[TargetData] | None
     ) -> None:
         conditions, blueprint = record["conditions"], blueprint_of(model)
         self._model, self._seed, self._step_days = model, stream_seed(record), conditions["step_days"]
-        self.targets = targets or [restored_evidence(each) for each in conditions["targets"]]
+        self.targets = targets or [restored_target(each) for each in conditions["targets"]]
         self._walks = {name: Walk(*each) for name, each in conditions["walks"].items()}
         self._fixed = {name: np.asarray(value) for name, value in conditions["fixed"].items()}
         self.sample, rng = sample, np.random.default_rng(record["seed"])
@@ -113,7 +113,7 @@ class Conditioned:
         columns = ["target", "group", "date", "time", "sim", "quantile", "expected", "value", "error"]
         return pd.concat(tables, ignore_index=True).filter(columns)
 
-    def check(self, held_out: Sequence[Evidence] | None, runs: int, seed: int) -> predictive.Check:
+    def check(self, held_out: Sequence[TargetData] | None, runs: int, seed: int) -> predictive.Check:
         """See `Posterior.check`."""
         self.require_unedited()
         rng = np.random.default_rng([seed, 3])
@@ -129,7 +129,7 @@ class Conditioned:
         drawn = filtering.advanced(filtering.with_runs(drawn), problem.steps)
         return predictive.checked("Check against data held out of the fit", problem, drawn, rng)
 
-    def observed(self, targets: Sequence[Evidence], steps: int, sets: int) -> Observed:
+    def observed(self, targets: Sequence[TargetData], steps: int, sets: int) -> ObservedModel:
         """The fitted model under some targets, for about this many sets of runs."""
         runs = sets * self.sample.replicates
         simulator = ModelSimulator(self._model, self._params, seed=self._seed, budget=runs, together=runs)
@@ -137,7 +137,7 @@ class Conditioned:
             name: simulator.parameters[name] for x in targets for name in x.parameters.keys() & simulator.parameters
         }
         fixed = {name: x for name, x in (fixed | self._fixed).items() if name not in self.sample.values}
-        problem = Observed(simulator, targets, fixed, self._walks, steps, self._step_days, self.sample.replicates)
+        problem = ObservedModel(simulator, targets, fixed, self._walks, steps, self._step_days, self.sample.replicates)
         simulator.expect_stops(len(self.sample.lineage.times))
         return problem
 
@@ -149,12 +149,12 @@ class Conditioned:
                 "for what a change would do, use simulate(given=..., params=...)."
             )
 
-    def _steps_for(self, targets: Sequence[Evidence]) -> int:
+    def _steps_for(self, targets: Sequence[TargetData]) -> int:
         earliest = float(np.min({**self._fixed, **self.sample.values}.get(START, np.nan)))
         timed = [target for target in targets if target.rows["last"].notna().any()]
         return max(steps_needed(timed, earliest, self._step_days, None, None), self.sample.time)
 
-    def _require_new(self, target: Evidence) -> None:
+    def _require_new(self, target: TargetData) -> None:
         for name in target.parameters:
             checks.require_known("parameter", name, {**self._model.parameters, **self._fixed, **self.sample.values})
         if target.dated and START not in {**self._fixed, **self.sample.values}:

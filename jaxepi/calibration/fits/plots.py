@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 BAND = (0.05, 0.95)
 
 Scales = Mapping[str, Mapping[str, Any]]
-"""As `Observed.axes` gives them."""
+"""As `ObservedModel.axes` gives them."""
 
 _FIT, _ESTIMATE, _MEDIAN, _LEAST = COLOURS[:4]
 _DOTS = 1500

@@ -9,7 +9,8 @@ import pandas as pd
 from jaxepi import checks, machine
 from jaxepi.calibration.fits import errors, plots, predictive
 from jaxepi.calibration.fits.conditioning import Conditioned
-from jaxepi.calibration.observation.targets import Evidence, Target
+from jaxepi.calibration.observation.data import TargetData
+from jaxepi.calibration.observation.targets import Target
 from jaxepi.calibration.priors import START
 from jaxepi.calibration.problem import listed
 from jaxepi.calibration.samplers.sample import Sample, effective_size, resample
@@ -43,7 +44,7 @@ class Posterior(Fit):
         record: Mapping[str, Any],
         tables: Mapping[str, pd.DataFrame],
         sample: Sample | None = None,
-        targets: Sequence[Evidence] | None = None,
+        targets: Sequence[TargetData] | None = None,
     ) -> None:
         super().__init__(record, tables)
         self._sample, self._targets = sample, targets

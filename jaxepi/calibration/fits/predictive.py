@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxepi.calibration.fits import plots
 from jaxepi.calibration.fits.assessment import LEAST_SERIES, replicated, runs_of_one_sign
-from jaxepi.calibration.problem import Observed
+from jaxepi.calibration.problem import ObservedModel
 from jaxepi.calibration.samplers.filtering import Filter
 from jaxepi.calibration.samplers.sample import Sample
 from jaxepi.plotting import Place
@@ -57,7 +57,9 @@ class Check:
         return f"{self._title}: {verdict}.\n\n{self._table.to_string(index=False, float_format='{:.4g}'.format)}"
 
 
-def with_new_runs(problem: Observed, values: Mapping[str, np.ndarray], count: int, rng: np.random.Generator) -> Sample:
+def with_new_runs(
+    problem: ObservedModel, values: Mapping[str, np.ndarray], count: int, rng: np.random.Generator
+) -> Sample:
     """A new epidemic for each of `count` draws, which no data have conditioned."""
     begun = Sample.begun(values, np.zeros(count), problem.replicates)
     if problem.walks:
@@ -67,7 +69,7 @@ def with_new_runs(problem: Observed, values: Mapping[str, np.ndarray], count: in
     return begun.of_whole_runs(numbers, series, problem.steps)
 
 
-def checked(title: str, problem: Observed, sample: Sample, rng: np.random.Generator) -> Check:
+def checked(title: str, problem: ObservedModel, sample: Sample, rng: np.random.Generator) -> Check:
     """A problem's targets against the runs of a sample, whose weights are equal."""
     values, tables, found = problem.of_draws(sample.values), [], {}
     for comparison in problem.comparisons:

@@ -13,9 +13,9 @@ from jaxepi.calibration.fits import errors
 from jaxepi.calibration.fits.assessment import assess
 from jaxepi.calibration.fits.plots import BAND
 from jaxepi.calibration.fits.posterior import Posterior
-from jaxepi.calibration.observation.targets import stored_evidence
+from jaxepi.calibration.observation.data import stored_target
 from jaxepi.calibration.priors import LEVELS, START
-from jaxepi.calibration.problem import Observed, Problem
+from jaxepi.calibration.problem import ObservedModel, Problem
 from jaxepi.calibration.samplers.filtering import Filter
 from jaxepi.calibration.samplers.sample import Sample
 from jaxepi.calibration.simulator import ModelSimulator
@@ -27,7 +27,7 @@ _NEAR_BOUND = 0.1
 _NOTABLE_ERROR, _NOTABLE_LOG_ERROR = 0.1, 0.5  # of an interval's width, and of the log-likelihood
 
 
-def with_series(problem: Observed, sample: Sample, rng: np.random.Generator) -> Sample:
+def with_series(problem: ObservedModel, sample: Sample, rng: np.random.Generator) -> Sample:
     """A sample's runs, made again from their lineage."""
     if len(sample.lineage.times) > 1:
         return Filter(problem, rng).with_runs(sample)
@@ -35,7 +35,7 @@ def with_series(problem: Observed, sample: Sample, rng: np.random.Generator) -> 
     return sample.of_whole_runs(numbers, problem.run(problem.of_draws(sample.values), numbers), sample.time)
 
 
-def trajectories(problem: Observed, sample: Sample, since: int = 0, *, by_date: bool = False) -> pd.DataFrame:
+def trajectories(problem: ObservedModel, sample: Sample, since: int = 0, *, by_date: bool = False) -> pd.DataFrame:
     """Weighted means and quantiles, after step `since`, of each output and each parameter that wanders."""
     times, weight = np.arange(since + 1, sample.time + 1), sample.weight.repeat(sample.replicates)
     series = sample.series_after(since) | dict(sample.lineage_after(since).at(times).paths)
@@ -61,10 +61,11 @@ def trajectories(problem: Observed, sample: Sample, since: int = 0, *, by_date: 
 def record_of(problem: Problem, sample: Sample, seed: int, runs: int) -> dict[str, Any]:
     """What a sample was drawn for, as JSON data: enough to replay its runs, and to recognise the same call."""
     conditions = {
-        "targets": [stored_evidence(target) for target in problem.targets],
+        "targets": [stored_target(target) for target in problem.targets],
         "digest": problem.simulator.digest(),
         "params": {name: x for name, x in problem.simulator.parameters.items() if name not in problem.priors},
         "defaults": dict(problem.simulator.defaults),
+        "compared": problem.compared,
         "fixed": problem.fixed,
         "walks": problem.walks,
         "step_days": problem.step_days,
@@ -78,7 +79,7 @@ def record_of(problem: Problem, sample: Sample, seed: int, runs: int) -> dict[st
 
 
 def finished(
-    problem: Observed,
+    problem: ObservedModel,
     record: Mapping[str, Any],
     sample: Sample,
     shown: Sample,

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxepi.calibration.observation.data import SETTINGS
 from jaxepi.calibration.observation.grouping import Grouped
-from jaxepi.calibration.observation.targets import SETTINGS
 from jaxepi.calibration.priors import START
 from jaxepi.dates import in_steps
 

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates, messages
-from jaxepi.calibration.observation.targets import Evidence
+from jaxepi.calibration.observation.data import TargetData
 from jaxepi.calibration.observation.windows import following
 
 # Whether a setting is lower or higher for values that are still being revised.
 _WHILE_REVISED = {"fraction": -1, "dispersion": -1, "sd": 1}
 
 
-def next_periods(target: Evidence, periods: int, fraction: float | None = None) -> Evidence | None:
+def next_periods(target: TargetData, periods: int, fraction: float | None = None) -> TargetData | None:
     """A target for the periods after those of a series, with the settings that last; None for no series."""
     if (ahead := following(target.rows, periods)) is None:
         return None

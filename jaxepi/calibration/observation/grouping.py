@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxepi import bands, checks, messages
 from jaxepi.bands import Band
-from jaxepi.calibration.observation.targets import SETTINGS, Evidence
+from jaxepi.calibration.observation.data import SETTINGS, TargetData
 
 Levels = tuple[object, ...] | np.ndarray
 """An attribute's levels; or for a number, the distinct values that people start with."""
@@ -23,11 +23,11 @@ Splits = dict[str, tuple[float, ...] | None]
 class Grouped(NamedTuple):
     """A target in groups that the model has, and for each of them the levels whose outputs add up to it."""
 
-    target: Evidence
+    target: TargetData
     members: dict[str, tuple[object, ...]]
 
 
-def matched(targets: Sequence[Evidence], levels_of: Callable[[str], Levels]) -> tuple[list[Grouped], Splits]:
+def matched(targets: Sequence[TargetData], levels_of: Callable[[str], Levels]) -> tuple[list[Grouped], Splits]:
     """The targets with their groups, and how to split outputs for them all.
 
     Targets may band one number in different ways. It is then cut wherever any of their bands begins or ends.
@@ -53,7 +53,7 @@ def matched(targets: Sequence[Evidence], levels_of: Callable[[str], Levels]) -> 
     return grouped, by
 
 
-def _wanted(target: Evidence) -> dict[str, Band]:
+def _wanted(target: TargetData) -> dict[str, Band]:
     """The band of each of a target's groups."""
     groups, what = target.rows["group"].unique().tolist(), f"Target {target.name!r}, by {target.by}"
     if target.bands is None:
@@ -68,7 +68,7 @@ def _wanted(target: Evidence) -> dict[str, Band]:
     return {group: band for group, band in found.items() if band}
 
 
-def _bands_of_number(target: Evidence, values: np.ndarray) -> dict[str, Band]:
+def _bands_of_number(target: TargetData, values: np.ndarray) -> dict[str, Band]:
     """Plain numbers are lower bounds for an age or a fraction. Else, or if they skip nothing, they are exact values."""
     wanted, groups = _wanted(target), target.rows["group"].unique()
     if target.bands is not None or any(bands.number(group) is None for group in groups):
@@ -92,7 +92,7 @@ def _bands_of_number(target: Evidence, values: np.ndarray) -> dict[str, Band]:
     return {group: Band(band.low, band.low + 1) for group, band in wanted.items()}
 
 
-def _among_levels(target: Evidence, levels: tuple[object, ...]) -> Grouped:
+def _among_levels(target: TargetData, levels: tuple[object, ...]) -> Grouped:
     """Groups are levels by name, or else bands: those of several levels, or several that make up a level."""
     names, groups = list(map(str, levels)), target.rows["group"].unique().tolist()
     unknown = [group for group in groups if group not in names]
@@ -122,7 +122,7 @@ def _among_levels(target: Evidence, levels: tuple[object, ...]) -> Grouped:
     return Grouped(_added_up(target, merged) if merged else target, members)
 
 
-def _added_up(target: Evidence, merged: dict[str, str]) -> Evidence:
+def _added_up(target: TargetData, merged: dict[str, str]) -> TargetData:
     """A target with some groups added into wider ones. A period is a gap unless all of the parts have a value."""
     what = f"Target {target.name!r}: the groups {checks.listing(merged)} are finer than the levels of {target.by!r}"
     rows = target.rows.assign(group=target.rows["group"].replace(merged))

@@ -2,70 +2,18 @@
 
 import functools
 import math
-import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import bands, checks, dates
-from jaxepi.calibration.observation.distributions import MODELS, ObservationModel, OwnDensity
+from jaxepi.calibration.observation.data import SETTINGS, TargetData, positive
+from jaxepi.calibration.observation.distributions import MODELS, OwnDensity
 from jaxepi.calibration.observation.windows import Period, with_windows
 
-SETTINGS = ("population", "fraction", "sd", "dispersion", "background", "delay", "delay_sd")
-
 Setting = float | str | Mapping[Any, float | str]
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """A target's arguments, checked. `rows` has one row a value, with its group, its period and its settings.
-
-    `lags` has the share of events that is reported after each whole number of days or steps. `bands` has the two
-    bounds of each band of `by`, if the target was given those. `observation` is None for an own loss, and
-    "own" for an own log density, which is `density`. Neither function is stored.
-    """
-
-    name: str
-    output: str
-    by: str | None
-    incidence: bool
-    per: float | None
-    denominator: str | None
-    rows: pd.DataFrame
-    observation: str | None
-    loss: Callable[[np.ndarray, np.ndarray], float] | None
-    tolerance: float | None
-    equilibrium: bool
-    lags: np.ndarray | None = None
-    bands: tuple[tuple[float, float], ...] | None = None
-    density: OwnDensity | None = None
-
-    @property
-    def model(self) -> ObservationModel | None:
-        return self.density or MODELS.get(self.observation or "")
-
-    @property
-    def parameters(self) -> dict[str, str]:
-        """The parameters that it names, each with what it stands for."""
-        columns = self.rows.columns.intersection(SETTINGS)
-        own = [name for name in (self.density.reads if self.density else ()) if name not in columns]
-        words = {"delay": "mean delay"} if "delay_sd" in columns else {}
-        named = {
-            x: words.get(setting, setting) for setting in columns for x in self.rows[setting] if isinstance(x, str)
-        }
-        return dict.fromkeys(own, "argument of log_density") | named
-
-    @property
-    def dated(self) -> bool:
-        return "date" in self.rows
-
-    def last_steps(self, start: float, step_days: float) -> np.ndarray:
-        """The step in which each value that has a time ends, in a run from the day `start`."""
-        last = self.rows["last"].dropna().to_numpy()
-        return (np.ceil(dates.in_steps(last + 1 - start, step_days)) if self.dated else last).astype(int)
 
 
 class Target:
@@ -151,8 +99,8 @@ class Target:
         name = output if name is None else str(name)
         what = f"Target {name!r}"
         incidence = _measure(what, output, measure) == "incidence"
-        per = None if per is None else _positive(what, "per", per)
-        tolerance = None if tolerance is None else _positive(what, "tolerance", tolerance)
+        per = None if per is None else positive(what, "per", per)
+        tolerance = None if tolerance is None else positive(what, "tolerance", tolerance)
         by, banded = _split(what, by)
         rows = with_windows(what, _table(what, observed, at, by), at, period, incidence=incidence)
         lags = _lags(what, delay, rows["group"])
@@ -160,7 +108,7 @@ class Target:
         given = (population, share, sd, dispersion, background, delay if lags is None else None, delay_sd)
         rows = _with_settings(what, rows, dict(zip(SETTINGS, given, strict=True)))
         density = None if log_density is None else OwnDensity(what, log_density, rows["value"].to_numpy())
-        self._evidence = Evidence(
+        self._data = TargetData(
             name=name,
             output=output,
             by=by,
@@ -178,7 +126,7 @@ class Target:
         )
 
     def __repr__(self) -> str:
-        it = self._evidence
+        it = self._data
         count, groups = len(it.rows), it.rows["group"].nunique()
         return (
             f"Target {it.name!r}: {count:,} value{'s' * (count != 1)} of {it.output} "
@@ -189,9 +137,9 @@ class Target:
         )
 
 
-def evidence_of(target: Target) -> Evidence:
+def data_of(target: Target) -> TargetData:
     """A target's checked arguments."""
-    return target._evidence
+    return target._data
 
 
 def _split(what: str, by: object) -> tuple[str | None, tuple[bands.Band, ...] | None]:
@@ -217,14 +165,6 @@ def _measure(what: str, output: str, measure: str | None) -> str:
     return "incidence" if "flow" in words else "prevalence"
 
 
-def _positive(what: str, name: str, value: Any, or_zero: bool = False) -> float:
-    if or_zero and isinstance(value, numbers.Real) and value == 0:
-        return 0.0
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise ValueError(f"{what}: {name} must be a positive number, not {value!r}.")
-    return float(value)
-
-
 def _lags(what: str, delay: Any, groups: pd.Series) -> np.ndarray | None:
     """The shares by whole lag, if a delay is a distribution."""
     if hasattr(delay, "cdf"):
@@ -246,26 +186,6 @@ def _lags(what: str, delay: Any, groups: pd.Series) -> np.ndarray | None:
             f"{what}: delay has the shares observed after 0, 1, 2 and so on, which add up to 1, or one delay a group."
         )
     return shares
-
-
-def stored_evidence(target: Evidence) -> dict[str, Any]:
-    """A target as JSON data, without a loss or a log density of the user's own."""
-    rows = (
-        target.rows.assign(date=dates.to_days(pd.DatetimeIndex(target.rows["date"]))) if target.dated else target.rows
-    )
-    banded = target.bands and [[low, high if high < math.inf else None] for low, high in target.bands]
-    return vars(target) | {"rows": rows.to_dict("list"), "loss": None, "density": None, "bands": banded}
-
-
-def restored_evidence(stored: Mapping[str, Any]) -> Evidence:
-    """The target that was stored."""
-    rows = pd.DataFrame(
-        {name: pd.Series(x, dtype=object if name in SETTINGS else None) for name, x in stored["rows"].items()}
-    )
-    rows = rows.assign(date=dates.from_days(rows["date"].to_numpy())) if "date" in rows else rows
-    lags = None if stored["lags"] is None else np.array(stored["lags"])
-    banded = tuple((low, math.inf if high is None else high) for low, high in stored.get("bands") or ())
-    return Evidence(**{**stored, "rows": rows, "lags": lags, "bands": banded or None})
 
 
 def _table(what: str, observed: Any, at: Any, by: str | None) -> pd.DataFrame:
@@ -330,7 +250,7 @@ def _with_settings(what: str, rows: pd.DataFrame, given: Mapping[str, Any]) -> p
         checked = [
             x
             if isinstance(x, str) and name != "population"
-            else _positive(what, name, x, name in ("background", "delay"))
+            else positive(what, name, x, name in ("background", "delay"))
             for x in entries
         ]
         rows = rows.assign(**{name: pd.Series(checked, dtype=object)})

@@ -10,7 +10,7 @@ Every generation draws new parameters from a proposal around the draws so far (p
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -34,7 +34,7 @@ COLLAPSED = 10
 """With an effective sample size below this, a filter has failed."""
 
 _FIRST_SETS, _GENERATIONS = 2000, 10
-_COOLING, _NEARLY_COLD = 2.5, 1.3  # the ratio of one temperature to the next; and one that is not worth a pass
+_COOLING, _NEARLY_COLD = 2.5, 1.3  # the least ratio of a temperature to the next; and one that is not worth a pass
 _WARMING_UP = 0.4  # the most of a budget that is spent above temperature 1, where the filter can be used
 _USUAL_COST, _MOST_FOR_WHOLE_RUNS = 40.0, 60  # draws for each effective one
 _DRAWS_A_PASS, _LEAST_PARTICLES, _MOST_PARTICLES = 100, 1024, 16_384
@@ -75,7 +75,7 @@ class PosteriorSampler:
         seeds: of its random numbers.
         first: the state to begin from.
         near: where to look first.
-        carries_on: whether to begin by carrying the runs of `first.previous` through the data.
+        checked: to begin by carrying the runs of `first.previous` through the data, the columns of their checksums.
     """
 
     problem: Problem
@@ -85,7 +85,7 @@ class PosteriorSampler:
     seeds: tuple[int, ...]
     first: SamplerState = SamplerState()
     near: Cloud | None = None
-    carries_on: bool = False
+    checked: Sequence[str] = ()
     kind = "sampling"
 
     @functools.cached_property
@@ -105,7 +105,7 @@ class PosteriorSampler:
         if reached or (sample and left < max(LEAST_SETS, self._sets // 200)):
             return None
         rng = np.random.default_rng([*self.seeds, state.runs, len(state.trace)])
-        updating = self.carries_on and len(self.stops) and state.runs == self.first.runs
+        updating = self.checked and len(self.stops) and state.runs == self.first.runs
         if updating and (new := self._update(state, rng, count)):
             return new
         return (self._passes if self._filters(state, left) else self._whole_runs)(state, left, rng, count)
@@ -200,8 +200,9 @@ class PosteriorSampler:
             return math.inf, least
         if before and before.temperature > 1 and affordable > 0:
             # The temperature falls once there are enough draws, or as fast as the budget demands.
-            cooler = before.temperature / (_COOLING if have >= self._enough / 2 else 1)
-            if affordable < math.log(before.temperature, _COOLING):
+            ratio = max(_COOLING, math.sqrt(before.temperature))
+            cooler = before.temperature / (ratio if have >= self._enough / 2 else 1)
+            if affordable < math.log(before.temperature, ratio) + 1:
                 cooler = min(cooler, before.temperature ** (affordable / (affordable + 1)))
             if cooler > _NEARLY_COLD:
                 return cooler, warm
@@ -218,7 +219,7 @@ class PosteriorSampler:
         assert state.previous is not None
         earlier = replace(state.previous, temperature=1.0)
         particles = min(max(2 * len(earlier), _LEAST_PARTICLES), self._sets // 3, self._most_particles)
-        carried = carried_on(Filter(self.problem, rng, count), earlier.resampled(rng, particles))
+        carried = carried_on(Filter(self.problem, rng, count), earlier.resampled(rng, particles), self.checked)
         if carried is None:
             return None
         sample = passes.thinned(self.problem, Filter(self.problem, rng, count).filtered(carried), rng)
@@ -253,13 +254,15 @@ class PosteriorSampler:
         return max(min(_MOST_PARTICLES, most), 2)
 
 
-def carried_on(filtering: Filter, sample: Sample) -> Sample | None:
+def carried_on(filtering: Filter, sample: Sample, checked: Sequence[str]) -> Sample | None:
     """An earlier sample with its runs in memory, to go on through a filter's data; None if they cannot be repeated."""
     if sample.time > filtering.problem.steps:
         raise ValueError(f"start has run to step {sample.time:,}, which is past these data. Give newer data, or near=.")
     if set(sample.stretches[-1].series) != set(filtering.problem.columns):
         sample = replace(sample, worlds=None)
-    if filtering.repeats(sample := filtering.with_runs(sample)):
+    if set(checked) <= set(filtering.problem.columns) and filtering.repeats(
+        sample := filtering.with_runs(sample), checked
+    ):
         return sample
     messages.say("the earlier runs came from another model, target or version, so the filter starts from step 1.")
     return None

@@ -6,14 +6,14 @@ every stage, so that the copies of a run diverge.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from jaxepi.calibration.priors import START
-from jaxepi.calibration.problem import Observed
+from jaxepi.calibration.problem import ObservedModel
 from jaxepi.calibration.samplers.sample import Sample, Stretch, log_mean_exp, resample
 from jaxepi.calibration.samplers.schedule import Schedule, stops_of
 from jaxepi.calibration.samplers.weighing import Weigher
@@ -38,7 +38,7 @@ class Filter:
     """
 
     def __init__(
-        self, problem: Observed, rng: np.random.Generator, count: Callable[[float], object] = lambda runs: None
+        self, problem: ObservedModel, rng: np.random.Generator, count: Callable[[float], object] = lambda runs: None
     ) -> None:
         self.problem, self._simulator = problem, cast(ModelSimulator, problem.simulator)
         self._rng, self._count = rng, count
@@ -107,12 +107,13 @@ class Filter:
             sample = self._made(sample, lineage.at(np.array([first])), until)
         return sample
 
-    def repeats(self, sample: Sample) -> bool:
-        """Whether replayed runs match the checksums of the originals."""
-        return bool(np.allclose(self._checksums(sample), sample.checksum, rtol=1e-6))
+    def repeats(self, sample: Sample, columns: Sequence[str] = ()) -> bool:
+        """Whether replayed runs match the checksums of the originals, which may have been of other `columns`."""
+        return bool(np.allclose(self._checksums(sample, columns), sample.checksum, rtol=1e-6))
 
-    def _checksums(self, sample: Sample) -> np.ndarray:
-        return self.problem.checksums(sample.series_after(0, self.problem.compared), sample.time)
+    def _checksums(self, sample: Sample, columns: Sequence[str] = ()) -> np.ndarray:
+        columns = columns or self.problem.compared
+        return self.problem.checksums(sample.series_after(0, columns), sample.time, columns)
 
     def _made(self, sample: Sample, stage: Lineage, until: int) -> Sample:
         values = {name: x.repeat(sample.replicates) for name, x in sample.values.items()}

@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import linalg
 
-from jaxepi.calibration.problem import Observed
+from jaxepi.calibration.problem import ObservedModel
 from jaxepi.calibration.samplers.sample import Sample
 from jaxepi.calibration.simulator import ModelSimulator
 
@@ -30,7 +30,7 @@ class Aim(NamedTuple):
     effective: float
 
 
-def states_of(problem: Observed, sample: Sample, since: int) -> dict[str, np.ndarray]:
+def states_of(problem: ObservedModel, sample: Sample, since: int) -> dict[str, np.ndarray]:
     """(draws, steps) values after step `since` that bear on a run's future: its walks, and outputs other than flows."""
     simulator = cast(ModelSimulator, problem.simulator)
     found = {name: np.nan_to_num(x) for name, x in sample.series_after(since, simulator.stocks[:_MOST_STATES]).items()}
@@ -55,7 +55,7 @@ class Guide:
         unevenness: by step so far, its share of the log of the particles over their effective number at the next stop.
     """
 
-    def __init__(self, problem: Observed, points: np.ndarray, log_ratio: np.ndarray, aim: Aim | None) -> None:
+    def __init__(self, problem: ObservedModel, points: np.ndarray, log_ratio: np.ndarray, aim: Aim | None) -> None:
         self._problem, self._base, self._aim = problem, -log_ratio, aim
         self.unevenness: list[float] = []
         if aim:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.calibration.problem import Observed
+from jaxepi.calibration.problem import ObservedModel
 
 _EASY = 0.9  # stops are passed over until this much unevenness has built up
 _ROUNDING = 0.3  # about the variance that resampling and the weights still to come add at any stop
@@ -27,7 +27,7 @@ class Schedule(NamedTuple):
         return int(np.ceil(np.diff(self.stops, prepend=0) @ self.particles / self.stops[-1]))
 
 
-def stops_of(problem: Observed, starts: np.ndarray) -> np.ndarray:
+def stops_of(problem: ObservedModel, starts: np.ndarray) -> np.ndarray:
     """The steps at which observations end, for runs that start on these days. If those differ, there are more."""
     found = [np.array([problem.steps])]
     for target in (target for target in problem.targets if target.observation):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxepi.calibration.problem import Observed
+from jaxepi.calibration.problem import ObservedModel
 from jaxepi.calibration.samplers.sample import Sample
 
 
@@ -15,7 +15,7 @@ class Weigher:
     favour those that have passed the fewest. So the loss of a run that fits well is subtracted until the last step.
     """
 
-    def __init__(self, problem: Observed, sample: Sample) -> None:
+    def __init__(self, problem: ObservedModel, sample: Sample) -> None:
         self._problem, values = problem, problem.of_draws(sample.values)
         self._parts = []
         for each in (each for each in problem.comparisons if each.model):
