@@ -29,8 +29,10 @@ class Study:
 
     @classmethod
     def drawn(cls, seed):
-        rng = np.random.default_rng(seed)
+        """A study with about half of the features. An odd seed has those that the seed before it lacks."""
+        rng = np.random.default_rng(seed - seed % 2)
         chosen = {*rng.choice(LAYERS, 2).tolist(), *(name for name in OTHERS if rng.random() < 0.45)}
+        chosen = {*LAYERS, *OTHERS} - chosen if seed % 2 else chosen
         return cls(frozenset(chosen.union(*(NEEDS.get(name, ()) for name in chosen))), seed)
 
     def __contains__(self, feature):

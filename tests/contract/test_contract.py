@@ -14,7 +14,7 @@ import pytest
 import jaxepi as je
 from jaxepi.arrays.devices import TURNS
 from jaxepi.compiling.program import Program
-from tests.contract.studies import EDITS, LAYERS, OTHERS, STEPS, Study
+from tests.contract.studies import EDITS, STEPS, Study
 from tests.runs.small_models import assert_same, assert_same_series
 
 QUICK = Study(
@@ -22,7 +22,7 @@ QUICK = Study(
         {"fixed", "strains", "by", "histories", "own ids", "events", "dates", "fitted starts", "given", "wandering"}
     )
 )
-WIDE = [Study.drawn(seed) for seed in range(*map(int, os.environ.get("JAXEPI_STUDIES", "0-6").split("-")))]
+WIDE = [Study.drawn(seed) for seed in range(*map(int, os.environ.get("JAXEPI_STUDIES", "0-3").split("-")))]
 
 
 @pytest.fixture(scope="module", params=[QUICK, *(pytest.param(x, marks=pytest.mark.long) for x in WIDE)], ids=str)
@@ -45,10 +45,6 @@ def assert_same_results(left, right):
     for name in ("transmissions", "cases", "people"):
         if name in repr(right):
             assert_same(getattr(left, name)(), getattr(right, name)())
-
-
-def test_the_usual_studies_have_every_feature():
-    assert QUICK.features.union(*(Study.drawn(seed).features for seed in range(6))) == {*LAYERS, *OTHERS}
 
 
 def test_stopping_saving_and_going_on_equals_the_unbroken_run(case, tmp_path):
