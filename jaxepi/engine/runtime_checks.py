@@ -46,9 +46,11 @@ def risky(jaxpr: Jaxpr, slots: Collection[int]) -> list[JaxprEqn]:
         if name == "convert_element_type" and type_of(first).dtype == bool:
             small.add(equation.outvars[0])
         if name in _GROWING:
-            limit = _SMALL if name == "add" else 1
-            bounded = (abs(x.val) <= limit if isinstance(x, Literal) else x in small for x in equation.invars)
-            at_risk = type_of(equation.outvars[0]).dtype == np.int32 and not any(np.all(each) for each in bounded)
+            limit, is_whole = _SMALL if name == "add" else 1, type_of(equation.outvars[0]).dtype == np.int32
+            numbers = [int(np.abs(x.val).max()) for x in equation.invars if isinstance(x, Literal) and is_whole]
+            # JAX adds an array's length to each index that may be negative.
+            bounded = any(number <= limit or (name == "add" and number in slots) for number in numbers)
+            at_risk = is_whole and not bounded and small.isdisjoint(x for x in equation.invars if isinstance(x, Var))
         else:
             # An index into an array of people or ties comes from the package, and one with a `mode` says what it means.
             reads = name == "dynamic_slice" or str(equation.params.get("mode")).endswith("PROMISE_IN_BOUNDS")
