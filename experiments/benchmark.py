@@ -131,12 +131,19 @@ def _savings():
     def extinct(sim):
         return sim.count(sim.is_in("e", "ip", "is", "ia")) == 0
 
-    rsv, rare = je.models.rsv(), {"params": {"initial_prevalence": 0.0005}, "replicates": 1024}
+    rsv, one = je.models.rsv(), {"initial_prevalence": 0.0005}
+    weak = one | {"inf_prob_family": 0.02, "inf_prob_community": 0.008}
+    models = rsv.replace(stop_when=extinct), rsv
     pairs = {
         "five scenarios of rsv, against one": [
             (rsv, {"scenarios": names, "replicates": 256}) for names in (list(rsv.scenarios), ["none"])
         ],
-        "rsv from one case with stop_when, against without": [(rsv.replace(stop_when=extinct), rare), (rsv, rare)],
+        **{
+            f"rsv from one case, {label}, with stop_when against without": [
+                (model, {"params": params, "replicates": 1024}) for model in models
+            ]
+            for label, params in (("where most outbreaks last", one), ("where few do", weak))
+        },
         "a ship whose crew have one cabin's number, against one each": [
             (outbreaks.ship(3711, shared), {"replicates": 64}) for shared in (True, False)
         ],

@@ -15,6 +15,7 @@ def releases(
     location: str | Sequence[str] | None = None,
     target: str | None = None,
     where: Mapping[str, object] | None = None,
+    column: str | None = None,
 ) -> pd.DataFrame:
     """Read every release of a series, such as a forecasting hub's target data, for `nowcast` and `backtest`.
 
@@ -24,6 +25,7 @@ def releases(
         location: one or several, such as "US" or "06"; by default all.
         target: such as "wk inc flu hosp"; needed if the file has several. If it names none, this names its values.
         where: the label to keep in any other column. Of several age groups, the default is all ages ("0-130").
+        column: the column of values, if it has another name.
 
     Returns:
         `date` and `value` (NaN for a gap), with those of `location`, `target` and `as_of` that are known. Locations
@@ -37,7 +39,8 @@ def releases(
         1       06 2024-01-17 2024-01-06  410.0
     """
     frame = strata.filtered(table.read_table(path), where)
-    date, value = table.find_column(frame, "target_end_date", "date"), table.find_column(frame, "observation", "value")
+    date = table.find_column(frame, "target_end_date", "date")
+    value = table.find_column(frame, *([column] if column else ["observation", "value"]))
     if location is not None:
         frame = strata.keep(frame, table.find_column(frame, "location"), strata.several(location))
     if targets := table.optional_column(frame, "target"):

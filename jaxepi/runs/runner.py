@@ -120,7 +120,7 @@ class Runner:
         kept = Recording(self._blueprint, request, self.series, self._checker, jobs.replicate, len(rows), times)
         run, counted = self._begun(jobs, rows, batching, kept), 0.0
         changes = {time - 1 for time in changing_times(jobs) if times.start < time <= times[-1] and not leg}
-        unfinished, looks = np.zeros(runs, bool), set(_looks(times) if self.can_end and not leg else ())
+        unfinished, looks = np.zeros(runs, bool), set(_looks(times, batching.width) if self.can_end and not leg else ())
         for stop in sorted({times[-1], *changes, *kept.stops, *looks}):
             alive = kept.ends > run.time
             if looks and may_give_up and alive.sum() * len(times) <= _WORTH_GIVING_UP * runs * (times[-1] - run.time):
@@ -198,8 +198,11 @@ class Runner:
             run.apply(TakeOver(self.request.new_layers))
 
 
-def _looks(times: range) -> Iterator[int]:
-    """The steps at which to see which runs have ended. They thin out, since each costs a call from Python."""
+def _looks(times: range, width: int) -> Iterator[int]:
+    """The steps at which to see which runs have ended. They thin out, since each costs a call from Python.
+
+    That counts for less beside the steps of a run that is large enough to have a batch to itself.
+    """
     done = 0
-    while (done := done + max(4, done // 8)) < len(times):
+    while (done := done + (max(4, done // 8) if width == 1 else max(8, done))) < len(times):
         yield times[done - 1]
