@@ -1,5 +1,6 @@
 """The log-odds of given pairs, on the device."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxepi.arrays import sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import take
+from jaxepi.arrays.kinds import PyTree
 from jaxepi.network import features
 from jaxepi.network.law import Custom, Distance, Feature, Linear, LogOdds, Main, Match, Mix, Part
 from jaxepi.network.layer import People
@@ -28,15 +30,15 @@ jax.tree_util.register_dataclass(LogOdds, ["constant", "parts"], [])
 Values = Mapping[Feature, Any]
 
 
-def read(odds: LogOdds, people: People, faults: Faults, known: tuple[Any, ...] = ()) -> Values:
+def read(odds: LogOdds, people: People, faults: Faults, known: tuple[PyTree, ...] = ()) -> Values:
     """Each feature of the log-odds, for every slot. Those that never change may be `known` from `on_host`."""
-    found = known or (features.values_of(feature, people, faults) for feature in _features(odds))
-    return dict(zip(_features(odds), found, strict=True))
+    pairs = itertools.zip_longest(_features(odds), known)
+    return {each: features.values_of(each, people, faults) if values is None else values for each, values in pairs}
 
 
-def on_host(odds: LogOdds, people: Population) -> tuple[Any, ...]:
-    """The same values, in 32 bits."""
-    found = tuple(features.host_values(feature, people) for feature in _features(odds))
+def on_host(odds: LogOdds, people: Population, volatile: Feature | None) -> tuple[PyTree, ...]:
+    """The same values, in 32 bits; but None for a `volatile` feature, which changes though the people do not."""
+    found = tuple(None if each == volatile else features.host_values(each, people) for each in _features(odds))
     return jax.tree.map(lambda x: x.astype(np.float32 if x.dtype.kind == "f" else np.int32), found)
 
 

@@ -132,7 +132,7 @@ def propose(
         raise ValueError(f"A draw of this layer would take {plan.candidates:.0e} candidate pairs, which is too many.")
     fixed, values = None, ()
     if not plan.changing:
-        values = odds.on_host(log_odds, people)
+        values = odds.on_host(log_odds, people, volatile)
         label = np.zeros(people.size, np.int32)
         label[may] = partition.class_of(plan.bins, int(may.sum()))
         level = None if plan.cluster is None else features.host_levels(plan.cluster, people).astype(np.int32)
