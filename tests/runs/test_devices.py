@@ -72,10 +72,10 @@ def test_a_device_that_does_not_tell_its_memory_is_not_given_the_host_s(stats):
 def test_out_of_memory_halves_the_batch_and_loses_nothing(monkeypatch, notes):
     whole, real, most = je.simulate(coins(), replicates=70).to_frame(), Runner._batch, [20]
 
-    def small(self, jobs, batching, progress):
+    def small(self, jobs, batching, progress, **more):
         if batching.width > most[0]:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1 bytes.")
-        return real(self, jobs, batching, progress)
+        return real(self, jobs, batching, progress, **more)
 
     monkeypatch.setattr(Runner, "_batch", small)
     assert_same(je.simulate(coins(), replicates=70, batch_size=64).to_frame(), whole)
