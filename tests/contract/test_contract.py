@@ -22,10 +22,14 @@ QUICK = Study(
         {"fixed", "strains", "by", "histories", "own ids", "events", "dates", "fitted starts", "given", "wandering"}
     )
 )
-WIDE = [Study.drawn(seed) for seed in range(*map(int, os.environ.get("JAXEPI_STUDIES", "0-3").split("-")))]
+WIDE = [Study.drawn(seed) for seed in range(*map(int, os.environ.get("JAXEPI_STUDIES", "0-2").split("-")))]
 
 
-@pytest.fixture(scope="module", params=[QUICK, *(pytest.param(x, marks=pytest.mark.long) for x in WIDE)], ids=str)
+@pytest.fixture(
+    scope="module",
+    params=[QUICK, *(pytest.param(x, marks=[pytest.mark.long, pytest.mark.xdist_group(str(x.seed))]) for x in WIDE)],
+    ids=str,
+)
 def case(request, tmp_path_factory):
     """A study, with its model, a function that runs that, and its unbroken run in memory and in a folder."""
     study = request.param

@@ -8,8 +8,11 @@ import pytest
 from scipy.special import expit
 
 import jaxepi as je
+from jaxepi.arrays.faults import Faults
 from jaxepi.engine import engine
 from jaxepi.engine.model import blueprint_of
+from jaxepi.network.layer import People, Setting, rule_of
+from jaxepi.network.sampling.proposal import Source
 from tests import laws
 from tests.runs.small_models import assert_same, assert_same_series
 
@@ -176,3 +179,15 @@ def test_a_large_group_without_ties_adds_no_candidates():
         return dynamics.independent.fixed.expected
 
     assert candidates(lambda person: -1) <= candidates(lambda person: person)
+
+
+def test_a_draw_with_degree_terms_reads_each_offer_as_it_is_now_though_the_people_never_change():
+    people = je.Population(size=500)
+    layer = je.fit_network(people, "edges + isolates", [150, 240], duration=25, refine=False)
+    proposal = rule_of(layer).dynamics(Setting(people)).formation.proposal
+    (part,), slot = proposal.odds.parts, np.arange(500, dtype=np.int32)
+    (name,), offer = part.feature.attributes, slot % 2
+    now = People(slot >= 0, {name: offer}, {name: part.feature.values[0]}, slot)
+    found = Source(proposal, now, Faults()).log_odds(slot, slot)
+    assert proposal.fixed is not None
+    np.testing.assert_allclose(found, proposal.odds.constant + 2 * part.table[offer], rtol=1e-5)
