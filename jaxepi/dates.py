@@ -8,14 +8,19 @@ import datetime
 import math
 import numbers
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
 import numpy.typing as npt
 import pandas as pd
+
+Date: TypeAlias = str | datetime.date | np.datetime64
+Time: TypeAlias = int | Date
+"""A step or a date."""
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -30,22 +35,22 @@ _MINUTES = 1440
 _Integers = TypeVar("_Integers", np.ndarray, jax.Array)
 
 
-def is_date(value: Any) -> bool:
+def is_date(value: object) -> bool:
     """Whether `value` is meant as a date, as opposed to a step."""
-    return isinstance(value, str | datetime.date | np.datetime64)
+    return isinstance(value, Date)
 
 
-def looks_like_date(value: Any) -> bool:
+def looks_like_date(value: object) -> bool:
     """Whether `value` is a date, where other text would be a name."""
     return bool(re.match(r"\d+[-/.]\d+[-/.]\d", value)) if isinstance(value, str) else is_date(value)
 
 
-def day_of(value: Any, what: str) -> float:
+def day_of(value: object, what: str) -> float:
     """One date, in days since 1970."""
     return float(to_days(parse([value], what))[0])
 
 
-def parse(values: Any, what: str) -> pd.DatetimeIndex:
+def parse(values: Iterable[object], what: str) -> pd.DatetimeIndex:
     """Dates, in their own time zone. Text must be ISO 8601, since 01/02/2024 is two different days."""
     values = list(values)
     dates = pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601", errors="coerce")).tz_localize(None)
@@ -60,7 +65,7 @@ def to_days(dates: pd.DatetimeIndex) -> np.ndarray:
     return np.array((dates - _EPOCH) / _DAY, float)
 
 
-def from_days(days: Any) -> Any:
+def from_days(days: npt.ArrayLike) -> pd.Timestamp | pd.DatetimeIndex:
     """The inverse of `to_days`, to the minute, for one number or an array."""
     return _EPOCH + pd.to_timedelta(np.round(np.asarray(days) * _MINUTES)[()], unit="min")
 

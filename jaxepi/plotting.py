@@ -7,14 +7,20 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
-    from matplotlib.figure import Figure
+    import matplotlib.artist
+    import matplotlib.axes
+    import matplotlib.axis
+    import matplotlib.figure
 
+# Matplotlib is slow to import, so annotations use these names for its classes.
+Artist: TypeAlias = "matplotlib.artist.Artist"
+Axes: TypeAlias = "matplotlib.axes.Axes"
+Axis: TypeAlias = "matplotlib.axis.Axis"
+Figure: TypeAlias = "matplotlib.figure.Figure"
 Place: TypeAlias = "Axes | Sequence[Axes] | None"
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999933")
@@ -39,7 +45,7 @@ _LEGEND_ROWS = 15
 
 def grid(
     n: int, ax: Place = None, *, columns: int | None = None, side: float | None = None
-) -> "tuple[Figure, list[Axes]]":
+) -> tuple[Figure, list[Axes]]:
     """`n` panels in reading order, and their figure: a new one, or that of `ax`.
 
     `ax` is an Axes for each panel, or one that is divided among them. New panels are `side` inches square, if given.
@@ -78,7 +84,7 @@ def styles(n: int) -> list[dict[str, Any]]:
     return [{"color": colour, "linestyle": dashes[at % len(dashes)]} for at, colour in enumerate(colours(n))]
 
 
-def date_axis(axis: "Axis") -> None:
+def date_axis(axis: Axis) -> None:
     """Give an axis of dates a few short labels."""
     from matplotlib import dates
 
@@ -89,7 +95,7 @@ def date_axis(axis: "Axis") -> None:
     axis.set_major_formatter(formatter)
 
 
-def time_axis(ax: "Axes", times: Any) -> None:
+def time_axis(ax: Axes, times: np.ndarray | pd.Index | pd.Series) -> None:
     """Label the horizontal axis, which has these steps or dates."""
     if times.dtype.kind == "M":
         date_axis(ax.xaxis)
@@ -99,7 +105,7 @@ def time_axis(ax: "Axes", times: Any) -> None:
 
 
 def band(
-    ax: "Axes",
+    ax: Axes,
     x: ArrayLike,
     centre: ArrayLike,
     lower: ArrayLike,
@@ -115,18 +121,18 @@ def band(
 
 
 def shade(
-    ax: "Axes", x: ArrayLike, lower: ArrayLike, upper: ArrayLike, color: str = COLOURS[0], *, among: int = 1
+    ax: Axes, x: ArrayLike, lower: ArrayLike, upper: ArrayLike, color: str = COLOURS[0], *, among: int = 1
 ) -> None:
     """Draw a band without its line. One `among` many is fainter, so that together they do not hide the lines."""
     ax.fill_between(x, lower, upper, color=color, alpha=np.clip(2 * BAND_ALPHA / among, 0.04, BAND_ALPHA), linewidth=0)
 
 
-def observed(ax: "Axes", x: ArrayLike, y: ArrayLike, label: str = "observed", color: str = DATA) -> None:
+def observed(ax: Axes, x: ArrayLike, y: ArrayLike, label: str = "observed", color: str = DATA) -> None:
     """Draw data as dots."""
     ax.plot(x, y, "o", color=color, markersize=3.5, label=label)
 
 
-def mark(ax: "Axes", times: "np.ndarray | pd.DatetimeIndex", label: str) -> None:
+def mark(ax: Axes, times: np.ndarray | pd.DatetimeIndex, label: str) -> None:
     """Draw an upright line at one time, or shade between two, with a label along it."""
     if len(times) == 1:
         ax.axvline(times[0], color=GREY, linewidth=0.8, linestyle="--")
@@ -149,13 +155,17 @@ def percentages(levels: Sequence[float]) -> str:
     return " and ".join(", ".join(f"{100 * level:g}%" for level in levels).rsplit(", ", 1))
 
 
-def target(ax: "Axes", x: ArrayLike, y: ArrayLike) -> None:
+def target(ax: Axes, x: ArrayLike, y: ArrayLike) -> None:
     """Draw a target, which is one value or one for each `x`, as a dashed line."""
     ax.plot(x, np.broadcast_to(y, np.shape(x)), color=DATA, linestyle="--", linewidth=1.1, label="target")
 
 
 def bars(
-    ax: "Axes", names: Sequence[Any], values: ArrayLike, ends: tuple[Any, Any] | None = None, label: str | None = None
+    ax: Axes,
+    names: Sequence[object],
+    values: ArrayLike,
+    ends: tuple[ArrayLike, ArrayLike] | None = None,
+    label: str | None = None,
 ) -> None:
     """Draw a horizontal bar for each name, from the top down, with a line between the `ends` of its interval."""
     rows = np.arange(len(names))
@@ -168,7 +178,7 @@ def bars(
 
 
 def finish(
-    axes: "Sequence[Axes]", place: Place, note: str = "", brief: str = "", *, least: int = 2, title: str = ""
+    axes: Sequence[Axes], place: Place, note: str = "", brief: str = "", *, least: int = 2, title: str = ""
 ) -> None:
     """Add the legend, if it has at least `least` entries, and say what the lines and bands are.
 
@@ -185,7 +195,7 @@ def finish(
     as_typed(axes)
 
 
-def legend(axes: "Sequence[Axes]", entries: Mapping[str, Any], title: str = "") -> None:
+def legend(axes: Sequence[Axes], entries: Mapping[str, Artist], title: str = "") -> None:
     """Put a legend to the right of the panels, where it hides no data, and widen the figure to make space for it."""
     if not entries:
         return
@@ -205,9 +215,9 @@ def caption(figure: Any, note: str) -> None:
         figure.supxlabel(textwrap.fill(note, int(14 * figure.get_figwidth())), fontsize="small", color=GREY)
 
 
-def legend_entries(axes: "Sequence[Axes]") -> dict[str, Any]:
+def legend_entries(axes: Sequence[Axes]) -> dict[str, Artist]:
     """An artist for each label in some panels. Unlike matplotlib, this keeps names that start with an underscore."""
-    entries: dict[str, Any] = {}
+    entries: dict[str, Artist] = {}
     for ax in axes:
         artists: list[Any] = [*ax.lines, *ax.collections, *ax.patches, *ax.containers]
         for artist in artists:
@@ -216,7 +226,7 @@ def legend_entries(axes: "Sequence[Axes]") -> dict[str, Any]:
     return entries
 
 
-def as_typed(axes: "Sequence[Axes]") -> None:
+def as_typed(axes: Sequence[Axes]) -> None:
     """Show titles, labels and legends literally. Matplotlib would take text between dollar signs for mathematics."""
     figure: Any = axes[0].figure
     legends = [*figure.legends, *filter(None, (ax.get_legend() for ax in axes))]
@@ -234,7 +244,7 @@ def as_typed(axes: "Sequence[Axes]") -> None:
         text.set_parse_math(False)
 
 
-def _styled(ax: "Axes") -> "Axes":
+def _styled(ax: Axes) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_prop_cycle(color=COLOURS)
     return ax

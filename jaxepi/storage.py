@@ -23,15 +23,18 @@ MANIFEST = "manifest.json"
 LOCK = ".lock"
 
 PathLike = str | os.PathLike[str]
+Manifest = Mapping[str, Any]
+"""JSON data by name."""
+Tables = Mapping[str, pd.DataFrame]
+Stored = tuple[dict[str, Any], dict[str, pd.DataFrame]]
+"""A manifest and its tables."""
 
 _ENVELOPE = ("format", "format_version", "kind", "versions", "tables")
 _PACKAGES = ("jax", "jaxlib", "numpy", "pandas", "pyarrow", "scipy")
 _FILE_BROWSER_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
-def write_folder(
-    path: PathLike, kind: str, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], *, overwrite: bool
-) -> None:
+def write_folder(path: PathLike, kind: str, manifest: Manifest, tables: Tables, *, overwrite: bool) -> None:
     """Store an object. If this fails, what was at `path` is still there.
 
     Args:
@@ -102,7 +105,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def other_version(folder: Path, manifest: Mapping[str, Any], packages: Iterable[str] = ("jaxepi", "jax")) -> str | None:
+def other_version(folder: Path, manifest: Manifest, packages: Iterable[str] = ("jaxepi", "jax")) -> str | None:
     """For a message, the first of `packages` whose saved version differs from the running one; or None."""
     for name in packages:
         with reading(folder):
@@ -169,7 +172,7 @@ def locked(folder: Path) -> Iterator[None]:
         (folder / LOCK).unlink()
 
 
-def write_file(file: Path, write: Callable[[Path], Any]) -> None:
+def write_file(file: Path, write: Callable[[Path], object]) -> None:
     """Make a file with `write`, so that it has its name only once all of it is on the disk."""
     draft = _hidden_beside(file)
     try:
@@ -181,7 +184,7 @@ def write_file(file: Path, write: Callable[[Path], Any]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """`value` as strict JSON, in which a number that is not finite is written as {"float": "-inf"}."""
     if hasattr(value, "tolist"):
         value = np.asarray(value).tolist()
@@ -194,7 +197,7 @@ def plain(value: Any) -> Any:
     return value
 
 
-def _non_finite(item: dict[str, Any]) -> Any:
+def _non_finite(item: Manifest) -> Manifest | float:
     return float(item["float"]) if list(item) == ["float"] and item["float"] in ("inf", "-inf", "nan") else item
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates, messages
-from jaxepi.forecasting.forecast import Date, Forecast, checked_quantiles, periods_between
+from jaxepi.dates import Date
+from jaxepi.forecasting.forecast import Forecast, checked_quantiles, periods_between
 from jaxepi.forecasting.releases import Data, as_table, by_location, known_on, latest, observations
 
 
@@ -38,7 +39,7 @@ def backtest(
         [3]
     """
     table, levels = observations(releases, "releases"), checked_quantiles(quantiles).tolist()
-    given = [reference_dates] if dates.is_date(reference_dates) else reference_dates
+    given = [reference_dates] if isinstance(reference_dates, Date) else reference_dates
     days = dates.parse(given, "reference_dates").unique().sort_values()
     kept = sorted({checks.whole_number("A horizon", each, low=-1000) for each in horizons})
     if not callable(forecaster) or not len(days) or not kept:

@@ -1,23 +1,17 @@
 """Forecasts as quantiles: their table, their files for a hub, their scores and their fan plot."""
 
-import datetime
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates, plotting, storage
+from jaxepi.dates import Date
 from jaxepi.forecasting import releases, scores
 from jaxepi.forecasting.releases import Data
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-Date: TypeAlias = str | datetime.date | np.datetime64
+from jaxepi.plotting import Axes, Figure
 
 HUB_QUANTILES = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
 
@@ -225,7 +219,7 @@ def _as_given(rows: pd.DataFrame) -> pd.DataFrame:
     return wide
 
 
-def _draw_fans(panel: "Axes", wide: pd.DataFrame, bands: Sequence[tuple[float, float]]) -> None:
+def _draw_fans(panel: Axes, wide: pd.DataFrame, bands: Sequence[tuple[float, float]]) -> None:
     taken = pd.Timestamp.max
     for _, rows in reversed(list(wide.groupby("reference_date"))):
         if (days := rows.index.get_level_values("date")).max() < taken:
@@ -239,7 +233,7 @@ def _draw_fans(panel: "Axes", wide: pd.DataFrame, bands: Sequence[tuple[float, f
             taken = days.min()
 
 
-def _draw_data(panel: "Axes", wide: pd.DataFrame, observed: pd.DataFrame) -> None:
+def _draw_data(panel: Axes, wide: pd.DataFrame, observed: pd.DataFrame) -> None:
     days, values = wide.index.get_level_values("date"), releases.latest(observed)
     before = values[values.index < days.min()].tail(_PERIODS_SHOWN_BEFORE)
     shown = pd.concat([before, values[days.min() : days.max()]])

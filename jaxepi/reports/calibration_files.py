@@ -2,16 +2,13 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from jaxepi import storage
 from jaxepi.api import Calibration, Posterior
+from jaxepi.plotting import Figure
 from jaxepi.reports.report import write_csv, write_figure
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SAVED = ("calibration", "posterior")
 
@@ -40,7 +37,7 @@ def write(
     fit: Calibration,
     draws: Posterior,
     tables: Mapping[str, pd.DataFrame],
-    figures: Mapping[str, tuple["Figure", str]],
+    figures: Mapping[str, tuple[Figure, str]],
 ) -> None:
     """Save the two results, the tables, the figures of the parameters, and other `figures`, each with its title."""
     for name, result in zip(_SAVED, (fit, draws), strict=True):

@@ -2,7 +2,7 @@
 
 import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,10 @@ from scipy import stats
 
 import jaxepi as je
 from jaxepi import checks, plotting, readers
+from jaxepi.plotting import Figure
 from jaxepi.reports import calibration_files
 from jaxepi.reports.calibration_shares import drawn_shares
 from jaxepi.reports.rsv import AGES, CAVEAT, SCENARIOS, per_1000_doses
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 GROUPS = {
     "infant": {"<1": 1.0},
@@ -198,7 +196,7 @@ def _show(title: str, table: pd.DataFrame) -> None:
     print(f"\n{title}\n{table.to_string(index=False, na_rep='-')}")
 
 
-def _plot_fit(fitted: pd.DataFrame, draws: je.Posterior) -> "Figure":
+def _plot_fit(fitted: pd.DataFrame, draws: je.Posterior) -> Figure:
     figure, axes = plotting.grid(len(GROUPS) + 1)
     for ax, (group, weeks) in zip(axes[:-1], fitted.groupby("group", sort=False), strict=True):
         plotting.band(ax, weeks["date"], weeks["fitted"], weeks["lower"], weeks["upper"], label="fitted")
@@ -213,7 +211,7 @@ def _plot_fit(fitted: pd.DataFrame, draws: je.Posterior) -> "Figure":
     return figure
 
 
-def _plot_scenarios(averted: pd.DataFrame) -> "Figure":
+def _plot_scenarios(averted: pd.DataFrame) -> Figure:
     figure, (ax,) = plotting.grid(1)
     names = [SCENARIOS[name] for name in averted["scenario"]]
     plotting.bars(ax, names, averted["averted"], (averted["averted_lower"], averted["averted_upper"]))

@@ -2,19 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxepi as je
 from jaxepi import plotting
+from jaxepi.plotting import Figure
 from jaxepi.reports.report import Report
 from jaxepi.reports.rsv import AGES
 from jaxepi.reports.study import announce
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _PUBLISHED = {500: 0.91, 1000: 0.70, 2000: 0.28, 5000: 0.22, 10_000: 0.21}
 """By size, the CV among infants in the EpiModel Gallery, from five runs each."""
@@ -76,7 +74,7 @@ def _ever_infected(series: Mapping[str, Any]) -> dict[str, Any]:
     return {age: series[f"cuminf_{age}"][-1] for age in AGES}
 
 
-def _plot(table: pd.DataFrame) -> "Figure":
+def _plot(table: pd.DataFrame) -> Figure:
     figure, (ax,) = plotting.grid(1)
     for age, rows in table.groupby("age", sort=False):
         half = plotting.STANDARD_ERRORS * rows["se"]

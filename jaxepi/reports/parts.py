@@ -1,16 +1,13 @@
 """The tables and figures that several reports have."""
 
 from collections.abc import Collection, Iterable, Mapping
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 import jaxepi as je
 from jaxepi import plotting
+from jaxepi.plotting import Figure
 from jaxepi.reports.study import Study
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def summarise(runs: je.Results, outcomes: Iterable[tuple[str, str]]) -> pd.DataFrame:
@@ -46,7 +43,7 @@ def panels(
     scenario: str | None = None,
     unbanded: Collection[str] = (),
     legend: bool = True,
-) -> "Figure":
+) -> Figure:
     """A new figure of outputs over time. `labels` gives each output's title and unit."""
     figure, axes = plotting.grid(len(labels))
     for ax, (output, (title, unit)) in zip(axes, labels.items(), strict=True):
@@ -60,7 +57,7 @@ def panels(
     return figure
 
 
-def states(runs: je.Results, names: Mapping[str, str], time: str) -> "Figure":
+def states(runs: je.Results, names: Mapping[str, str], time: str) -> Figure:
     """A new figure of one scenario's counts by state, in one panel. `names` has the words for each output."""
     figure, (ax,) = plotting.grid(1)
     runs.plot(list(names), panels="scenarios", ax=ax)

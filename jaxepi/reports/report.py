@@ -3,14 +3,12 @@
 import re
 import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from jaxepi import plotting
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from jaxepi.plotting import Figure
 
 _WIDTH = 110
 _MOST_ROWS = 80
@@ -46,7 +44,7 @@ class Report:
         self.show(title, table)
         self.save(name, table)
 
-    def figure(self, name: str, figure: "Figure", title: str, note: str = "") -> None:
+    def figure(self, name: str, figure: Figure, title: str, note: str = "") -> None:
         """Write a figure as `name.png`. The note, at its foot, lets it be read without the report."""
         write_figure(figure, self._path(f"{name}.png"), title, note)
 
@@ -66,7 +64,7 @@ class Report:
         return self._out / name
 
 
-def write_figure(figure: "Figure", path: Path, title: str = "", note: str = "") -> None:
+def write_figure(figure: Figure, path: Path, title: str = "", note: str = "") -> None:
     """Write a figure and close it. A title or a note replaces the figure's own."""
     import matplotlib.pyplot as plt
 

@@ -8,7 +8,7 @@ import sys
 import threading
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from jaxepi import jax_internals, machine, messages
 from jaxepi.compiling.program import Batching
@@ -17,6 +17,11 @@ from jaxepi.runs.devices import local_layout
 from jaxepi.runs.jobs import Batch, Jobs
 from jaxepi.runs.runner import Runner
 from jaxepi.version import __version__
+
+if TYPE_CHECKING:
+    import distributed
+
+Client: TypeAlias = "distributed.Client"
 
 # An adaptive cluster grows only while tasks are waiting.
 _LEAST_WINDOW = 16

@@ -1,7 +1,7 @@
 """Figures of a fit, of the course of fitting, and of parameters in pairs."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,7 @@ import pandas as pd
 from jaxepi import dates, plotting
 from jaxepi.calibration.priors import LEVELS
 from jaxepi.calibration.samplers.sample import resample
-from jaxepi.plotting import COLOURS, Place
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
-    from matplotlib.figure import Figure
+from jaxepi.plotting import COLOURS, Axes, Axis, Figure, Place
 
 BAND = (0.05, 0.95)
 
@@ -33,7 +28,7 @@ def fit(
     place: Place,
     check: str = "",
     failed: Mapping[tuple[str, str], str] | None = None,
-) -> "Figure":
+) -> Figure:
     """The observed values against their bands. A `check` has a title, and perhaps statistics that `failed`."""
     fitted, shown = fitted.copy(), ["observed", "fitted", "lower", "upper"]
     for name in (name for name, scale in scales.items() if "sizes" in scale):
@@ -59,7 +54,7 @@ def fit(
     return ax.figure
 
 
-def residuals(table: pd.DataFrame, place: Place) -> "Figure":
+def residuals(table: pd.DataFrame, place: Place) -> Figure:
     """Each residual as a stem, coloured by its sign so that runs stand out."""
     axes = []
     for ax, _, rows, x in _panels(table, place):
@@ -74,7 +69,7 @@ def residuals(table: pd.DataFrame, place: Place) -> "Figure":
     return ax.figure
 
 
-def _panels(table: pd.DataFrame, place: Place) -> "Iterator[tuple[Any, str, pd.DataFrame, pd.Series]]":
+def _panels(table: pd.DataFrame, place: Place) -> Iterator[tuple[Any, str, pd.DataFrame, pd.Series]]:
     """Yield a panel, with its target, rows and x, for each series and for each target with one value a group."""
     panels = []
     for name, rows in table.groupby("target", sort=False):
@@ -97,7 +92,7 @@ def _panels(table: pd.DataFrame, place: Place) -> "Iterator[tuple[Any, str, pd.D
         ax.ticklabel_format(axis="y", style="plain", useOffset=False)
 
 
-def search_trace(trace: pd.DataFrame, best: pd.Series, logarithmic: Mapping[str, bool], place: Place) -> "Figure":
+def search_trace(trace: pd.DataFrame, best: pd.Series, logarithmic: Mapping[str, bool], place: Place) -> Figure:
     """The candidates of each generation: their least and median loss, and their parameters."""
     figure, (first, *others) = plotting.grid(1 + len(logarithmic), place)
     losses = trace.groupby("generation")["loss"].agg(["median", "min"])
@@ -116,7 +111,7 @@ def search_trace(trace: pd.DataFrame, best: pd.Series, logarithmic: Mapping[str,
     return figure
 
 
-def temperature_trace(trace: pd.DataFrame, place: Place) -> "Figure":
+def temperature_trace(trace: pd.DataFrame, place: Place) -> Figure:
     """The temperature and the effective draws against the runs made."""
     figure, (left, right) = plotting.grid(2, place)
     left.plot(trace["runs"], trace["temperature"], "o-", color=COLOURS[0], markersize=4)
@@ -127,7 +122,7 @@ def temperature_trace(trace: pd.DataFrame, place: Place) -> "Figure":
     return figure
 
 
-def filter_trace(trace: pd.DataFrame, place: Place) -> "Figure":
+def filter_trace(trace: pd.DataFrame, place: Place) -> Figure:
     """The effective number of a filter's particles, and of their first ancestors, at each observation."""
     figure, (ax,) = plotting.grid(1, place)
     ax.plot(trace["time"], trace["effective"], "o-", color=COLOURS[0], markersize=4, label="particles")
@@ -139,7 +134,7 @@ def filter_trace(trace: pd.DataFrame, place: Place) -> "Figure":
     return figure
 
 
-def pairs(table: pd.DataFrame, parameters: Mapping[str, Mapping[str, Any]], place: Place) -> "Figure":
+def pairs(table: pd.DataFrame, parameters: Mapping[str, Mapping[str, Any]], place: Place) -> Figure:
     """Histograms on the diagonal, each with its prior, and scatter plots below it, of points drawn by weight."""
     dots = table.iloc[resample(np.random.default_rng(0), table["weight"].to_numpy(), _DOTS)]
     logarithmic = {name: about["log"] for name, about in parameters.items()}
@@ -153,7 +148,7 @@ def pairs(table: pd.DataFrame, parameters: Mapping[str, Mapping[str, Any]], plac
     return ax.figure
 
 
-def search_pairs(trace: pd.DataFrame, best: pd.Series, logarithmic: Mapping[str, bool], place: Place) -> "Figure":
+def search_pairs(trace: pd.DataFrame, best: pd.Series, logarithmic: Mapping[str, bool], place: Place) -> Figure:
     """Each candidate as a cross, in grey by the rank of its loss, with the loss itself on the diagonal."""
     tried = trace[np.isfinite(trace["loss"])].sort_values("loss", ascending=False)
     marks: dict[str, Any] = {"marker": "+", "s": 18, "linewidths": 0.7, "cmap": "Greys", "vmin": -0.3 * len(tried)}
@@ -175,7 +170,7 @@ def search_pairs(trace: pd.DataFrame, best: pd.Series, logarithmic: Mapping[str,
     return ax.figure
 
 
-def _triangle(table: pd.DataFrame, logarithmic: Mapping[str, bool], place: Place) -> "Iterator[tuple[Any, str, str]]":
+def _triangle(table: pd.DataFrame, logarithmic: Mapping[str, bool], place: Place) -> Iterator[tuple[Any, str, str]]:
     """Yield a panel for each parameter and each pair, with the names of its x and y.
 
     A panel gets its scales and labels once the caller has drawn in it, since those depend on the data.
@@ -201,7 +196,7 @@ def _triangle(table: pd.DataFrame, logarithmic: Mapping[str, bool], place: Place
     plotting.as_typed(axes)
 
 
-def _histogram(ax: "Axes", values: pd.Series, log: bool, prior: list[float] | None) -> None:
+def _histogram(ax: Axes, values: pd.Series, log: bool, prior: list[float] | None) -> None:
     """The shares of the draws and of the prior in bins that reach a little beyond the draws, within the prior."""
     dated, wide = values.dtype.kind == "M", _is_wide(values, log)
     numbers = dates.to_days(pd.DatetimeIndex(values)) if dated else values.to_numpy()
@@ -227,7 +222,7 @@ def _is_wide(values: pd.Series, log: bool) -> bool:
     return log and values.max() > 10 * values.min()
 
 
-def _scale(axis: "Axis", values: pd.Series, log: bool, *, ticks: int) -> None:
+def _scale(axis: Axis, values: pd.Series, log: bool, *, ticks: int) -> None:
     """Give an axis a few short labels, and a log scale if `log` is set and the values span a factor of ten."""
     from matplotlib import ticker
     from matplotlib.dates import DateFormatter

@@ -1,7 +1,7 @@
 """What `posterior` and `particle_filter` give back."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,18 +9,14 @@ import pandas as pd
 from jaxepi import checks, machine
 from jaxepi.calibration.fits import errors, plots, predictive
 from jaxepi.calibration.fits.conditioning import Conditioned
+from jaxepi.calibration.fits.results import RECORDED, Calibration, Fit, of_model, shown, with_dates, with_days
 from jaxepi.calibration.observation.data import TargetData
 from jaxepi.calibration.observation.targets import Target
 from jaxepi.calibration.priors import START
 from jaxepi.calibration.problem import listed
 from jaxepi.calibration.samplers.sample import Sample, effective_size, resample
 from jaxepi.engine.model import Model
-from jaxepi.plotting import Place
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-from jaxepi.calibration.fits.results import RECORDED, Calibration, Fit, of_model, shown, with_dates, with_days
+from jaxepi.plotting import Figure, Place
 
 _ENDS = {"median": 0.5, "lower": plots.BAND[0], "upper": plots.BAND[1]}
 
@@ -179,11 +175,11 @@ class Posterior(Fit):
         rows = {name: spread for name, (_, spread) in self._quantiles().items()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=list(_ENDS)).rename_axis("parameter")
 
-    def plot_trace(self, *, ax: Place = None) -> "Figure":
+    def plot_trace(self, *, ax: Place = None) -> Figure:
         """The temperature and the effective draws by generation; or a filter's effective particles over time."""
         return (plots.temperature_trace if "temperature" in self.trace else plots.filter_trace)(self.trace, ax)
 
-    def plot_pairs(self, *, ax: Place = None) -> "Figure":
+    def plot_pairs(self, *, ax: Place = None) -> Figure:
         """The posterior of each parameter against its prior, and of each pair."""
         return plots.pairs(self.to_frame(), self._record["parameters"], ax)
 

@@ -1,7 +1,6 @@
 """Predictive checks: the data against replicates of them, from the prior or the posterior."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,11 +10,8 @@ from jaxepi.calibration.fits.assessment import LEAST_SERIES, replicated, runs_of
 from jaxepi.calibration.problem import ObservedModel
 from jaxepi.calibration.samplers.filtering import Filter
 from jaxepi.calibration.samplers.sample import Sample
-from jaxepi.plotting import Place
+from jaxepi.plotting import Figure, Place
 from jaxepi.runs.lineage import new_numbers
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _FALSE_ALARMS = 0.02
 LEAST_RUNS = 200
@@ -46,7 +42,7 @@ class Check:
         """One row an observed value, with the replicates' mean (`predicted`) and 90% band, and its `residual`."""
         return self._values.rename(columns={"fitted": "predicted"})
 
-    def plot(self, *, ax: Place = None) -> "Figure":
+    def plot(self, *, ax: Place = None) -> Figure:
         """The data against the replicates, with one panel a series. A title names the statistics that failed."""
         failed = self._table[~self._table["passed"]].groupby(["target", "group"])["statistic"].agg(", ".join)
         return plots.fit(self._values, self._axes, ax, self._title, failed.to_dict())

@@ -2,17 +2,14 @@
 
 import html
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import pandas as pd
 
 from jaxepi import dates, storage
 from jaxepi.calibration.fits import plots
 from jaxepi.calibration.priors import START
-from jaxepi.plotting import Place
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from jaxepi.plotting import Figure, Place
 
 RECORDED = ("model", "steps", "seed", "params", "parameters", "per", "runs", "fresh_runs", "died_out", "notes")
 # What earlier versions did not store, or what only some results have.
@@ -93,12 +90,12 @@ class Fit:
         """The course of the fitting, by `generation`."""
         return with_dates(self._tables["trace"])
 
-    def plot(self, *, ax: Place = None) -> "Figure":
+    def plot(self, *, ax: Place = None) -> Figure:
         """The observed values against the fit and its 90% band, with one panel a series."""
         plain = {name: {"label": f"per {per:,g}" if per else ""} for name, per in self._record["per"].items()}
         return plots.fit(self._tables["fitted"], self._record.get("axes", plain), ax)
 
-    def plot_residuals(self, *, ax: Place = None) -> "Figure":
+    def plot_residuals(self, *, ax: Place = None) -> Figure:
         """The standardised residuals, in which long runs of one sign show a wrong shape."""
         return plots.residuals(self.residuals, ax)
 
@@ -177,11 +174,11 @@ class Calibration(Fit):
         """The loss of the mean of the fresh runs."""
         return self._record["loss"]
 
-    def plot_trace(self, *, ax: Place = None) -> "Figure":
+    def plot_trace(self, *, ax: Place = None) -> Figure:
         """The loss and each parameter, generation by generation."""
         return plots.search_trace(self._tried(), self.estimates["value"], self._logarithmic(), ax)
 
-    def plot_pairs(self, *, ax: Place = None) -> "Figure":
+    def plot_pairs(self, *, ax: Place = None) -> Figure:
         """Where the search looked, and the loss there. Its spread says nothing of uncertainty: see `posterior`."""
         return plots.search_pairs(self._tried(), self.estimates["value"], self._logarithmic(), ax)
 

@@ -1,7 +1,7 @@
 """Checking a layer by simulation: does it keep its targets, and do its ties last as long as they should?"""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +22,8 @@ from jaxepi.network.formula.terms import Edges, NodeFactor, Term
 from jaxepi.network.law import Factor
 from jaxepi.network.layer import Layer, People, Setting, TieSlots, rule_of
 from jaxepi.network.sampling.evolve import evolve
-from jaxepi.plotting import Place
+from jaxepi.plotting import Figure, Place
 from jaxepi.population import Population
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_GROUPS = 30
 _MOST_VALUES = 250_000_000
@@ -67,7 +64,7 @@ class Diagnostics:
 
     def plot(
         self, kind: str = "formation", *, statistics: str | Sequence[str] | None = None, ax: Place = None
-    ) -> "Figure":
+    ) -> Figure:
         """Draw one of the tables.
 
         Args:

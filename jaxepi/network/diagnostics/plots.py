@@ -1,14 +1,10 @@
 """The figures of network diagnostics. Each takes the rows of a table, and arrays whose last axis follows them."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from jaxepi import plotting
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from jaxepi.plotting import Figure
 
 _MOST_PANELS = 36
 _PERCENT = f"{plotting.COVERAGE:.0%}"
@@ -16,7 +12,7 @@ _PERCENT = f"{plotting.COVERAGE:.0%}"
 
 def over_time(
     table: pd.DataFrame, time: np.ndarray, values: np.ndarray, targets: np.ndarray, place: plotting.Place
-) -> "Figure":
+) -> Figure:
     """Means over replicates, from `values` of shape (replicates, steps, rows), with the spread of single networks."""
     lower, upper = np.quantile(values, [(1 - plotting.COVERAGE) / 2, (1 + plotting.COVERAGE) / 2], axis=0)
     notes = f"Lines are means; bands hold the middle {_PERCENT} of replicates.", f"mean, {_PERCENT} band"
@@ -25,7 +21,7 @@ def over_time(
 
 def estimates(
     table: pd.DataFrame, time: np.ndarray, estimate: np.ndarray, se: np.ndarray, unit: str, place: plotting.Place
-) -> "Figure":
+) -> Figure:
     """Estimates of shape (steps, rows), with their confidence intervals."""
     estimate = np.where(np.isfinite(estimate), estimate, np.nan)
     half, targets = plotting.STANDARD_ERRORS * se, table["target"].to_numpy()[None]
@@ -33,7 +29,7 @@ def estimates(
     return _panels(table, time, (estimate, estimate - half, estimate + half), targets, notes, unit, place)
 
 
-def degree(table: pd.DataFrame, place: plotting.Place) -> "Figure":
+def degree(table: pd.DataFrame, place: plotting.Place) -> Figure:
     """Mean degree by group."""
     figure, (ax,) = plotting.grid(1, place)
     mean, half = table["mean"], plotting.STANDARD_ERRORS * table["se"]
@@ -51,7 +47,7 @@ def _panels(
     notes: tuple[str, str],
     unit: str | None,
     place: plotting.Place,
-) -> "Figure":
+) -> Figure:
     if len(table) > _MOST_PANELS:
         raise ValueError(f"{len(table)} panels are too many to draw. Choose up to {_MOST_PANELS} with statistics=.")
     figure, panels = plotting.grid(len(table), place)
