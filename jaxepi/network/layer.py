@@ -86,11 +86,22 @@ class Setting:
     headroom: float = 1.0
 
 
-class Dynamics(abc.ABC):
-    """A layer's compiled behaviour, for one replicate.
+class MoveContext(NamedTuple):
+    """What a layer is given to make its ties at step `time`.
 
     Buffers have the lengths in `capacities`. One that is too short is reported through `faults.need`, and the host
     makes the step again with a longer one. No draw depends on a capacity.
+    """
+
+    stream: Stream
+    people: People
+    time: jax.Array
+    capacities: Mapping[str, int]
+    faults: Faults
+
+
+class Dynamics(abc.ABC):
+    """A layer's compiled behaviour, for one replicate.
 
     Attributes:
         index: the ties by person, if each keeps its slot for the whole run.
@@ -108,40 +119,16 @@ class Dynamics(abc.ABC):
         """Lengths that are likely to be enough, by buffer. The ties' own is "ties", and ended ones' is "past"."""
 
     @abc.abstractmethod
-    def start(
-        self,
-        stream: Stream,
-        people: People,
-        ties: TieSlots,
-        time: jax.Array,
-        capacities: Mapping[str, int],
-        faults: Faults,
-    ) -> TieSlots:
-        """The first ties, at `time`. Any earlier ties are discarded."""
+    def start(self, ties: TieSlots, now: MoveContext) -> TieSlots:
+        """The first ties. Any earlier ties are discarded."""
 
     @abc.abstractmethod
-    def advance(
-        self,
-        stream: Stream,
-        people: People,
-        ties: TieSlots,
-        time: jax.Array,
-        capacities: Mapping[str, int],
-        faults: Faults,
-    ) -> TieSlots:
-        """The ties at `time`, from those of the step before."""
+    def advance(self, ties: TieSlots, now: MoveContext) -> TieSlots:
+        """The step's ties, from those of the step before."""
 
     @abc.abstractmethod
-    def take_over(
-        self,
-        stream: Stream,
-        people: People,
-        ties: TieSlots,
-        time: jax.Array,
-        capacities: Mapping[str, int],
-        faults: Faults,
-    ) -> TieSlots:
-        """Adapt ties that another layer made, as in a checkpoint, so that this one can make the step at `time`.
+    def take_over(self, ties: TieSlots, now: MoveContext) -> TieSlots:
+        """Adapt ties that another layer made, as in a checkpoint, so that this one can make the step.
 
         A tie whose `FORMED` is `NEVER` is of unknown age.
         """

@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 
 from jaxepi.arrays.faults import Faults
+from jaxepi.arrays.kinds import Level, PyTree
 from jaxepi.arrays.random import Stream
 from jaxepi.jax_internals import INLINE
-from jaxepi.network.layer import Dynamics, People, TieSlots
+from jaxepi.network.layer import Dynamics, MoveContext, People, TieSlots
 
 Move = Literal["start", "advance", "take_over"]
 
@@ -62,14 +63,14 @@ def moved(
 @functools.partial(jax.jit, static_argnums=(0, 1, 2), inline=INLINE)
 def _moved(
     move: Move,
-    capacities: Any,
-    labels: Any,
+    capacities: tuple[tuple[str, int], ...],
+    labels: tuple[tuple[str, tuple[Level, ...]], ...],
     mover: Mover,
     replicate: Stream,
-    arrays: Any,
+    arrays: PyTree,
     ties: TieSlots,
     time: jax.Array,
-) -> Any:
+) -> tuple[TieSlots, dict[str, jax.Array], dict[str, jax.Array]]:
     people, faults = People(labels=dict(labels), **arrays), Faults()
-    ties = getattr(mover.dynamics, move)(mover.stream(replicate, time), people, ties, time, dict(capacities), faults)
-    return ties, faults.needs, faults.errors
+    now = MoveContext(mover.stream(replicate, time), people, time, dict(capacities), faults)
+    return getattr(mover.dynamics, move)(ties, now), faults.needs, faults.errors

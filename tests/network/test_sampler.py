@@ -16,7 +16,7 @@ from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.random import Stream
 from jaxepi.compiling import executables
 from jaxepi.network import law
-from jaxepi.network.layer import FOREVER, NEVER, People, Setting, TieSlots
+from jaxepi.network.layer import FOREVER, NEVER, MoveContext, People, Setting, TieSlots
 from jaxepi.network.sampling import tuning
 from jaxepi.network.sampling.dynamics import ergm_dynamics
 from jaxepi.population import Population, encode, labels
@@ -84,9 +84,9 @@ def sample(dynamics, advance):
     def one(replicate):
         stream, faults = Stream(*replicate), Faults()
         if advance:
-            ties, time = dynamics.advance(stream, people, last, jnp.int32(2), capacities, faults), 2
+            ties, time = dynamics.advance(last, MoveContext(stream, people, jnp.int32(2), capacities, faults)), 2
         else:
-            ties, time = dynamics.start(stream, people, last, jnp.int32(1), capacities, faults), 1
+            ties, time = dynamics.start(last, MoveContext(stream, people, jnp.int32(1), capacities, faults)), 1
         code = jnp.asarray(pair)[ties.a, ties.b]
         return (code * (ties.end > time)).sum(), (code * (ties.end > time + 1)).sum(), faults.needs
 

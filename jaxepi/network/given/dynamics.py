@@ -1,9 +1,8 @@
 """The `Dynamics` of layers that need no fit."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,12 @@ import numpy as np
 from jax import lax
 
 from jaxepi.arrays import slots, sums
-from jaxepi.arrays.faults import Faults, capacity_for
+from jaxepi.arrays.faults import capacity_for
 from jaxepi.arrays.indexing import NOWHERE, iota, put, search, take
-from jaxepi.arrays.random import Stream
+from jaxepi.arrays.kinds import Level
 from jaxepi.network import pairsets
 from jaxepi.network.index import TieIndex
-from jaxepi.network.layer import FOREVER, NEVER, Dynamics, People, TieSlots, original, past_capacity
+from jaxepi.network.layer import FOREVER, NEVER, Dynamics, MoveContext, People, TieSlots, original, past_capacity
 from jaxepi.network.pairsets import Pairs
 
 _STATIC = {"static": True}
@@ -34,28 +33,12 @@ class FixedDynamics(Dynamics):
     def capacities(self) -> dict[str, int]:
         return {"ties": len(self.pairs) // slots.WORD * slots.WORD + slots.WORD} | past_capacity(0, self.memory)
 
-    def start(
-        self,
-        stream: Stream,
-        people: People,
-        ties: TieSlots,
-        time: jax.Array,
-        capacities: Mapping[str, int],
-        faults: Faults,
-    ) -> TieSlots:
-        return _in_own_slots(self.pairs, people, ties, time)
+    def start(self, ties: TieSlots, now: MoveContext) -> TieSlots:
+        return _in_own_slots(self.pairs, ties, now)
 
     take_over = start
 
-    def advance(
-        self,
-        stream: Stream,
-        people: People,
-        ties: TieSlots,
-        time: jax.Array,
-        capacities: Mapping[str, int],
-        faults: Faults,
-    ) -> TieSlots:
+    def advance(self, ties: TieSlots, now: MoveContext) -> TieSlots:
         return ties
 
 
@@ -77,44 +60,22 @@ class RecordedDynamics(Dynamics):
     def capacities(self) -> dict[str, int]:
         return {"ties": capacity_for(self.widest)} | past_capacity(self.widest, self.memory)
 
-    def start(
-        self,
-        stream: Stream,
-        people: People,
-        ties: TieSlots,
-        time: jax.Array,
-        capacities: Mapping[str, int],
-        faults: Faults,
-    ) -> TieSlots:
-        return self.advance(stream, people, ties._replace(end=jnp.full_like(ties.end, NEVER)), time, capacities, faults)
+    def start(self, ties: TieSlots, now: MoveContext) -> TieSlots:
+        return self.advance(ties._replace(end=jnp.full_like(ties.end, NEVER)), now)
 
-    def advance(
-        self,
-        stream: Stream,
-        people: People,
-        ties: TieSlots,
-        time: jax.Array,
-        capacities: Mapping[str, int],
-        faults: Faults,
-    ) -> TieSlots:
+    def advance(self, ties: TieSlots, now: MoveContext) -> TieSlots:
         if not self.repeat:
             steps = len(self.first) - 1
-            faults.refuse(f"The recording has {steps:,} steps. Run no more, or give it repeat=True.", time > steps)
-        return self._added(people, ties, time, faults, new=True)
+            message = f"The recording has {steps:,} steps. Run no more, or give it repeat=True."
+            now.faults.refuse(message, now.time > steps)
+        return self._added(ties, now, new=True)
 
-    def take_over(
-        self,
-        stream: Stream,
-        people: People,
-        ties: TieSlots,
-        time: jax.Array,
-        capacities: Mapping[str, int],
-        faults: Faults,
-    ) -> TieSlots:
-        return self._added(people, pairsets.ended(ties, time), time, faults, new=False)
+    def take_over(self, ties: TieSlots, now: MoveContext) -> TieSlots:
+        return self._added(pairsets.ended(ties, now.time), now, new=False)
 
-    def _added(self, people: People, ties: TieSlots, time: jax.Array, faults: Faults, *, new: bool) -> TieSlots:
+    def _added(self, ties: TieSlots, now: MoveContext, *, new: bool) -> TieSlots:
         """Insert the step's recorded ties: those that begin in it if `new`, or else those that carry on into it."""
+        _, people, time, _, faults = now
         step = (time - 1) % (len(self.first) - 1)
         row, recorded = take(self.first, step) + iota(self.widest), original(people.active, people.ids)
         a, b, age, left = (take(column, row) for column in self.rows.T)
@@ -147,33 +108,18 @@ class CliqueDynamics(Dynamics):
             "pairs": capacity_for(members * size / 2),
         } | past_capacity(self.ties / 200, self.memory)
 
-    def start(
-        self,
-        stream: Stream,
-        people: People,
-        ties: TieSlots,
-        time: jax.Array,
-        capacities: Mapping[str, int],
-        faults: Faults,
-    ) -> TieSlots:
+    def start(self, ties: TieSlots, now: MoveContext) -> TieSlots:
         if self.index is not None:
-            return _in_own_slots(self.index.pairs, people, ties, time)
-        household = self._household(people)
-        pairs, needed = _cliques(iota(len(household)), household, capacities["ties"])
-        faults.need("ties", needed)
-        return pairsets.as_ties(ties, pairs, time, FOREVER)
+            return _in_own_slots(self.index.pairs, ties, now)
+        household = self._household(now.people)
+        pairs, needed = _cliques(iota(len(household)), household, now.capacities["ties"])
+        now.faults.need("ties", needed)
+        return pairsets.as_ties(ties, pairs, now.time, FOREVER)
 
     take_over = start
 
-    def advance(
-        self,
-        stream: Stream,
-        people: People,
-        ties: TieSlots,
-        time: jax.Array,
-        capacities: Mapping[str, int],
-        faults: Faults,
-    ) -> TieSlots:
+    def advance(self, ties: TieSlots, now: MoveContext) -> TieSlots:
+        _, people, time, capacities, faults = now
         if people.changed is None:
             return ties
         changed, household = people.changed, self._household(people)
@@ -202,18 +148,19 @@ class CliqueDynamics(Dynamics):
         return jnp.where(people.active & (household >= 0), household, NOWHERE)
 
 
-def is_household(levels: Sequence[Any]) -> np.ndarray:
+def is_household(levels: Sequence[Level]) -> np.ndarray:
     """For each level, whether it names a household. A negative number means no household."""
     return np.array([not re.fullmatch(r"-\d+(\.0)?", str(level)) for level in levels], bool)
 
 
-def _in_own_slots(pairs: np.ndarray, people: People, ties: TieSlots, time: jax.Array) -> TieSlots:
+def _in_own_slots(pairs: np.ndarray, ties: TieSlots, now: MoveContext) -> TieSlots:
     """The k-th pair as the tie in slot k, if both its people are still there."""
-    (a, b), there = jnp.pad(pairs, ((0, len(ties.a) - len(pairs)), (0, 0))).T, original(people.active, people.ids)
-    return pairsets.as_ties(ties, Pairs(a, b, (a < b) & take(there, a) & take(there, b)), time, FOREVER)
+    a, b = jnp.pad(pairs, ((0, len(ties.a) - len(pairs)), (0, 0))).T
+    there = original(now.people.active, now.people.ids)
+    return pairsets.as_ties(ties, Pairs(a, b, (a < b) & take(there, a) & take(there, b)), now.time, FOREVER)
 
 
-def _cliques(member: jax.Array, household: jax.Array, capacity: int) -> tuple[Pairs, Any]:
+def _cliques(member: jax.Array, household: jax.Array, capacity: int) -> tuple[Pairs, jax.Array]:
     """Every pair of the ascending `member` slots who share a household, and how many there are."""
     household, member = lax.sort((household, member), num_keys=1)
     place = iota(len(member))

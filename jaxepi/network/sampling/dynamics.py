@@ -1,6 +1,5 @@
 """The network step of a separable temporal ERGM: formation, and each tie's end."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxepi.arrays.indexing import whole
 from jaxepi.arrays.random import Stream
 from jaxepi.network import pairsets
 from jaxepi.network.law import LayerLaw, LogOdds, TieLaw
-from jaxepi.network.layer import FOREVER, FORMED, NEVER, Dynamics, People, Setting, TieSlots, past_capacity
+from jaxepi.network.layer import FOREVER, FORMED, NEVER, Dynamics, MoveContext, People, Setting, TieSlots, past_capacity
 from jaxepi.network.pairsets import Pairs
 from jaxepi.network.sampling import formation, odds
 from jaxepi.network.sampling.proposal import Proposal
@@ -57,82 +56,58 @@ class ErgmDynamics(Dynamics):
         first, later = scaled(self.cross_section, other.cross_section), scaled(self.formation, other.formation)
         return replace(self, cross_section=first, formation=later, lengths=other.lengths)
 
-    def start(
-        self,
-        stream: Stream,
-        people: People,
-        ties: TieSlots,
-        time: jax.Array,
-        capacities: Mapping[str, int],
-        faults: Faults,
-    ) -> TieSlots:
-        new = self._afresh(stream, people, pairsets.present(ties, time - 1), capacities, faults)
+    def start(self, ties: TieSlots, now: MoveContext) -> TieSlots:
+        _, _, time, capacities, faults = now
+        new = self._afresh(pairsets.present(ties, time - 1), now)
         if (spare := capacities["ties"] - len(new.a)) >= 0:
             new = Pairs(*(jnp.pad(each, (0, spare)) for each in new))
         else:
             new, size = pairsets.compact(new, capacities["ties"])
             faults.need("ties", size)
-        formed = time - self._ages(stream, people, new, faults) if FORMED in ties.columns else time
-        return pairsets.as_ties(ties, new, formed, time + 1 + self._steps_left(stream, people, new, faults))
+        formed = time - self._ages(new, now) if FORMED in ties.columns else time
+        return pairsets.as_ties(ties, new, formed, time + 1 + self._steps_left(new, now))
 
-    def advance(
-        self,
-        stream: Stream,
-        people: People,
-        ties: TieSlots,
-        time: jax.Array,
-        capacities: Mapping[str, int],
-        faults: Faults,
-    ) -> TieSlots:
+    def advance(self, ties: TieSlots, now: MoveContext) -> TieSlots:
         if self.formation is None:
-            return self.start(stream, people, ties, time, capacities, faults)
+            return self.start(ties, now)
+        stream, people, time, capacities, faults = now
         held = pairsets.present(ties, time - 1)
         new = formation.draw(self.formation, stream.named("formation"), people, held, capacities, faults)
         if self.redraw_ends:
-            ties = self._with_new_ends(stream, people, ties, time, faults)
-        ties, needed = pairsets.insert(ties, time, new, time, time + 1 + self._steps_left(stream, people, new, faults))
+            ties = self._with_new_ends(ties, now)
+        ties, needed = pairsets.insert(ties, time, new, time, time + 1 + self._steps_left(new, now))
         faults.need("ties", needed)
         return ties
 
-    def take_over(
-        self,
-        stream: Stream,
-        people: People,
-        ties: TieSlots,
-        time: jax.Array,
-        capacities: Mapping[str, int],
-        faults: Faults,
-    ) -> TieSlots:
-        stream, held = stream.named("taking over"), pairsets.present(ties, time - 1)
+    def take_over(self, ties: TieSlots, now: MoveContext) -> TieSlots:
+        now, held = now._replace(stream=now.stream.named("taking over")), pairsets.present(ties, now.time - 1)
         if FORMED in ties.columns:
-            drawn, known = time - 1 - self._ages(stream, people, held, faults), ties.columns[FORMED]
+            drawn, known = now.time - 1 - self._ages(held, now), ties.columns[FORMED]
             ties = ties._replace(columns={FORMED: jnp.where(held.valid & (known == NEVER), drawn, known)})
-        return self._with_new_ends(stream, people, ties, time, faults)
+        return self._with_new_ends(ties, now)
 
-    def _with_new_ends(
-        self, stream: Stream, people: People, ties: TieSlots, time: jax.Array, faults: Faults
-    ) -> TieSlots:
+    def _with_new_ends(self, ties: TieSlots, now: MoveContext) -> TieSlots:
         """Durations are geometric, so the time that a tie has left can be drawn again at any step."""
-        held = pairsets.present(ties, time - 1)
-        return ties._replace(end=jnp.where(held.valid, time + self._steps_left(stream, people, held, faults), ties.end))
+        held = pairsets.present(ties, now.time - 1)
+        return ties._replace(end=jnp.where(held.valid, now.time + self._steps_left(held, now), ties.end))
 
-    def _afresh(
-        self, stream: Stream, people: People, last: Pairs, capacities: Mapping[str, int], faults: Faults
-    ) -> Pairs:
+    def _afresh(self, last: Pairs, now: MoveContext) -> Pairs:
+        stream, people, _, capacities, faults = now
         own = {name.removeprefix(_FIRST): length for name, length in capacities.items() if name.startswith(_FIRST)}
         stream, start = stream.named("cross-section"), last if self.continued else None
         return formation.draw(self.cross_section, stream, people, None, own, faults.within(_FIRST), start)
 
-    def _steps_left(self, stream: Stream, people: People, pairs: Pairs, faults: Faults) -> Any:
+    def _steps_left(self, pairs: Pairs, now: MoveContext) -> jax.Array:
         """How many more steps each pair's tie survives: geometric, from 0."""
         if self.formation is None:
             return jnp.zeros_like(pairs.a)
-        return _geometric(stream.named("dissolution"), pairs, self._ending(people, pairs, faults))
+        return _geometric(now.stream.named("dissolution"), pairs, self._ending(now.people, pairs, now.faults))
 
-    def _ages(self, stream: Stream, people: People, pairs: Pairs, faults: Faults) -> Any:
+    def _ages(self, pairs: Pairs, now: MoveContext) -> jax.Array:
         """Tie ages at stationarity. They are geometric like the steps left, with departures as one more way to end."""
         if self.formation is None:
             return jnp.zeros_like(pairs.a)
+        stream, people, _, _, faults = now
         hazard = self._ending(people, pairs, faults)
         if self.survival is not None:
             whole_hazard, own = _hazard(self.survival, people, pairs, faults), self._own_hazard(people, pairs, faults)

@@ -1,6 +1,6 @@
 """A Poisson stream of candidate pairs, whose rate for every pair bounds that pair's hazard of a tie.
 
-A pair with log-odds x has a tie with probability `1 - exp(-h)`, for the hazard `h = log(1 + exp(x))`. DegreeScaling the
+A pair with log-odds x has a tie with probability `1 - exp(-h)`, for the hazard `h = log(1 + exp(x))`. Keeping the
 candidates whose mark is below their pair's hazard therefore draws all pairs exactly and independently, at a cost of
 about the number of ties.
 """
