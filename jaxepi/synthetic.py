@@ -1,7 +1,7 @@
-"""Making up a population with ages, households and schools."""
+"""Making up a population with ages, regions, households, schools and workplaces."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from jaxepi.population import Population
 
 _ADULT, _GENERATION = 18, 29  # years
 _SCHOOLS = ((5, 12), (12, 18))
+_RETIRED, _EMPLOYED, _WORKPLACE_SIZE = 65, 0.75, 20
 
 # These give about the households of the United States from its ages: 30% of one person, and a mean of 2.4.
 _SIBLINGS, _TWO_PARENTS, _COUPLES, _LODGERS = 1.85, 0.72, 0.5, 0.22
@@ -25,11 +26,15 @@ def synthetic_population(
     household_size: float | None = None,
     school_size: int = 300,
     seed: int = 0,
+    regions: int | Sequence[float] | pd.Series | Mapping[str, float] | None = None,
+    workplace_size: int | None = None,
 ) -> Population:
-    """People of some ages, in plausible households and schools.
+    """People of some ages, in plausible households and schools; and if asked, in regions and workplaces.
 
     Children live with their siblings and one or two adults a generation older. Other adults live alone, in couples of
     like ages, or with another generation. Children of 5 to 11, and of 12 to 17, go to school with their siblings.
+    Three in four people of 18 to 64 have a workplace. Every region has the same ages, and its own households, schools
+    and workplaces.
 
     Args:
         size: the number of people.
@@ -39,32 +44,100 @@ def synthetic_population(
         household_size: the mean; by default what follows from the ages, which is larger where children are many.
         school_size: the mean number of pupils in a primary school. Secondary schools have twice as many.
         seed: the same seed gives the same people.
+        regions: the number or share of people in each, as a list or by name, scaled to add up to `size`; or how many
+            equal regions there are.
+        workplace_size: the mean number of workers. With regions it is 20 by default. Sizes vary widely.
 
     Returns:
         People with `age` in years, `household` and `school` as numbers from 0, and `pupil`. `school` is -1 for those
-        who are not pupils.
+        who are not pupils. With `regions` they have a categorical `region`. With `regions` or `workplace_size` they
+        have `workplace`, which is -1 for none. No number is used in two regions.
 
     Examples:
         >>> people = je.synthetic_population(1000, {0: 22, 18: 61, 65: 17})
         >>> people.attributes
         ('age', 'household', 'school', 'pupil')
+        >>> people = je.synthetic_population(1000, {0: 22, 18: 61, 65: 17}, regions={"north": 0.3, "south": 0.7})
+        >>> people.to_frame().groupby("region", observed=True).size().to_dict()
+        {'north': 300, 'south': 700}
     """
     size, school_size = checks.whole_number("size", size, 1), checks.whole_number("school_size", school_size, 1)
     if household_size is not None and not (isinstance(household_size, numbers.Real) and household_size >= 1):
         raise ValueError(f"household_size is the mean number of people, from 1 up, not {household_size!r}.")
+    if workplace_size is not None:
+        workplace_size = checks.whole_number("workplace_size", workplace_size, 1)
+    elif regions is not None:
+        workplace_size = _WORKPLACE_SIZE
     rng = np.random.default_rng(checks.whole_number("seed", seed))
-    age = _ages(ages, oldest, (np.arange(size) + rng.random(size)) / size)
-    household = _households(age, household_size, rng)
-    household = rng.permutation(household.max() + 1)[household]
-    order = np.lexsort((-age, household))
-    age, household, school = age[order], household[order], np.full(size, -1)
+    sizes, parts = _regions(1 if regions is None else regions, size), []
+    everybody = _ages(ages, oldest, np.concatenate([(np.arange(n) + rng.random(n)) / n for n in sizes]))
+    for name, age in zip(sizes.index, np.split(everybody, sizes.cumsum().to_numpy()[:-1]), strict=True):
+        try:
+            household = _households(age, household_size, rng)
+        except ValueError as error:
+            if regions is None:
+                raise
+            raise ValueError(f"In region {name!r}, of size {len(age):,}: {error}") from None
+        household = rng.permutation(household.max() + 1)[household]
+        order = np.lexsort((-age, household))
+        age, household = age[order], household[order]
+        parts.append({"age": age, "household": household, "school": _schools(age, household, school_size, rng)})
+        if workplace_size is not None:
+            parts[-1]["workplace"] = _workplaces(age, workplace_size, rng)
+    columns = {name: _joined([part[name] for part in parts]) for name in parts[0] if name != "age"}
+    columns = {"age": np.concatenate([part["age"] for part in parts]), **columns, "pupil": columns["school"] >= 0}
+    if regions is not None:
+        columns["region"] = pd.Categorical.from_codes(np.arange(len(sizes)).repeat(sizes), sizes.index)
+    return Population(columns)
+
+
+def _regions(given: object, size: int) -> pd.Series:
+    """The whole number of people in each region, by its name."""
+    if isinstance(given, numbers.Real):
+        given = np.ones(checks.whole_number("regions, as a number of equal ones,", given, 1, size))
+    named = pd.Series(dict(given) if isinstance(given, Mapping) else given)
+    shares = pd.to_numeric(named, errors="coerce").to_numpy(float, na_value=np.nan)
+    if not (len(shares) and np.isfinite(shares).all() and (shares > 0).all()):
+        raise ValueError('regions needs a number or share of people above 0 for each, as in {"north": 3, "south": 7}.')
+    if named.index.has_duplicates or named.index.nlevels > 1 or named.index.hasnans:
+        raise ValueError("regions needs one name for each region, and no name twice.")
+    exact = shares * size / shares.sum()
+    sizes = np.floor(exact).astype(int)
+    sizes[np.argsort(sizes - exact, kind="stable")[: size - sizes.sum()]] += 1  # by the largest remainders
+    names = named.index.tolist()
+    if not sizes.all():
+        raise ValueError(
+            f"Region {names[sizes.argmin()]!r} would have none of {size:,} people. Make more, or merge it."
+        )
+    return pd.Series(sizes, names)
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    """Regions' own numbers from 0, end to end, with each region's following on from the last's. -1 stays."""
+    firsts = np.cumsum([0, *(part.max() + 1 for part in parts)])
+    return np.concatenate([np.where(part < 0, -1, part + first) for part, first in zip(parts, firsts, strict=False)])
+
+
+def _schools(age: np.ndarray, household: np.ndarray, mean: int, rng: np.random.Generator) -> np.ndarray:
+    """Each person's school, from 0, or -1. `household` is in rising order."""
+    school = np.full(len(age), -1)
     for stage, (low, high) in enumerate(_SCHOOLS):
         if len(pupils := np.flatnonzero((age >= low) & (age < high))):
-            shares = rng.gamma(12, size=max(round(len(pupils) / school_size / (1 + stage)), 1)).cumsum()
+            shares = rng.gamma(12, size=max(round(len(pupils) / mean / (1 + stage)), 1)).cumsum()
             first_sibling = np.searchsorted(household[pupils], household[pupils])
             places = np.searchsorted(shares / shares[-1], first_sibling / len(pupils))
             school[pupils] = school.max() + 1 + np.unique(places, return_inverse=True)[1]
-    return Population({"age": age, "household": household, "school": school, "pupil": school >= 0})
+    return school
+
+
+def _workplaces(age: np.ndarray, mean: int, rng: np.random.Generator) -> np.ndarray:
+    """Each person's workplace, from 0, or -1. Each has one worker, and a lognormal share of the rest."""
+    workplace, able = np.full(len(age), -1), np.flatnonzero((age >= _ADULT) & (age < _RETIRED))
+    if len(workers := rng.permutation(able)[: round(_EMPLOYED * len(able))]):
+        shares = rng.lognormal(size=max(round(len(workers) / mean), 1))
+        sizes = 1 + rng.multinomial(len(workers) - len(shares), shares / shares.sum())
+        workplace[workers] = np.arange(len(sizes)).repeat(sizes)
+    return workplace
 
 
 def _ages(given: object, oldest: float | None, quantiles: np.ndarray) -> np.ndarray:

@@ -33,6 +33,7 @@ RETURNED = {
     "Calibration",
     "Posterior",
     "Check",
+    "readers.Country",
 }
 
 
