@@ -1,6 +1,10 @@
-"""The examples in the README and the manual run, their links lead somewhere, and the notebooks run at a small size."""
+"""The examples in the README and the manual run, their links lead somewhere, and the notebooks run at a small size.
+
+A picture that follows an example is that example's last figure. `JAXEPI_REDRAW=1` has these tests write it again.
+"""
 
 import contextlib
+import os
 import re
 from pathlib import Path
 from subprocess import CompletedProcess
@@ -15,23 +19,30 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    """The code of each example, and the picture that follows it, if any."""
+    pattern = r'^```python\n(.*?)^```(?:\n\n<img src="([^"]+)")?'
+    return re.findall(pattern, page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.long
+@pytest.mark.xdist_group("manual")  # The pages share a few models, which one worker compiles once.
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    for number, code in enumerate(examples(page), 1):
+    for number, (code, picture) in enumerate(examples(page), 1):
         exec(compile(code, f"{page.name}, example {number}", "exec"), namespace)
-    plt.close("all")
+        if picture:
+            assert plt.get_fignums(), f"example {number} does not draw {picture}"
+            plt.savefig(page.parent / picture if os.environ.get("JAXEPI_REDRAW") else Path(picture).name, dpi=110)
+        plt.close("all")
     assert "je" in namespace
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files_and_headings(page):
     prose = re.sub(r"`[^`\n]+`|^    .*", "", page.read_text(encoding="utf-8"), flags=re.MULTILINE)
+    assert all((page.parent / picture).exists() for picture in re.findall(r'<img src="([^"]+)"', prose))
     for file, heading in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", prose):
         target = page.parent / file if file else page
         assert target.exists(), file
