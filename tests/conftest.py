@@ -1,3 +1,5 @@
+import contextlib
+import functools
 import logging
 import os
 import sys
@@ -8,9 +10,35 @@ import matplotlib
 import pytest
 
 from jaxepi.arrays import devices
+from jaxepi.compiling import executables
 from jaxepi.engine import engine
 
 matplotlib.use("Agg")
+
+_USERS_OPTIONS = executables._CPU_OPTIONS
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile every test's code as it is compiled for users")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Most tests run small models for a moment, so their time goes on compiling. Unoptimised, that takes a quarter."""
+    quick = not (item.config.getoption("optimised") or item.get_closest_marker("optimised"))
+    jax.config.update("jax_disable_most_optimizations", quick)
+    executables._CPU_OPTIONS = _USERS_OPTIONS | (_quick_options() if quick else {})
+
+
+@functools.cache
+def _quick_options():
+    """Those of XLA's options that shorten compiling which this version of it knows."""
+    known = {}
+    for name, value in {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0).lower().compile({name: value})
+            known[name] = value
+    return known
 
 
 @pytest.fixture(scope="session", autouse=True)
