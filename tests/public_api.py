@@ -78,19 +78,17 @@ def reference():
     lines = [
         "# API reference",
         "",
-        "Every public name, from `import jaxepi as je`. `help(name)` describes each argument.",
+        "Every public name, from `import jaxepi as je`. `help(name)` and the site describe each member and argument.",
     ]
     for title, section in SECTIONS.items():
         lines += ["", f"## {title}", ""]
         for name in section.split():
-            lines.append(_entry("-", signature(name, find(name)), inspect.getdoc(find(name))))
-            for text, doc in members(name):
-                lines.append(_entry("  -", re.sub(r"\.__getitem__\((.*)\)", r"[\1]", text.removeprefix(name)), doc))
+            lines.append(f"- `{signature(name, find(name))}`: {inspect.getdoc(find(name)).splitlines()[0]}")
+            own = [re.sub(r"\.__getitem__\((.*)\)", r"[\1]", text.removeprefix(name)) for text, _ in members(name)]
+            if values := [text for text in own if "(" not in text]:
+                lines.append("  - `" + "`, `".join(values) + "`")
+            lines += [f"  - `{text}`" for text in own if "(" in text]
     return "\n".join(lines) + "\n"
-
-
-def _entry(bullet, text, doc):
-    return f"{bullet} `{text}`" + (f": {doc.splitlines()[0]}" if doc else "")
 
 
 if __name__ == "__main__":

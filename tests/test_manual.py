@@ -25,6 +25,7 @@ def examples(page):
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 @pytest.mark.xdist_group("manual")  # The pages share a few models, which one worker compiles once.
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
