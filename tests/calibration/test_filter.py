@@ -225,6 +225,7 @@ def test_what_cannot_be_done_is_refused(fitted):
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_conditioned_runs_pass_through_a_rising_series_that_fresh_runs_miss():
     """A made-up series whose last value is 5.7. A 90% band for it is 1.3 wide from observation alone."""
     layer = je.fit_network(je.Population(size=1000), "edges", [2000], 1)

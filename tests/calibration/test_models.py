@@ -5,6 +5,8 @@ import pytest
 
 import jaxepi as je
 
+pytestmark = pytest.mark.optimised
+
 PEOPLE, DEGREE, STEPS = 200, 4, 60
 
 

@@ -40,6 +40,7 @@ def test_a_season_without_one_of_the_groups_is_refused(export, tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_the_rsv_fit_writes_its_tables_and_comes_near_the_season(export, tmp_path, capsys):
     out = tmp_path / "fit"
     calibration_rsv.run(data=export, season="2030-31", out=out, seed=1, budget=3000, size=1500)
@@ -84,6 +85,7 @@ def test_the_real_season_has_the_published_totals(real_data):
     assert rates.groupby("group")["value"].sum().to_dict() == pytest.approx(published, rel=0.03)
 
 
+@pytest.mark.optimised
 def test_the_school_fit_follows_the_outbreak(tmp_path):
     calibration_school.run(out=tmp_path, seed=1, budget=1500)
     fit = pd.read_csv(tmp_path / "fit.csv", index_col="date")

@@ -62,6 +62,7 @@ def test_si_vital(jaxepi, tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_covid(jaxepi, tmp_path):
     command = "run covid --steps 20 --replicates 1 --set act_rate=2"
     _, tables, means = report(jaxepi, tmp_path, command, "diagnostics network compartments incidence demography tree")
@@ -79,6 +80,7 @@ def test_a_basic_model_states_its_layer(jaxepi, tmp_path):
     assert means["s_num", "final", "default"] == 198
 
 
+@pytest.mark.optimised
 def test_convergence(tmp_path, capsys):
     convergence.run(out=tmp_path, replicates=40, seed=0, sizes=[500])
     table = pd.read_csv(tmp_path / "convergence.csv").set_index("age")

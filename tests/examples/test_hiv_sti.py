@@ -4,7 +4,7 @@ import pytest
 import jaxepi as je
 from tests.examples.support import assert_mean, example, standard_error
 
-pytestmark = pytest.mark.long
+pytestmark = [pytest.mark.long, pytest.mark.optimised]
 
 EXAMPLE = example("hiv_sti")
 SIZE, YEAR, SURVIVAL = 2000, EXAMPLE["people"].YEAR, EXAMPLE["people"].SURVIVAL

@@ -4,6 +4,8 @@ import pytest
 import jaxepi as je
 from tests.examples.support import assert_mean, example
 
+pytestmark = pytest.mark.optimised
+
 RSV = example("rsv_winters")
 YEAR, CAMPAIGN = RSV["YEAR"], RSV["CAMPAIGN"]
 

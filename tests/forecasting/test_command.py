@@ -26,6 +26,7 @@ def releases():
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_forecasts_follow_the_season(releases):
     forecaster = forecast_hub.Forecaster(forecast_rsv, **SMALL)
     table = je.backtest(forecaster, je.readers.releases(releases), ["2030-12-14", "2031-02-15"]).to_frame()
@@ -37,6 +38,7 @@ def test_forecasts_follow_the_season(releases):
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_the_command_reads_one_release_and_writes_the_hub_s_codes_and_files(tmp_path, capsys):
     """The layout is that of FluSight's target-hospital-admissions.csv, after a spreadsheet has dropped a zero."""
     rows = pd.DataFrame({"date": WEEKS, "location_name": "A place", "value": TRUTH.to_numpy(), "weekly_rate": 0.5})

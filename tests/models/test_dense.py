@@ -8,6 +8,8 @@ import jaxepi as je
 from tests import laws
 from tests.models import dense
 
+pytestmark = pytest.mark.optimised
+
 AGE = np.arange(80) % 20
 
 

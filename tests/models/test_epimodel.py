@@ -10,6 +10,8 @@ import jaxepi as je
 from experiments.validation import CASES, compare
 from tests import laws
 
+pytestmark = pytest.mark.optimised
+
 
 @functools.cache
 def runs_of(name):

@@ -28,6 +28,7 @@ def test_a_model_builds_at_another_size(name):
 
 @pytest.mark.long
 @pytest.mark.parametrize("case", GALLERY)
+@pytest.mark.optimised
 def test_means_and_spreads_agree_with_epimodel(case):
     """Means, and the logs of standard deviations, lie within four standard errors of their difference."""
     table = compare_gallery(case)
@@ -36,6 +37,7 @@ def test_means_and_spreads_agree_with_epimodel(case):
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_both_models_of_behaviour_infect_two_fifths():
     """Their probabilities have three digits, which move the share by much less than its standard error."""
     runs = je.simulate(

@@ -158,6 +158,7 @@ def test_selections_give_the_very_runs_of_passes_over_everybody_and_trace_the_ti
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_layers_on_demand_give_the_law_of_built_ones(request):
     built = city()
     assert "brief" not in blueprint_of(built).unbuilt

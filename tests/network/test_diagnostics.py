@@ -29,6 +29,7 @@ def networks(layer, replicates, steps):
 
 @pytest.mark.long
 @pytest.mark.parametrize("case", FITS[3:5], ids=lambda case: case["formation"])
+@pytest.mark.optimised
 def test_degree_terms_meet_their_targets_in_the_long_run(case):
     layer, duration = reference_layer(case), case["duration"]
     found = je.diagnose(layer, replicates=32, steps=43 * duration, burn_in=3 * duration)
@@ -39,6 +40,7 @@ def test_degree_terms_meet_their_targets_in_the_long_run(case):
 
 
 @pytest.mark.parametrize("duration", [2, 3, 25])
+@pytest.mark.optimised
 def test_short_and_long_durations_keep_edges_and_duration(duration):
     dx = je.diagnose(je.fit_network(je.Population(size=100), "edges", [100], duration), replicates=64, steps=400)
     for table in (dx.formation, dx.duration, dx.dissolution):
@@ -71,6 +73,7 @@ def test_a_zero_target_is_never_exceeded():
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The fit may miss")
+@pytest.mark.optimised
 def test_little_concurrency_among_few_people_fits():
     layer = je.fit_network(je.Population(size=100), "edges + concurrent", [50, 5], 1)
     table = je.diagnose(layer, replicates=256, steps=1).formation
@@ -78,6 +81,7 @@ def test_little_concurrency_among_few_people_fits():
     assert (np.abs(table["mean"] - [50, 5]) < 4 * np.hypot(table["se"], [0.15, 0.02 * 5**0.5])).all()
 
 
+@pytest.mark.optimised
 def test_simulation_corrects_a_fit_that_is_too_small_for_the_mean_field():
     layer = je.fit_network(je.Population(size=6), "edges + concurrent", [5, 3], 1)
     pairs = np.array([np.bincount(pair, minlength=6) for pair in itertools.combinations(range(6), 2)])

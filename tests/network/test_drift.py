@@ -153,6 +153,7 @@ def ageing_bands():
 
 @pytest.mark.long
 @pytest.mark.parametrize("build", [groups_with_turnover, ageing_bands])
+@pytest.mark.optimised
 def test_refit_meets_the_targets_under_turnover(build, notes, tmp_path):
     model = build()
     je.simulate(model, replicates=32)

@@ -69,6 +69,7 @@ def sequential(log_odds, log_f, duration, ties, steps):
         ("edges + concurrent", [120, 25], 5, None, "pairing"),
     ],
 )
+@pytest.mark.optimised
 def test_the_long_run_is_that_of_a_sequential_sampler(formula, targets, duration, most, how):
     crowd = people(300)
     layer = je.fit_network(crowd, formula, targets, duration, constraints=most and f"bd(maxout = {most})")
@@ -85,6 +86,7 @@ def test_the_long_run_is_that_of_a_sequential_sampler(formula, targets, duration
     assert (abs(found["mean"] - reference.mean(0)) <= stats.t.isf(P_VALUE / 2, CHAINS - 1) * error).all()
 
 
+@pytest.mark.optimised
 def test_paired_draws_meet_their_targets():
     """The mean field gives these coefficients with no simulation, so this holds the draw to the model's own law."""
     layer = je.fit_network(people(300), "edges + concurrent", [120, 25], 1)
@@ -101,6 +103,7 @@ def test_a_permutation_is_one_and_favours_no_pairing():
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_short_ties_that_would_run_away_are_tapered_and_the_user_is_told(notes, tmp_path):
     """These targets lie so near the tipping point that the mean field's slopes have the wrong sign."""
     layer = je.fit_network(je.Population(size=300), "edges + concurrent", [120, 25], 1.5)
@@ -114,6 +117,7 @@ def test_short_ties_that_would_run_away_are_tapered_and_the_user_is_told(notes, 
 
 @pytest.mark.long
 @pytest.mark.parametrize(("number", "duration"), [(0, 10), (0, 50), (1, 1)])
+@pytest.mark.optimised
 def test_clustered_layers_have_the_coefficients_of_ergm_and_keep_their_targets(number, duration, tmp_path):
     """The second model is close to degenerate, and its long run takes many minutes to fit."""
     case = CLUSTERING["fits"][number]
@@ -134,6 +138,7 @@ def test_clustered_layers_have_the_coefficients_of_ergm_and_keep_their_targets(n
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_clustering_stands_beside_degree_terms_and_constraints():
     crowd = people(400).assign(inside=np.arange(400) < 300)
     formula = 'edges + isolates + offset(nodematch("risk")) + gwesp(0.25, fixed = TRUE)'
@@ -145,6 +150,7 @@ def test_clustering_stands_beside_degree_terms_and_constraints():
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_a_degenerate_clustered_model_is_refused():
     with pytest.raises(ValueError, match="degenerate: triangles breed triangles"):
         je.fit_network(people(200), "edges + gwesp(2, fixed = TRUE)", [300, 500], 10)

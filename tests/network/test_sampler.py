@@ -129,6 +129,7 @@ def test_formation_has_the_law_conditional_on_last_steps_ties(name):
 
 @pytest.mark.long
 @pytest.mark.parametrize(("name", "advance"), [("attributes only", False), ("isolates and concurrency", True)])
+@pytest.mark.optimised
 def test_clustering_has_its_law_too(name, advance):
     now, _ = sample(dynamics_for(WEIGHTS[name], changing=advance, clustered=True), advance)
     assert_follows(now, exact(WEIGHTS[name], np.arange(1024) & HELD * advance == HELD * advance, CLUSTERING))

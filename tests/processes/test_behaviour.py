@@ -73,6 +73,7 @@ def test_formation_reaches_transmission_on_a_layer_of_one_step():
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_with_degree_terms_a_multiplier_is_a_shift_of_the_edges_coefficient():
     """The reference is a layer whose coefficients are all offsets."""
     fitted = je.fit_network(PEOPLE, "edges + concurrent", [50, 12], DURATION, refine=False)

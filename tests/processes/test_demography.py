@@ -22,6 +22,7 @@ def turnover():
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_balanced_births_and_deaths_keep_the_mean_degree(turnover):
     frame = je.simulate(turnover, steps=600, replicates=64, seed=1, monitor="meandeg").to_frame()
     assert frame.loc[frame["time"] > 100, "net.meandeg"].mean() == pytest.approx(2, rel=0.03)
@@ -123,6 +124,7 @@ def test_a_birth_into_the_last_household_before_any_death_gets_its_ties():
     assert je.simulate(model, steps=4, monitor="edges")["home.edges"].ravel().tolist() == [9, 12, 16, 21]
 
 
+@pytest.mark.optimised
 def test_a_tiny_death_rate_is_that_rate():
     model = je.Model(je.Population(size=50_000), states=["s"], processes=[je.departures(3.2e-7)])
     frame = je.simulate(model, steps=2001, replicates=64, seed=1, outputs=["d_flow", "num"]).to_frame()

@@ -53,6 +53,7 @@ def steps_made(monkeypatch):
     return made
 
 
+@pytest.mark.optimised
 def test_a_replicate_is_as_it_would_be_until_its_end_and_then_stands_still_at_little_cost(steps_made):
     options = {"replicates": 1024, "seed": 1, "histories": ["cases", "people"]}
     whole = je.simulate(outbreak(), **options)
