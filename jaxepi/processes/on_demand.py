@@ -30,7 +30,8 @@ from jaxepi.network.layer import People
 from jaxepi.network.moves import Mover, faults_of
 from jaxepi.network.pairsets import Pairs
 from jaxepi.network.sampling import personal
-from jaxepi.network.sampling.proposal import Candidates, Proposal, Source
+from jaxepi.network.sampling.proposal import Proposal
+from jaxepi.network.sampling.source import Candidates, Source
 from jaxepi.processes.setup import Question, Setup
 
 T = TypeVar("T")
@@ -81,7 +82,7 @@ class OnDemand:
             faults_of(faults, name),
         )
         proposal: Any = mover.dynamics.independent
-        self._source = Source(proposal, people, self._faults)
+        self._source: Source = proposal.source(people, self._faults)
         self._names = [key for each in memory_of(name, self._questions) for key in each]
         *kept, self._keys = [memory[key] for key in self._names] or [None]
         self._asked: list[Any] = kept or [None] * len(self._questions)

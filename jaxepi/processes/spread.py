@@ -21,7 +21,7 @@ from jaxepi.network import pairsets
 from jaxepi.network.index import Visited
 from jaxepi.network.pairsets import Pairs
 from jaxepi.network.sampling import odds
-from jaxepi.network.sampling.proposal import Candidates
+from jaxepi.network.sampling.source import Candidates
 from jaxepi.processes import contacts
 from jaxepi.processes.context import StepContext
 from jaxepi.processes.levels import Levels

@@ -12,7 +12,6 @@ from jaxepi.arrays.faults import Faults
 from jaxepi.engine import engine
 from jaxepi.engine.model import blueprint_of
 from jaxepi.network.layer import People, Setting, rule_of
-from jaxepi.network.sampling.proposal import Source
 from tests import laws
 from tests.runs.small_models import assert_same, assert_same_series
 
@@ -189,6 +188,6 @@ def test_a_draw_with_degree_terms_reads_each_offer_as_it_is_now_though_the_peopl
     (part,), slot = proposal.odds.parts, np.arange(500, dtype=np.int32)
     (name,), offer = part.feature.attributes, slot % 2
     now = People(slot >= 0, {name: offer}, {name: part.feature.values[0]}, slot)
-    found = Source(proposal, now, Faults()).log_odds(slot, slot)
+    found = proposal.source(now, Faults()).log_odds(slot, slot)
     assert proposal.fixed is not None
     np.testing.assert_allclose(found, proposal.odds.constant + 2 * part.table[offer], rtol=1e-5)

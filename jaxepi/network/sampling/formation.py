@@ -25,7 +25,8 @@ from jaxepi.network.layer import People, Setting
 from jaxepi.network.pairsets import Pairs
 from jaxepi.network.sampling import odds, pairing, triads, tuning
 from jaxepi.network.sampling.degree_scaling import DegreeScaling
-from jaxepi.network.sampling.proposal import Candidates, Proposal, Source, propose
+from jaxepi.network.sampling.proposal import Proposal, propose
+from jaxepi.network.sampling.source import Candidates
 from jaxepi.network.sampling.triads import Half, Neighbours, Triads
 
 _OFFER = "_offer"
@@ -216,7 +217,7 @@ class _Drawing:
         self._people = people
         if sampler.taper is not None and held is not None:
             people = replace(people, formation=_tapered(sampler, people, held))
-        self.source = Source(sampler.proposal, people, faults)
+        self.source = sampler.proposal.source(people, faults)
 
     def sweeps(self) -> jax.Array | None:
         """How many sweeps follow the first draw. The plan assumed no multiplier of formation, so one adds sweeps."""

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jaxepi.arrays import random, sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.faults import Faults
-from jaxepi.arrays.indexing import iota, looked_up, take
+from jaxepi.arrays.indexing import iota
 from jaxepi.arrays.kinds import Numbers
 from jaxepi.arrays.loops import only_if, while_bounded
 from jaxepi.arrays.random import Stream
 from jaxepi.network.sampling import odds
-from jaxepi.network.sampling.proposal import Candidates, Source
+from jaxepi.network.sampling.source import Candidates, Source
 
 T = TypeVar("T")
 
@@ -52,32 +52,13 @@ def scan(
     The stream's keys and the share may be one for each of those people. Marks rise along a stream, so a larger share
     adds candidates and changes none. Returns the state, and a flag for `Source.report`.
     """
-    proposal, cells = source.proposal, source.cells
-    classes, kinds = proposal.classes, proposal.kinds
-    groups = barrier([take(label, person) for label in cells.labels])
-    offered = [looked_up(cells.offered, group) for group in groups]
-    total = sum(offered)
-    limit = total * (share * source.stretch)
+    offers = source.of_each(person)
+    limit = offers.total * (share * source.stretch)
 
     def turn(carry: tuple[Any, Any, Any, T]) -> tuple[Any, Any, Any, T]:
         done, position, outside, state = carry
-        words = 4 * done + 1 + iota(2 + (classes > 1) + (len(groups) > 1))[:, None]
-        gap, member, *choices = barrier(stream.bits(person[None], words))
-        group, cell, other = groups[0], groups[0] * classes, jnp.int32(0)
-        if len(groups) > 1:
-            inside = random.uniform(choices[-1]) * total > offered[0]
-            group = barrier(jnp.where(inside, groups[1], group))
-            cell = jnp.where(inside, classes**2 + (group - classes) * kinds, cell)
-            other = jnp.where(inside, group - (group - classes) % kinds, 0)
-        first = cell
-        if classes > 1:
-            low, high = looked_up(cells.rows[:-1], group), looked_up(cells.rows[1:], group)
-            weight = barrier(low + random.below(choices[0], high - low))
-            for step in reversed(range((classes - 1).bit_length())):
-                probe = jnp.minimum(cell + 2**step, len(cells.before) - 1)
-                cell = barrier(jnp.where(take(cells.before, probe) <= weight, probe, cell))
-        partner = source.member(other + cell - first, member)
-        found, left = source.candidates(person, partner, position < limit, cell, position / total)
+        gap, *words = barrier(stream.bits(person[None], 4 * done + 1 + iota(1 + offers.words)[:, None]))
+        found, partner, left = offers.draw(words, position < limit, position / offers.total)
         return done + 1, position + random.exponential(gap), outside | left, body(state, found, partner)
 
     position = -odds.log1p(-random.uniform(random.completed(stream, person)))

@@ -1,41 +1,37 @@
-"""A Poisson stream of candidate pairs, whose rate for every pair bounds that pair's hazard of a tie.
+"""The source of candidates for a formula: people are sorted into classes, and each pair of classes has a rate."""
 
-A pair with log-odds x has a tie with probability `1 - exp(-h)`, for the hazard `h = log(1 + exp(x))`. Keeping the
-candidates whose mark is below their pair's hazard therefore draws all pairs exactly and independently, at a cost of
-about the number of ties.
-"""
-
-import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi.arrays import random, sampling, slots, sums
-from jaxepi.arrays.devices import barrier, for_accelerator
+from jaxepi.arrays import random, slots, sums
+from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.faults import Faults
-from jaxepi.arrays.indexing import iota, looked_up, search, take, whole
+from jaxepi.arrays.indexing import looked_up, search, take, whole
 from jaxepi.arrays.kinds import Integers, Numbers
-from jaxepi.arrays.loops import block_for, while_bounded
-from jaxepi.arrays.random import Stream
 from jaxepi.network import features
 from jaxepi.network.law import Custom, Distance, Factor, Linear, LogOdds, Number
 from jaxepi.network.layer import People, Setting
-from jaxepi.network.pairsets import Pairs
 from jaxepi.network.sampling import odds, partition
 from jaxepi.network.sampling.degree_scaling import DegreeScaling
-
-T = TypeVar("T")
+from jaxepi.network.sampling.source import (
+    RESOLUTION,
+    Candidates,
+    Offers,
+    Source,
+    can_draw,
+    host_groups,
+    member,
+    scale_for,
+)
 
 _STATIC = {"static": True}
-_RESOLUTION = 2.0**30
-_LONGEST_BLOCK = 4096
-_MOST_CANDIDATES = 2.0**30  # each takes four of a stream's counters
 
 
 class Allocation(NamedTuple):
@@ -62,21 +58,6 @@ class Allocation(NamedTuple):
     rows: Any
     offered: Any
     most_offered: Any
-
-
-class Candidates(NamedTuple):
-    """A block of the stream. `mark` is uniform up to the proposal's rate for the pair, times the share of it drawn."""
-
-    a: jax.Array
-    b: jax.Array
-    valid: jax.Array
-    mark: jax.Array
-    log_odds: jax.Array
-
-    @property
-    def ties(self) -> Pairs:
-        """Those that are ties."""
-        return Pairs(self.a, self.b, self.valid & (self.mark < odds.hazard(self.log_odds)))
 
 
 @jax.tree_util.register_dataclass
@@ -112,10 +93,8 @@ class Proposal:
         whole = all(getattr(feature, "size", None) == count for feature, count in self.binned)
         return whole and self.cluster is None and not any(isinstance(part, Custom) for part in self.odds.parts)
 
-    @property
-    def block(self) -> int:
-        """How many candidates to take at a time, for a whole draw. A short one takes a single turn."""
-        return self.scale if self.scale <= 256 else max(128, block_for(self.scale / 4))
+    def source(self, people: People, faults: Faults) -> "ClassSource":
+        return ClassSource(self, people, faults)
 
 
 def propose(
@@ -128,8 +107,7 @@ def propose(
     changing = setting.open or bool(setting.changing & (odds.reads(log_odds) | {eligible}))
     shifted = LogOdds(log_odds.constant + shift, log_odds.parts)
     plan = partition.choose(shifted, people, may, changing=changing, volatile=volatile, draws=draws)
-    if plan.candidates >= _MOST_CANDIDATES:
-        raise ValueError(f"A draw of this layer would take {plan.candidates:.0e} candidate pairs, which is too many.")
+    scale = scale_for(plan.candidates)
     fixed, values = None, ()
     if not plan.changing:
         values = odds.on_host(log_odds, people, volatile)
@@ -137,7 +115,7 @@ def propose(
         label[may] = partition.class_of(plan.bins, int(may.sum()))
         level = None if plan.cluster is None else features.host_levels(plan.cluster, people).astype(np.int32)
         labels = _labels(label, level, plan)
-        groups = [_host_groups(np.flatnonzero(may), each[may], count) for each, count in labels]
+        groups = [host_groups(np.flatnonzero(may), each[may], count) for each, count in labels]
         fixed = _cells(np, groups, labels, plan.kinds, np.logaddexp(0, plan.bound))
     return Proposal(
         log_odds,
@@ -153,94 +131,65 @@ def propose(
         plan.kinds,
         eligible,
         size,
-        _scale(plan.candidates),
+        scale,
     )
 
 
-class Source:
-    """A proposal, for the people of one step.
-
-    Attributes:
-        may: who may form ties.
-        cells: their allocation.
-        stretch: how many times its usual length the stream has to be, for the largest multiplier of formation.
-    """
+class ClassSource(Source):
+    """A `Proposal`, for the people of one step."""
 
     def __init__(self, proposal: Proposal, people: People, faults: Faults) -> None:
         self.proposal, self._faults = proposal, faults
         self._values = odds.read(proposal.odds, people, faults, proposal.values)
         self._shift: Any = proposal.shift
-        self.may = people.active
+        may = people.active
         if proposal.eligible is not None:
-            self.may &= people.columns[proposal.eligible].astype(bool)
-        self.cells = proposal.fixed or self._sort()
-        self._multipliers: list[jax.Array] = []
-        self.stretch: Any = 1.0
-        most: Any = 1.0
-        if people.formation is not None:
-            self._multipliers.append(people.formation)
-            most = sums.largest(people.formation) ** 2 if people.formation.ndim else people.formation
-        if proposal.keeping is not None:
-            factor, largest = proposal.keeping.on_device(people, self.may, proposal.fitted_size, faults)
-            self._multipliers.append(barrier(factor))
-            most *= largest
-        if self._multipliers:
-            # The hazard log(1 + odds) is concave, so multiplying the odds by m > 1 multiplies it by less than m. A
-            # stream that is m times as long is therefore enough.
-            possible = most * self.cells.expected < _MOST_CANDIDATES
-            faults.refuse("`formation` is so large that a draw would take billions of candidates.", ~possible)
-            self.stretch = jnp.where(possible, jnp.maximum(most, 1), 0)
+            may &= people.columns[proposal.eligible].astype(bool)
+        super().__init__(proposal, people, faults, may, proposal.fixed or self._sort(may))
 
     def log_odds(self, a: jax.Array, b: jax.Array) -> jax.Array:
         """The log-odds of pairs from their attributes, with the correction for population size and any multiplier."""
         own = odds.of_pairs(self.proposal.odds, self._values, a, b)
         return self._multiplied(own + jnp.asarray(self._shift, jnp.float32), a, b)
 
-    def _multiplied(self, log_odds: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
-        return sum((jnp.log(odds.at_both_ends(each, a, b)) for each in self._multipliers), log_odds)
+    def of_all(self) -> Offers:
+        cells = self.cells
 
-    def scan(
-        self, stream: Stream, body: Callable[[T, Candidates], T], state: T, share: Numbers | None = None
-    ) -> tuple[T, jax.Array]:
-        """Call `body(state, candidates)` on the stream, or on its first `share`, a block at a time.
+        def draw(words: Sequence[jax.Array], valid: jax.Array, reached: jax.Array) -> Any:
+            cell = search(jnp.asarray(cells.before), random.below(words[-1], jnp.asarray(cells.weight)))
+            i, j = (member(cells.groups, side, bits) for side, bits in zip(self._sides(cell), words, strict=False))
+            return self._candidates(i, j, valid, cell, reached)
 
-        Marks rise along the stream, so a larger share adds candidates and changes none. Returns the state, and a
-        flag for `report`.
-        """
-        # An accelerator takes the whole stream in one block if it can.
-        usual = self.proposal.scale + 5 * math.isqrt(self.proposal.scale)
-        block = min(usual, _LONGEST_BLOCK) if for_accelerator() else self.proposal.block
-        if share is not None:
-            usual, block = -(-usual // 4), -(-block // 4) if for_accelerator() else max(block // 8, 64)
-        expected = jnp.asarray(self.cells.expected, jnp.float32)
-        limit = expected * self.stretch * (1 if share is None else share)
+        return Offers(jnp.asarray(cells.expected, jnp.float32), 2 + (len(self.proposal.bound) > 1), draw)
 
-        def turn(carry: tuple[Any, Any, Any, T]) -> tuple[Any, Any, Any, T]:
-            done, reached, outside, state = carry
-            words = iota(3 + (len(self.proposal.bound) > 1))[:, None]  # The last chooses among cells.
-            gap, *choices = barrier(stream.bits(4 * (done + iota(block)[None]) + words))
-            position = sampling.arrival_times(gap, reached)
-            cell = search(jnp.asarray(self.cells.before), random.below(choices[-1], jnp.asarray(self.cells.weight)))
-            i, j = map(self.member, self._sides(cell), choices)
-            found, left = self.candidates(i, j, position < limit, cell, position / expected)
-            return done + block, position[-1], outside | left, body(state, found)
+    def of_each(self, person: jax.Array) -> Offers:
+        cells, classes, kinds = self.cells, self.proposal.classes, self.proposal.kinds
+        groups = barrier([take(label, person) for label in cells.labels])
+        offered = [looked_up(cells.offered, group) for group in groups]
+        total: Any = sum(offered)
 
-        start = (jnp.int32(0), jnp.float32(0), jnp.bool_(False), state)
-        *_, outside, state = while_bounded(
-            lambda carry: carry[1] < limit, turn, start, -(-usual // block), self._faults
-        )
-        return state, outside
+        def draw(words: Sequence[jax.Array], valid: jax.Array, reached: jax.Array) -> Any:
+            group, cell, other = groups[0], groups[0] * classes, jnp.int32(0)
+            if len(groups) > 1:
+                inside = random.uniform(words[-1]) * total > offered[0]
+                group = barrier(jnp.where(inside, groups[1], group))
+                cell = jnp.where(inside, classes**2 + (group - classes) * kinds, cell)
+                other = jnp.where(inside, group - (group - classes) % kinds, 0)
+            first = cell
+            if classes > 1:
+                low, high = looked_up(cells.rows[:-1], group), looked_up(cells.rows[1:], group)
+                weight = barrier(low + random.below(words[1], high - low))
+                for step in reversed(range((classes - 1).bit_length())):
+                    probe = jnp.minimum(cell + 2**step, len(cells.before) - 1)
+                    cell = barrier(jnp.where(take(cells.before, probe) <= weight, probe, cell))
+            return self._candidates(person, member(cells.groups, other + cell - first, words[0]), valid, cell, reached)
 
-    def member(self, group: jax.Array, bits: jax.Array) -> jax.Array:
-        """A uniformly drawn member of each of some groups."""
-        members, start, size = self.cells.groups
-        # Without the barrier, the arithmetic is fused into the gather, which does not vectorise.
-        return barrier(take(members, barrier(looked_up(start, group) + random.below(bits, looked_up(size, group)))))
+        return Offers(total, 1 + (classes > 1) + (len(groups) > 1), draw)
 
-    def candidates(
+    def _candidates(
         self, i: jax.Array, j: jax.Array, valid: jax.Array, cell: jax.Array, reached: jax.Array
-    ) -> tuple[Candidates, jax.Array]:
-        """The pairs that some cells offered at a share `reached` of their stream, and a flag for `report`."""
+    ) -> tuple[Candidates, jax.Array, jax.Array]:
+        """What `Offers.draw` gives, for the pairs that some cells offered."""
         proposal, (a, b) = self.proposal, barrier((jnp.minimum(i, j), jnp.maximum(i, j)))
         valid &= a != b
         if proposal.cluster is not None:
@@ -249,10 +198,9 @@ class Source:
         bounds = jnp.asarray(proposal.bound + self._shift, jnp.float32)
         log_odds = self._multiplied(looked_up(bounds, cell), a, b) if proposal.exact else self.log_odds(a, b)
         found = Candidates(a, b, valid, reached * looked_up(self.cells.rate, cell), log_odds)
-        return found, odds.outside_bounds(proposal.odds, self._values, a, b, valid)
+        return found, j, odds.outside_bounds(proposal.odds, self._values, a, b, valid)
 
     def report(self, outside: jax.Array) -> None:
-        """Report a fault if `scan` found a user's term outside its bounds. Call it outside any loop."""
         own = [f"{part.name} {part.bounds}" for part in self.proposal.odds.parts if isinstance(part, Custom)]
         if own:
             self._faults.refuse(f"A pair term left its bounds: {', '.join(own)}. Give it wider `bounds`.", outside)
@@ -269,9 +217,9 @@ class Source:
         within = (row, row - lax.rem(row, kinds) + lax.rem(inner, kinds))
         return [jnp.where(inner >= 0, classes + own, side) for own, side in zip(within, sides, strict=True)]
 
-    def _sort(self) -> Allocation:
+    def _sort(self, may: jax.Array) -> Allocation:
         """Sort this step's people into classes, and allocate the stream among the cells."""
-        proposal, may = self.proposal, self.may
+        proposal = self.proposal
         label, excess = jnp.zeros(may.shape, jnp.int32), jnp.float32(0)
         for (feature, count), limits in zip(proposal.binned, proposal.limits, strict=True):
             value = self._values[feature]
@@ -289,7 +237,7 @@ class Source:
         # The allowance covers the rounding of a value that lies on the edge of a bin.
         rate = odds.hazard(jnp.asarray(proposal.bound, jnp.float32) + (self._shift + excess + 1e-3))
         cells = _cells(jnp, groups, labels, proposal.kinds, rate)
-        possible = cells.expected < _MOST_CANDIDATES
+        possible = can_draw(cells.expected)
         self._faults.refuse(
             "An attribute that formation reads became NaN, or moved so far beyond its range at the start that a draw "
             "would take billions of candidates. Keep it in range, or start with somebody at its extreme.",
@@ -314,12 +262,6 @@ class Source:
         return excess
 
 
-def _scale(candidates: float) -> int:
-    """About the most candidates that a replicate of a batch has, rounded so that similar layers share compiled code."""
-    most = candidates + 2.5 * math.sqrt(candidates)
-    return 32 * (int(most) // 32 + 1) if most < 256 else 2 ** int(most).bit_length()
-
-
 def _limits(feature: Factor | Number, bins: partition.Bins) -> np.ndarray:
     """What compiled code needs to bin a feature: each level's bin for a factor, or the range of a number."""
     if isinstance(feature, Factor):
@@ -331,13 +273,6 @@ def _labels(label: Any, level: Any, plan: Proposal | partition.Partition) -> lis
     """Each person's class, and any kind in their level of the cluster; each with the number that there can be."""
     inner = [(level * plan.kinds + label % plan.kinds, plan.cluster.size * plan.kinds)] if plan.cluster else []
     return [(label, plan.classes), *inner]
-
-
-def _host_groups(people: np.ndarray, label: np.ndarray, groups: int) -> slots.Grouping:
-    size = np.bincount(label, minlength=groups)
-    members = np.append(people[np.argsort(label, kind="stable")], 0)  # never empty
-    arrays: list[Any] = [array.astype(np.int32) for array in (members, np.cumsum(size) - size, size)]
-    return slots.Grouping(*arrays)
 
 
 def _joined(xp: ModuleType, groups: list[slots.Grouping]) -> slots.Grouping:
@@ -360,7 +295,7 @@ def _cells(xp: Any, parts: list[slots.Grouping], labels: list[tuple[Any, int]], 
         mass = xp.concatenate([mass, (inner[:, :, None] * inner[:, None]).ravel() * rate[classes**2 :] / 2])
     mass = settled(mass)
     expected = total(mass)
-    weight = settled(floor(mass * (_RESOLUTION / xp.maximum(expected, 1e-20)) + 0.5))
+    weight = settled(floor(mass * (RESOLUTION / xp.maximum(expected, 1e-20)) + 0.5))
     through = running(weight).astype(np.int32)
     before = through - weight
     rows = xp.concatenate([before[: classes**2 : classes], before[classes**2 :: kinds], through[-1:]])
