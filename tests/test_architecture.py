@@ -40,6 +40,7 @@ NETWORK_ORDER = [
     "layer",
     "edges",
     "features",
+    "within",
     "pairsets",
     "moves",
     "formula",

@@ -1,6 +1,7 @@
 """What formulas read of people: levels of factors and numbers, on the device and on the host."""
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator
 from types import ModuleType
 from typing import Any
 
@@ -94,7 +95,7 @@ def levels(factor: Factor, people: People, faults: Faults) -> jax.Array:
         else:
             position, listed = _positions(column, people.labels.get(name), values)
         if listed is not None:
-            faults.refuse(_unlisted(name, values, banded), (people.active & ~listed).any())
+            faults.refuse(unlisted(name, values, banded), (people.active & ~listed).any())
         level = level * len(values) + position
     return level
 
@@ -121,7 +122,7 @@ def host_levels(factor: Factor, population: Population) -> np.ndarray:
         else:
             position = pd.Index(np.array(values, float)).get_indexer(np.asarray(column, float))
         if (position < 0).any():
-            raise ValueError(_unlisted(name, values, banded))
+            raise ValueError(unlisted(name, values, banded))
         level = level * len(values) + position
     return level
 
@@ -134,6 +135,11 @@ def host_numbers(number: Number, population: Population, dtype: DTypeLike = np.f
 
     with np.errstate(all="ignore"):
         return _computed(np, number.attribute, lambda name: complete(population, name).to_numpy(dtype), among, dtype)
+
+
+def names_group(levels: Iterable[Any]) -> np.ndarray:
+    """For each level, whether it names a group, such as a household. A negative number means no group."""
+    return np.array([not re.fullmatch(r"-\d+(\.0)?", str(level)) for level in levels], bool)
 
 
 def _computed(
@@ -167,7 +173,8 @@ def _positions(column: jax.Array, labels: tuple[Level, ...] | None, values: tupl
     return take(order, place), take(listed[order], place) == column
 
 
-def _unlisted(read: Any, values: tuple[Any, ...], banded: bool) -> str:
+def unlisted(read: Any, values: tuple[Any, ...], banded: bool) -> str:
+    """The message for a value that a factor has no level for."""
     name = f"Attribute {read!r}" if isinstance(read, str) else f"An expression of {checks.listing(attributes(read))}"
     if banded:
         return f"{name} is below {values[0]}, where its first band starts. Start the bands lower."

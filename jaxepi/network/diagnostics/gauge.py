@@ -10,7 +10,8 @@ from jaxepi.network import features
 from jaxepi.network.fitting.cells import tabulate
 from jaxepi.network.fitting.fitted import FittedRule
 from jaxepi.network.formula.statistics import contributions
-from jaxepi.network.formula.terms import Degrees, Edges, NodeFactor, NodeMatch, Term, spans
+from jaxepi.network.formula.terms import Degrees, Edges, NodeFactor, NodeMatch, NodeMix, Term, spans
+from jaxepi.network.within import OddsWithin, PairCounts, host_group
 from jaxepi.population import Population
 
 _MOST_CELLS = (100, 20_000)  # profiles and pairs
@@ -56,6 +57,11 @@ def measured(terms: tuple[Term, ...], networks: Networks) -> np.ndarray:
 def expected(rule: FittedRule, population: Population) -> np.ndarray:
     """(2, 1, statistics) the expected value of `measured`, for a layer whose ties are independent and last one step."""
     fitted, solution, law = rule.specification, rule.solution, rule.law
+    if isinstance(odds := law.cross_section.odds, OddsWithin):
+        (bands, table), (mix,) = odds.bands, (term for term in fitted.terms if isinstance(term, NodeMix))
+        counts = PairCounts(odds.within, bands, population)
+        ties = counts.pairs * (1 - 1 / (1 + counts.odds(table)))
+        return np.tile(np.bincount(mix.index.ravel()[counts.cell] + 1, ties, len(mix.names) + 1)[1:], (2, 1, 1))
     members = np.arange(population.size)
     cells = tabulate(dataclasses.replace(fitted, population=population, members=members), most=_MOST_CELLS)
     change = cells.change.toarray()
@@ -93,6 +99,8 @@ class Scaling:
 
     def _exposure(self, networks: Networks) -> np.ndarray:
         people, rows, kept = networks.population, np.flatnonzero(networks.may), self._specification.kept
+        if within := self._specification.within:
+            rows = rows[host_group(within.groups, people)[rows] >= 0]
         degree = None if kept is None else self._keeping.degree[features.host_levels(kept, people)[rows]]
         found, everybody = [], np.zeros_like(rows)
         for term in self._specification.terms:

@@ -1,6 +1,7 @@
 """A layer from a matrix of contacts between groups."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,23 +12,37 @@ from jaxepi.bands import Band
 from jaxepi.network.fitting.fitted import FittedLayer
 from jaxepi.network.fitting.solution import Draw, Solution
 from jaxepi.network.fitting.specification import specify
+from jaxepi.network.fitting.within_groups import balanced, read_within, solved
 from jaxepi.network.formula.constants import spelled
 from jaxepi.network.formula.groups import Groups, read_groups
 from jaxepi.network.formula.parser import parse
+from jaxepi.network.within import PairCounts
 from jaxepi.population import Population, complete
 
 _FAR_FROM_RECIPROCAL = 0.15  # the share of all contacts that taking the mean moves to another group
+_MANY_LOST = 0.05
 _END_OF_OPEN_BAND = 90
 
 
 def contact_matrix_layer(
-    population: Population, matrix: pd.DataFrame, *, by: str = "age", duration: float = 1, departure_rate: float = 0.0
+    population: Population,
+    matrix: pd.DataFrame,
+    *,
+    by: str = "age",
+    duration: float = 1,
+    departure_rate: float = 0.0,
+    within: str | None = None,
+    travel: pd.DataFrame | None = None,
 ) -> FittedLayer:
     """A layer in which groups mix as a contact matrix says, once it is made reciprocal for this population.
 
     With `n` people in each group, the mean number of ties between groups `i` and `j` is
     `(n[i] * matrix[i, j] + n[j] * matrix[j, i]) / 2`, and half that within a group. Contacts with a group that
     nobody is in are lost. A note says so if the two numbers are far apart.
+
+    With `within`, `n` counts those who have a school, workplace or region, and ties stay inside those. People have
+    about as many in a large one as in a small one, except where it has too few others. Contacts between two groups of
+    the matrix that never share one are lost.
 
     Args:
         population: the people.
@@ -37,54 +52,93 @@ def contact_matrix_layer(
         by: the attribute that gives a person's group.
         duration: the mean number of steps that a tie lasts; with 1, every step has new contacts.
         departure_rate: as in `fit_network`.
+        within: an attribute of whole numbers or text, such as "region". Somebody with a negative number forms no ties.
+        travel: the share of the contacts of the row's people that are with the column's, for each two values of
+            `within`. Rows add up to 1. It is made reciprocal as the matrix is.
 
     Examples:
         >>> people = je.Population({"age": [10] * 40 + [40] * 60})
         >>> matrix = pd.DataFrame([[6, 3], [2, 4]], index=[0, 18], columns=[0, 18])
         >>> je.contact_matrix_layer(people, matrix).targets.to_dict()
         {'mix.age.0.0': 120.0, 'mix.age.0.18': 120.0, 'mix.age.18.18': 120.0}
+        >>> people = people.assign(region=["north", "south"] * 50)
+        >>> travel = pd.DataFrame([[0.9, 0.1], [0.1, 0.9]], index=["north", "south"], columns=["north", "south"])
+        >>> layer = je.contact_matrix_layer(people, matrix, within="region", travel=travel)
     """
     if not isinstance(population, Population):
         raise TypeError(f"contact_matrix_layer takes a Population first, not {type(population).__name__}.")
     attribute, groups, contacts = _aligned(population, matrix, by)
-    people = groups.sizes.astype(float)
-    pairs = np.outer(people, people) - np.diag(people)
+    people, places = groups.sizes.astype(float), None
+    pairs = (np.outer(people, people) - np.diag(people)) / (1 + np.eye(len(people)))
+    if within is not None or travel is not None:
+        places = read_within(population, within, travel)
+        counts, cells = PairCounts(places, groups.factor, population), np.ix_(groups.levels, groups.levels)
+        people, pairs = counts.people[groups.levels].astype(float), counts.summed(1)[cells]
+        _note_lost(people[:, None] * contacts, pairs > 0, within)
+    _question_reciprocity(groups.labels, contacts, people, groups.sizes)
     both = people[:, None] * contacts + (people[:, None] * contacts).T
-    _question_reciprocity(groups.labels, people, contacts)
-    ends = np.where(pairs > 0, both / 2, 0)
-    # An empty group, such as a band that births will fill, has nobody to be reciprocal with. Its tie probabilities come
-    # from its own row of the matrix.
-    one_sided = contacts / np.maximum(people, 1) * (people > 0)
-    spare = np.where(people[:, None] == 0, one_sided, 0)
-    tied = np.where(pairs > 0, ends / np.maximum(pairs, 1), spare + spare.T)
+    ties = np.where(pairs > 0, both / 2, 0) / (1 + np.eye(len(people)))
     column, row = np.tril_indices(len(people))  # ergm's order of cells
-    ties, tied = (ends / (1 + np.eye(len(people))))[row, column], tied[row, column]
     specification = specify(
         population,
         (),
         formation=f"nodemix({attribute}, levels2 = TRUE)",
-        targets=ties,
+        targets=ties[row, column],
         duration=duration,
         departure_rate=departure_rate,
     )
     lasting, steps = specification.durations.lasting, float(specification.durations.values[0])
-    crowding = 1 + lasting / steps
-    tied = np.where(pairs[row, column] > 0, tied, np.minimum(tied, 0.5 / crowding))
+    crowding, tied = 1 + lasting / steps, ties / np.where(pairs > 0, pairs, 1)
     if tied.max() * crowding >= 1:
-        cell = int(tied.argmax())
+        i, j = np.unravel_index(tied.argmax(), tied.shape)
         raise ValueError(
-            f"The matrix asks for {ties[cell]:,.1f} ties between groups {groups.labels[row[cell]]!r} and "
-            f"{groups.labels[column[cell]]!r}, whose {people[row[cell]]:,.0f} and {people[column[cell]]:,.0f} people "
-            f"allow fewer than {ties[cell] / tied[cell] / crowding:,.1f}. Use more people, or wider groups."
+            f"The matrix asks for {ties[i, j]:,.1f} ties between groups {groups.labels[i]!r} and "
+            f"{groups.labels[j]!r}, whose {people[i]:,.0f} and {people[j]:,.0f} people "
+            f"allow fewer than {pairs[i, j] / crowding:,.1f}{f' within {within!r}' if places else ''}. "
+            f"Use more people{f' in each {within}' if places else ''}, or wider groups."
         )
-    formation = Draw(logit(tied * crowding) - np.log(crowding), float(ties.sum()) / steps) if lasting else None
-    return FittedLayer(specification, Solution(Draw(logit(tied), float(ties.sum())), formation, closed=(0,)))
+    # An empty group, such as a band that births will fill, has nobody to be reciprocal with. Its tie probabilities come
+    # from its own row of the matrix.
+    spare = np.where(people[:, None] == 0, contacts / np.maximum(people, 1) * (people > 0), 0)
+    spare = spare + spare.T
+    if places is None:
+        tied = np.where(pairs > 0, tied, np.minimum(spare, 0.5 / crowding))
+        first, later = logit(tied), logit(tied * crowding) - np.log(crowding)
+    else:
+        wanted = np.zeros((groups.factor.size,) * 2)
+        wanted[cells] = ties
+        specification = replace(specification, within=(places := balanced(places, counts, wanted, crowding)))
+        counts = PairCounts(places, groups.factor, population)
+        with np.errstate(divide="ignore"):
+            first, later = (np.log(solved(counts, wanted, x)[cells] + spare * people.sum()) for x in (1, crowding))
+    total = float(ties[row, column].sum())
+    formation = Draw(later[row, column], total / steps) if lasting else None
+    return FittedLayer(specification, Solution(Draw(first[row, column], total), formation, closed=(0,)))
 
 
-def _question_reciprocity(labels: list[str], people: np.ndarray, contacts: np.ndarray) -> None:
-    """Tell the user where groups report very different numbers of ties with each other."""
-    reported, turned = (people[:, None] * each * (people > 0) for each in (contacts, contacts.T))
-    apart, turned_apart = (np.abs(each - each.T).sum() / 2 / max(each.sum(), 1e-300) for each in (reported, turned))
+def _note_lost(contacts: np.ndarray, possible: np.ndarray, within: str | None) -> None:
+    """Tell the user if many of the contacts between groups cannot be had."""
+    if not possible.any():
+        raise ValueError(f"No two people have the same {within!r}, so the layer would have no ties.")
+    if (lost := contacts[~possible].sum()) > _MANY_LOST * contacts.sum():
+        messages.say(
+            f"{lost / contacts.sum():.0%} of the matrix's contacts are lost, since they are between groups whose "
+            f"people never have the same {within!r}."
+        )
+
+
+def _question_reciprocity(labels: list[str], contacts: np.ndarray, people: np.ndarray, everybody: np.ndarray) -> None:
+    """Tell the user where groups report very different numbers of ties with each other.
+
+    The matrix may have been made for everybody, or for the `people` who are in the layer.
+    """
+
+    def gap(matrix: np.ndarray, sizes: np.ndarray) -> float:
+        ends = sizes[:, None] * matrix * (sizes > 0)
+        return float(np.abs(ends - ends.T).sum() / 2 / max(ends.sum(), 1e-300))
+
+    apart, turned_apart = (min(gap(each, people), gap(each, everybody)) for each in (contacts, contacts.T))
+    reported = people[:, None] * contacts * (people > 0)
     if apart > _FAR_FROM_RECIPROCAL:
         first, second = np.unravel_index((reported - reported.T).argmax(), reported.shape)
         advice = (

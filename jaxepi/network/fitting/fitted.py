@@ -3,6 +3,7 @@
 import html
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,9 +17,10 @@ from jaxepi.network.fitting.specification import Specification, specify
 from jaxepi.network.formula.filters import respelled
 from jaxepi.network.formula.groups import OldOrder
 from jaxepi.network.formula.terms import spans, statistic_names
-from jaxepi.network.law import LayerLaw, TriadPlan
+from jaxepi.network.law import Factor, LayerLaw, TriadPlan
 from jaxepi.network.layer import Dynamics, Layer, Rule, Setting
 from jaxepi.network.sampling.dynamics import ergm_dynamics
+from jaxepi.network.within import Within
 from jaxepi.population import Population, own_ids
 
 _MOST_SHOWN = 40
@@ -34,6 +36,7 @@ class FittedRule(Rule):
         self.multipliers = ("formation", "dissolution")[: 1 + specification.durations.lasting]
         terms = [*specification.terms, *specification.blocks, specification.durations.term]
         read = [name for term in terms if term for feature in term.features for name in features.attributes(feature)]
+        read += specification.within.groups.attributes if specification.within else ()
         self.adjusted = specification.durations.departure_rate > 0
         self.attributes = tuple(
             dict.fromkeys([*read, *features.attributes(specification.kept), *filter(None, [self.eligible])])
@@ -131,6 +134,11 @@ class FittedLayer(Layer):
             "model": self._solution.model,
             "collated": not isinstance(self.population, OldOrder),
         }
+        if within := self._specification.within:
+            manifest["within"] = {"attribute": within.groups.attributes[0], "groups": within.groups.values[0]}
+            tables["groups"] = pd.DataFrame({"stay": within.stay, "size": within.sizes})
+            if within.crossing is not None:
+                tables["crossing"] = pd.DataFrame({"weight": within.crossing.ravel()})
         storage.write_folder(path, "layer", manifest, tables, overwrite=overwrite)
 
     def __repr__(self) -> str:
@@ -162,9 +170,13 @@ class FittedLayer(Layer):
         else:
             lasting = f"{durations[0]} step{'s' * (durations[0] != '1')}"
         kept, formed = arguments.get("keep_degree"), self._solution.formation
+        within = specification.within
         facts = {
             "formation": arguments["formation"],
             "constraints": arguments["constraints"],
+            "within": within
+            and f"{within.groups.size:,} groups by {within.groups.attributes[0]}"
+            + ", with travel" * (within.crossing is not None),
             "duration": lasting,
             "departure rate": arguments["departure_rate"] and f"{arguments['departure_rate']:.4g}",
             "eligible": arguments["eligible"] and f"{len(specification.members):,} people with {arguments['eligible']}",
@@ -194,6 +206,11 @@ def restored_layer(manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFram
     specification = specify(kind(columns, size=manifest["size"], ids=ids), (), **manifest["arguments"])
     if [respelled(name, specification.names) for name in tables["coefficients"]["statistic"]] != specification.names:
         raise ValueError("its coefficients are not those of its formula")
+    if stored := manifest.get("within"):
+        groups = Factor((stored["attribute"],), (tuple(stored["groups"]),))
+        stay, sizes = (tables["groups"][name].to_numpy() for name in ("stay", "size"))
+        crossing = tables["crossing"]["weight"].to_numpy().reshape(len(stay), -1) if "crossing" in tables else None
+        specification = replace(specification, within=Within(groups, stay, crossing, sizes))
     draws = {}
     for name, stored in manifest["draws"].items():
         allowed = profiles = None

@@ -9,6 +9,7 @@ from jaxepi.network.formula.terms import Counted, Edges, SharedPartners, Summed,
 from jaxepi.network.law import LayerLaw, LogOdds, Part, TieLaw, TriadPlan
 from jaxepi.network.sampling import tuning
 from jaxepi.network.sampling.degree_scaling import keeping_for
+from jaxepi.network.within import OddsWithin
 
 _MOST_SHARED = 512
 
@@ -91,6 +92,8 @@ def _tie_law(specification: Specification, draw: Draw, closed: tuple[int, ...], 
         log_f = np.where(draw.allowed, table @ finite(draw.coefficients)[specification.of_degree], -np.inf)
         degree = tuning.degree_weights(specification.by, log_f, **vars(draw.profiles))
     odds = LogOdds(constant, tuple(parts))
+    if specification.within is not None:
+        odds = OddsWithin(constant, odds.parts, within=specification.within)
     return TieLaw(odds, degree, draw.expected, shared if draw.triads else None, draw.triads, draw.taper)
 
 

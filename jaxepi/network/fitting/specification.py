@@ -21,6 +21,7 @@ from jaxepi.network.formula.others import not_offered
 from jaxepi.network.formula.parser import bind, parse
 from jaxepi.network.formula.terms import Degrees, NodeMix, SharedPartners, Term, spans, statistic_names
 from jaxepi.network.law import Factor
+from jaxepi.network.within import Within
 from jaxepi.population import Population, columns_of, complete, labels
 
 # These steer ergm's MCMC and leave the model as it is.
@@ -39,6 +40,7 @@ class Specification:
         blocks: terms that count the pairs that may not be tied.
         members: the rows of the people who may form ties.
         kept: the groups that each keep their mean degree, if several do.
+        within: the groups that a contact matrix's ties stay within, if any.
     """
 
     population: Population
@@ -52,6 +54,7 @@ class Specification:
     durations: Durations
     members: np.ndarray
     kept: Factor | None = None
+    within: Within | None = None
 
     @cached_property
     def names(self) -> list[str]:

@@ -1,7 +1,5 @@
 """The `Dynamics` of layers that need no fit."""
 
-import re
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import jax
@@ -12,8 +10,7 @@ from jax import lax
 from jaxepi.arrays import slots, sums
 from jaxepi.arrays.faults import capacity_for
 from jaxepi.arrays.indexing import NOWHERE, iota, put, search, take
-from jaxepi.arrays.kinds import Level
-from jaxepi.network import pairsets
+from jaxepi.network import features, pairsets
 from jaxepi.network.index import TieIndex
 from jaxepi.network.layer import FOREVER, NEVER, Dynamics, MoveContext, People, TieSlots, original, past_capacity
 from jaxepi.network.pairsets import Pairs
@@ -143,14 +140,9 @@ class CliqueDynamics(Dynamics):
 
     def _household(self, people: People) -> jax.Array:
         household = people.columns[self.attribute].astype(jnp.int32)
-        if not (named := is_household(people.labels.get(self.attribute, ()))).all():
+        if not (named := features.names_group(people.labels.get(self.attribute, ()))).all():
             household = jnp.where(take(named, household), household, -1)
         return jnp.where(people.active & (household >= 0), household, NOWHERE)
-
-
-def is_household(levels: Sequence[Level]) -> np.ndarray:
-    """For each level, whether it names a household. A negative number means no household."""
-    return np.array([not re.fullmatch(r"-\d+(\.0)?", str(level)) for level in levels], bool)
 
 
 def _in_own_slots(pairs: np.ndarray, ties: TieSlots, now: MoveContext) -> TieSlots:

@@ -8,7 +8,8 @@ import pandas as pd
 
 from jaxepi import checks
 from jaxepi.network.edges import pairs_of, warn_of_unread
-from jaxepi.network.given.dynamics import CliqueDynamics, FixedDynamics, RecordedDynamics, is_household
+from jaxepi.network.features import names_group
+from jaxepi.network.given.dynamics import CliqueDynamics, FixedDynamics, RecordedDynamics
 from jaxepi.network.index import TieIndex, index_of
 from jaxepi.network.layer import Dynamics, Layer, Rule, Setting
 from jaxepi.population import Population, complete, encode, labels
@@ -111,7 +112,7 @@ class _HouseholdRule(Rule):
     def _members(self, population: Population) -> tuple[np.ndarray, np.ndarray]:
         """Those who have a household, in order of household and then of row; and each household's size."""
         household, levels = encode(population, self._attribute), labels(population).get(self._attribute)
-        housed = np.flatnonzero(household >= 0 if levels is None else is_household(levels)[household])
+        housed = np.flatnonzero(household >= 0 if levels is None else names_group(levels)[household])
         return housed[np.argsort(household[housed], kind="stable")], np.unique(household[housed], return_counts=True)[1]
 
     def dynamics(self, setting: Setting) -> Dynamics:

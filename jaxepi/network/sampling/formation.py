@@ -6,7 +6,7 @@ without looking at which are on, and switches each by a Metropolis step. The law
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +24,12 @@ from jaxepi.network.law import Factor, Linear, LogOdds, Main, TieLaw
 from jaxepi.network.layer import People, Setting
 from jaxepi.network.pairsets import Pairs
 from jaxepi.network.sampling import odds, pairing, triads, tuning
+from jaxepi.network.sampling.by_group import propose_within
 from jaxepi.network.sampling.degree_scaling import DegreeScaling
 from jaxepi.network.sampling.proposal import Proposal, propose
 from jaxepi.network.sampling.source import Candidates
 from jaxepi.network.sampling.triads import Half, Neighbours, Triads
+from jaxepi.network.within import OddsWithin
 
 _OFFER = "_offer"
 _MORE_SWEEPS = 2
@@ -75,6 +77,8 @@ def plan(
     law: TieLaw, eligible: str | None, size: int, setting: Setting, keeping: DegreeScaling | None = None
 ) -> Sampler:
     """Plan the draws of a law, on the host."""
+    if isinstance(law.odds, OddsWithin):
+        return Sampler(cast(Proposal, propose_within(law.odds, setting)), None)
     sampler = _planned(law, eligible, size, setting)
     clustering = None
     if law.shared is not None and law.triads is not None:

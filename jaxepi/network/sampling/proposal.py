@@ -150,7 +150,7 @@ class ClassSource(Source):
     def log_odds(self, a: jax.Array, b: jax.Array) -> jax.Array:
         """The log-odds of pairs from their attributes, with the correction for population size and any multiplier."""
         own = odds.of_pairs(self.proposal.odds, self._values, a, b)
-        return self._multiplied(own + jnp.asarray(self._shift, jnp.float32), a, b)
+        return self.multiplied(own + jnp.asarray(self._shift, jnp.float32), a, b)
 
     def of_all(self) -> Offers:
         cells = self.cells
@@ -196,7 +196,7 @@ class ClassSource(Source):
             cluster = self._values[proposal.cluster]
             valid &= (cell >= proposal.classes**2) | (looked_up(cluster, a) != looked_up(cluster, b))
         bounds = jnp.asarray(proposal.bound + self._shift, jnp.float32)
-        log_odds = self._multiplied(looked_up(bounds, cell), a, b) if proposal.exact else self.log_odds(a, b)
+        log_odds = self.multiplied(looked_up(bounds, cell), a, b) if proposal.exact else self.log_odds(a, b)
         found = Candidates(a, b, valid, reached * looked_up(self.cells.rate, cell), log_odds)
         return found, j, odds.outside_bounds(proposal.odds, self._values, a, b, valid)
 

@@ -103,7 +103,8 @@ class Source(abc.ABC):
     def report(self, outside: jax.Array) -> None:  # noqa: B027
         """Report a fault if a stream found a user's term outside its bounds. Call it outside any loop."""
 
-    def _multiplied(self, log_odds: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    def multiplied(self, log_odds: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+        """The log-odds of some pairs, with any multipliers of formation."""
         return sum((jnp.log(odds.at_both_ends(each, a, b)) for each in self._multipliers), log_odds)
 
     def scan(
