@@ -7,7 +7,8 @@ import inspect
 import math
 import numbers
 from collections.abc import Callable, Collection, Iterable
-from typing import Any, ParamSpec, TypeVar
+from types import ModuleType
+from typing import ParamSpec, TypeVar
 
 _MOST_LISTED = 30
 _Arguments = ParamSpec("_Arguments")
@@ -16,7 +17,7 @@ _Result = TypeVar("_Result")
 _EPIMODEL_NAMES = {"nsims": "replicates", "nsteps": "steps", "verbose": "progress"}
 
 
-def listing(names: Iterable[Any]) -> str:
+def listing(names: Iterable[object]) -> str:
     """Names for a message, quoted and comma-separated."""
     shown = [repr(name) for name in names]
     if len(shown) > _MOST_LISTED:
@@ -24,7 +25,7 @@ def listing(names: Iterable[Any]) -> str:
     return ", ".join(shown)
 
 
-def unknown(kind: str, name: Any, valid: Collection[Any]) -> str:
+def unknown(kind: str, name: object, valid: Collection[object]) -> str:
     """The message for a name that is not among the valid ones, with the nearest of them."""
     if not valid:
         return f"Unknown {kind} {name!r}: there are none."
@@ -35,13 +36,13 @@ def unknown(kind: str, name: Any, valid: Collection[Any]) -> str:
     return f"Unknown {kind} {name!r}.{hint} Choose from {listing(valid)}."
 
 
-def require_known(kind: str, name: Any, valid: Collection[Any]) -> None:
+def require_known(kind: str, name: object, valid: Collection[object]) -> None:
     """Refuse a name that is not among the valid ones."""
     if name not in list(valid):
         raise ValueError(unknown(kind, name, valid))
 
 
-def whole_number(name: str, value: Any, low: int = 0, high: int = 2**31 - 1) -> int:
+def whole_number(name: str, value: object, low: int = 0, high: int = 2**31 - 1) -> int:
     """`value` as an int, if it is a whole number from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
@@ -51,7 +52,20 @@ def whole_number(name: str, value: Any, low: int = 0, high: int = 2**31 - 1) -> 
     return int(value)  # type: ignore[call-overload]
 
 
-def optional(package: str, use: str, extra: str | None = None) -> Any:
+def positive(name: str, value: object, *, or_zero: bool = False) -> float:
+    """`value` as a float, if it is a finite number above 0."""
+    number = float(value) if isinstance(value, numbers.Real) else math.nan
+    if not (number == 0 and or_zero) and (isinstance(value, bool) or not 0 < number < math.inf):
+        raise ValueError(f"{name} must be a positive number{' or 0' * or_zero}, not {value!r}.")
+    return number
+
+
+def seed(value: object) -> int:
+    """A seed. Every call takes the same range, so that one seed can serve a whole study."""
+    return whole_number("seed", value, high=2**63 - 1)
+
+
+def optional(package: str, use: str, extra: str | None = None) -> ModuleType:
     """Import an optional dependency, or raise an error that says which extra to install."""
     try:
         return importlib.import_module(package)
@@ -68,7 +82,7 @@ def names(value: str | Iterable[str] | None) -> tuple[str, ...]:
     return (value,) if isinstance(value, str) else tuple(value)
 
 
-def levels(what: str, given: str | Iterable[Any]) -> tuple[str, ...]:
+def levels(what: str, given: str | Iterable[str]) -> tuple[str, ...]:
     """`given` as a tuple of names, refused unless there is at least one and they all differ."""
     found = names(given)
     if not found or not all(isinstance(level, str) and level for level in found) or len(set(found)) < len(found):

@@ -2,13 +2,14 @@
 
 import argparse
 import atexit
+import contextlib
 import datetime
 import gc
 import os
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, NoReturn
@@ -45,11 +46,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _prepare() -> None:
-    import matplotlib
+@contextlib.contextmanager
+def _writing(arguments: argparse.Namespace, name: str) -> Iterator[Path]:
+    """The folder of a command that writes tables and figures."""
+    with output_folder(arguments.out, name, overwrite=arguments.overwrite) as out:
+        import matplotlib
 
-    matplotlib.use("Agg")
-    atexit.register(gc.freeze)  # Collecting garbage on the way out would take half a second.
+        matplotlib.use("Agg")
+        atexit.register(gc.freeze)  # Collecting garbage on the way out would take half a second.
+        yield out
 
 
 def _run(arguments: argparse.Namespace) -> None:
@@ -66,14 +71,11 @@ def _run(arguments: argparse.Namespace) -> None:
     names = [parameter for parameter, _ in arguments.set]
     if twice := [parameter for parameter in names if names.count(parameter) > 1]:
         raise ValueError(f"--set gives {twice[0]} twice. Keep one.")
-    with output_folder(
-        arguments.out, name if built_in else Path(name).resolve().stem, overwrite=arguments.overwrite
-    ) as out:
-        _prepare()
+    with _writing(arguments, name if built_in else Path(name).resolve().stem) as out:
         from jaxepi.reports import models
         from jaxepi.reports.study import Study
 
-        options: dict[str, Any] = {} if arguments.size is None else {"size": arguments.size}
+        options: dict[str, int] = {} if arguments.size is None else {"size": arguments.size}
         options |= {"refine": False} if arguments.no_refine else {}
         model, write = models.built_in(name, options) if built_in else models.from_file(Path(name), options)
         settings = {key: getattr(arguments, key) for key in ("replicates", "steps", "seed")}
@@ -89,8 +91,7 @@ def _check(arguments: argparse.Namespace) -> int:
 
 
 def _convergence(arguments: argparse.Namespace) -> None:
-    with output_folder(arguments.out, "convergence", overwrite=arguments.overwrite) as out:
-        _prepare()
+    with _writing(arguments, "convergence") as out:
         from jaxepi.reports import convergence
 
         convergence.run(out=out, replicates=arguments.replicates, seed=arguments.seed)
@@ -99,16 +100,14 @@ def _convergence(arguments: argparse.Namespace) -> None:
 def _calibrate_rsv(arguments: argparse.Namespace) -> None:
     if not arguments.data.is_file():
         raise ValueError(f"There is no file {str(arguments.data)!r}. --data takes RSV-NET's CSV export.")
-    with output_folder(arguments.out, "calibrate-rsv", overwrite=arguments.overwrite) as out:
-        _prepare()
+    with _writing(arguments, "calibrate-rsv") as out:
         from jaxepi.reports import calibration_rsv
 
         calibration_rsv.run(data=arguments.data, season=arguments.season, out=out, **_search_options(arguments))
 
 
 def _calibrate_school(arguments: argparse.Namespace) -> None:
-    with output_folder(arguments.out, "calibrate-school", overwrite=arguments.overwrite) as out:
-        _prepare()
+    with _writing(arguments, "calibrate-school") as out:
         from jaxepi.reports import calibration_school
 
         calibration_school.run(out=out, **_search_options(arguments))
@@ -118,8 +117,7 @@ def _forecast(arguments: argparse.Namespace) -> None:
     if not arguments.data.is_file():
         raise ValueError(f"There is no file {str(arguments.data)!r}. --data takes the hub's file of target data.")
     name = checked_model(arguments.name or f"jaxepi-{arguments.disease}")
-    with output_folder(arguments.out, f"forecast-{arguments.disease}", overwrite=arguments.overwrite) as out:
-        _prepare()
+    with _writing(arguments, f"forecast-{arguments.disease}") as out:
         from jaxepi.reports import forecast_flu, forecast_hub, forecast_rsv
 
         task = {"data": arguments.data, "locations": arguments.location, "dates": arguments.reference_date}
@@ -189,7 +187,9 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _command(commands: Any, name: str, function: Callable[[argparse.Namespace], int | None], about: str) -> Any:
+def _command(
+    commands: Any, name: str, function: Callable[[argparse.Namespace], int | None], about: str
+) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=about, description=about)
     parser.set_defaults(command=function)
     return parser
@@ -212,7 +212,7 @@ def _date(text: str) -> datetime.date:
         raise argparse.ArgumentTypeError(f"needs a date such as 2026-01-10, not {text!r}") from None
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _setting(text: str) -> tuple[str, float | list[float] | str]:
     """A parameter's name and value: a number, a fraction, true or false, a list of them, or a word."""
     name, equals, value = (part.strip() for part in text.partition("="))
     if not (name and equals):
@@ -256,5 +256,5 @@ def _one_line(error: Exception, *, named: bool) -> str:
     return " ".join((f"{kind}: {text}" if named and text else text or kind).split())
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"jaxepi: warning: {message}", file=sys.stderr)

@@ -5,8 +5,6 @@ So the host and compiled code agree on the step of every date, however long the 
 """
 
 import datetime
-import math
-import numbers
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -189,10 +187,3 @@ class _Default(int):
 
 OWN_STEP = _Default(1)
 """`step_days` where none is given: the model's own, which is one day unless the model says otherwise."""
-
-
-def step_length(step_days: object) -> float:
-    """The days in a step, checked."""
-    if isinstance(step_days, bool) or not isinstance(step_days, numbers.Real) or not 0 < float(step_days) < math.inf:
-        raise ValueError(f"step_days must be a positive number of days, not {step_days!r}.")
-    return float(step_days)

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import os
 import sysconfig
 import types
 from collections.abc import Iterator
@@ -14,8 +15,9 @@ import pandas as pd
 
 T = TypeVar("T")
 
-_LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-_PACKAGE = str(Path(__file__).parent)
+_LIBRARIES = tuple({sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib")})
+_PACKAGE = str(Path(__file__).parent) + os.sep
+_OF_EVERY_MODULE = ("__name__", "__package__", "__builtins__")
 _MOST_ITEMS = 10_000
 _MOST_ELEMENTS = 1_000_000
 
@@ -59,11 +61,7 @@ def _function(function: types.FunctionType, done: dict[int, Any]) -> types.Funct
     cells = tuple(types.CellType() for _ in code.co_freevars)
     # The copy keeps only the globals that it reads, and so does not keep the rest of a notebook alive.
     read = [] if is_ours else [name for name in _names(code) if name in names]
-    own: dict[str, Any] = (
-        names
-        if is_ours
-        else {name: names[name] for name in ("__name__", "__package__", "__builtins__") if name in names}
-    )
+    own = names if is_ours else {name: names[name] for name in _OF_EVERY_MODULE if name in names}
     result = done[id(function)] = types.FunctionType(code, own, function.__name__, None, cells)
     own.update({name: _copied(names[name], done) for name in read})
     for cell, original in zip(cells, function.__closure__ or (), strict=True):

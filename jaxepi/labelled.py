@@ -3,26 +3,28 @@
 import string
 import unicodedata
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeGuard, TypeVar
 
 import pandas as pd
 
 from jaxepi import bands, checks
 
+T = TypeVar("T")
+
 _MARKS = " _-–—,;:!?.'\"()[]{}@*/\\&#%`^+±<=>|~≤≥$£€" + string.digits
 
 
-def has_labels(value: Any) -> bool:
+def has_labels(value: object) -> TypeGuard[pd.Series]:
     """Whether a value is a Series whose index does more than count from 0."""
     return isinstance(value, pd.Series) and not value.index.equals(pd.RangeIndex(len(value)))
 
 
-def has_names(value: Any) -> bool:
+def has_names(value: object) -> bool:
     """Like `has_labels`, but rising integers do not count: they are the row numbers left by filtering a table."""
     return has_labels(value) and not (value.index.dtype.kind in "iu" and value.index.is_monotonic_increasing)
 
 
-def as_mapping(value: Any, what: str) -> Any:
+def as_mapping(value: object, what: str) -> Any:
     """A Series with labels as a dict, and anything else as it is."""
     if not has_labels(value):
         return value
@@ -31,7 +33,7 @@ def as_mapping(value: Any, what: str) -> Any:
     return value.to_dict()
 
 
-def in_order(given: Mapping[Any, Any] | pd.Series, names: Sequence[Any], kind: str, what: str) -> list[Any]:
+def in_order(given: Mapping[Any, T] | pd.Series, names: Sequence[object], kind: str, what: str) -> list[T]:
     """The values of `given` in the order of `names`. Unknown labels and missing names are refused.
 
     `kind` is what messages call a name, and `what` is what they call a value.
@@ -64,19 +66,19 @@ def require_unlabelled(value: Any, what: str) -> None:
         )
 
 
-def collated(text: str) -> Any:
+def collated(text: str) -> tuple[list[int], str, str]:
     """A key that sorts as R does in English: punctuation, symbols, digits, letters; then by accent; then by case."""
     spelled = unicodedata.normalize("NFD", text.casefold())
     letters = [_MARKS.index(x) - 100 if x in _MARKS else ord(x) for x in spelled if not unicodedata.combining(x)]
     return letters, spelled, text.swapcase()
 
 
-def by_code_point(text: str) -> Any:
+def by_code_point(text: str) -> tuple[str, str]:
     """The sort key that jaxepi 0.1.0 used for levels. Layers saved by that version still use it."""
     return text.casefold(), text.swapcase()
 
 
-def order_has_changed(levels: Sequence[Any]) -> bool:
+def order_has_changed(levels: Sequence[object]) -> bool:
     """Whether these levels are in R's order, and jaxepi 0.1.0 would have sorted them differently."""
     words = [level for level in levels if isinstance(level, str)]
     return sorted(words, key=collated) == words != sorted(words, key=by_code_point)

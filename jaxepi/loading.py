@@ -1,5 +1,6 @@
 """Opening whatever was saved."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,9 @@ from jaxepi.results.checkpoint import restored_checkpoint
 from jaxepi.results.design import Design
 from jaxepi.results.drift import drift_table
 from jaxepi.results.results import Results, restored_results
+from jaxepi.storage import Manifest, Tables
 
-_READERS: dict[str, Any] = {
+_READERS: dict[str, Callable[[Manifest, Tables], object]] = {
     "results": restored_results,
     "checkpoint": restored_checkpoint,
     "layer": restored_layer,

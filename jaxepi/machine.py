@@ -61,7 +61,7 @@ def own_settings(*, on_cpu: bool = False) -> Iterator[None]:
 def threads(count: int) -> ThreadPoolExecutor:
     """A thread pool with the package's JAX settings and the caller's default device, which are both thread-local."""
 
-    def enter(device: Any) -> None:
+    def enter(device: jax.Device) -> None:
         _entered.stack = contextlib.ExitStack()
         _entered.stack.enter_context(own_settings())
         _entered.stack.enter_context(jax.default_device(device))
@@ -69,10 +69,11 @@ def threads(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, "jaxepi", enter, (jax.default_device.value,))
 
 
-def cpu() -> Any:
+def cpu() -> jax.Device | None:
     """The CPU as a device, or None if JAX has been told to leave it out."""
     with contextlib.suppress(RuntimeError):
         return jax.local_devices(backend="cpu")[0]
+    return None
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -99,13 +100,13 @@ def cores() -> int:
     return count
 
 
-def devices() -> tuple[Any, ...]:
+def devices() -> tuple[jax.Device, ...]:
     """The devices to run on: JAX's default one if the user has chosen it, and otherwise all of the default kind."""
     chosen = jax.default_device.value  # a device, a platform's name or None
     return tuple(jax.local_devices(backend=chosen)) if isinstance(chosen, str | None) else (chosen,)
 
 
-def free_memory(device: Any = None) -> int:
+def free_memory(device: jax.Device | None = None) -> int:
     """The bytes that are left on an accelerator; or else for this process, within every limit that it is under."""
     if device is not None and device.platform != "cpu":
         with contextlib.suppress(Exception):  # Backends that cannot tell return None, or raise.

@@ -11,8 +11,14 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
+if TYPE_CHECKING:
+    import tqdm
+
+Bar: TypeAlias = "tqdm.tqdm"
+
+_NOT_THE_USER = ("jaxepi", "contextlib", "functools")
 _SLOW_SECONDS, _SECONDS_BETWEEN_NOTES = 3.0, 20.0
 _NOTE = "running: {percentage:.0f}% done after {elapsed}, with about {remaining} to go."
 _BAR = "{l_bar}{bar}| {n:,.0f}/{total:,} runs [{elapsed}<{remaining}{postfix}]"
@@ -50,13 +56,8 @@ def say(text: str) -> None:
 
 def warn(text: str) -> None:
     """Give a warning that points at the user's own line."""
-    frame: Any = inspect.currentframe()
-    level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (
-        "jaxepi",
-        "contextlib",
-        "functools",
-    ):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
         frame, level = frame.f_back, level + 1
     warnings.warn(text, stacklevel=level)
 
@@ -86,13 +87,13 @@ def if_slow(text: Callable[[], str], done: str = "") -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def progress_share(label: str) -> Iterator[Callable[[float], Any]]:
+def progress_share(label: str) -> Iterator[Callable[[float], object]]:
     """Yield a callback that takes the fraction of the work done. Its progress bar appears after a few seconds."""
     with progress_bar(1, desc=label, bar_format="{l_bar}{bar}| [{elapsed}]", delay=_SLOW_SECONDS) as bar:
         yield lambda share: bar.update(max(share - bar.n, 0))
 
 
-def progress_bar(total: int, *, show: bool | None = None, done: int = 0, **options: Any) -> Any:
+def progress_bar(total: int, *, show: bool | None = None, done: int = 0, **options: object) -> Bar:
     """A tqdm bar that counts runs, and parts of runs.
 
     By default it appears in a terminal or a notebook. Elsewhere, as in a job's log, a long run writes a note at times.

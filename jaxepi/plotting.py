@@ -4,7 +4,7 @@ import math
 import re
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -189,7 +189,7 @@ def finish(
     entries = entries if len(entries) >= least else {}
     if place is None:
         legend(axes, entries, title)
-        caption(axes[0].figure, note)
+        caption(figure_of(axes[0]), note)
     elif entries or brief:
         axes[0].legend(entries.values(), list(entries), title=title or brief or None, **_LEGEND)
     as_typed(axes)
@@ -199,7 +199,7 @@ def legend(axes: Sequence[Axes], entries: Mapping[str, Artist], title: str = "")
     """Put a legend to the right of the panels, where it hides no data, and widen the figure to make space for it."""
     if not entries:
         return
-    figure: Any = axes[0].figure
+    figure = figure_of(axes[0])
     options = _LEGEND | {"title": title or None, "ncols": math.ceil(len(entries) / _LEGEND_ROWS)}
     if len(axes) == 1:
         box = axes[0].legend(entries.values(), list(entries), loc="upper left", bbox_to_anchor=(1, 1), **options)
@@ -209,7 +209,12 @@ def legend(axes: Sequence[Axes], entries: Mapping[str, Artist], title: str = "")
     figure.set_figwidth(figure.get_figwidth() + box.get_window_extent().width / figure.dpi)
 
 
-def caption(figure: Any, note: str) -> None:
+def figure_of(ax: Axes) -> Figure:
+    """The figure, or the part of one, that has a panel."""
+    return cast(Figure, ax.figure)
+
+
+def caption(figure: Figure, note: str) -> None:
     """Write a note at the foot of a figure, in place of any that is there."""
     if note:
         figure.supxlabel(textwrap.fill(note, int(14 * figure.get_figwidth())), fontsize="small", color=GREY)
@@ -228,7 +233,7 @@ def legend_entries(axes: Sequence[Axes]) -> dict[str, Artist]:
 
 def as_typed(axes: Sequence[Axes]) -> None:
     """Show titles, labels and legends literally. Matplotlib would take text between dollar signs for mathematics."""
-    figure: Any = axes[0].figure
+    figure = figure_of(axes[0])
     legends = [*figure.legends, *filter(None, (ax.get_legend() for ax in axes))]
     texts = [*figure.texts, *(text for legend in legends for text in (*legend.get_texts(), legend.get_title()))]
     for ax in axes:

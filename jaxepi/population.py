@@ -2,13 +2,17 @@
 
 import copy
 import decimal
-from collections.abc import Mapping, Sized
-from typing import Any
+from collections.abc import Mapping, Sequence, Sized
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import checks, labelled, messages
+from jaxepi.arrays.kinds import Level
+
+Column: TypeAlias = Sequence[Any] | np.ndarray | pd.Series | pd.Index | pd.Categorical
+"""A value for each person."""
 
 
 class Population:
@@ -30,7 +34,11 @@ class Population:
     """
 
     def __init__(
-        self, attributes: Mapping[str, Any] | pd.DataFrame | None = None, *, size: int | None = None, ids: Any = None
+        self,
+        attributes: Mapping[str, Column] | pd.DataFrame | None = None,
+        *,
+        size: int | None = None,
+        ids: str | Column | None = None,
     ) -> None:
         if attributes is not None and not isinstance(attributes, Mapping | pd.DataFrame):
             raise TypeError(
@@ -41,7 +49,7 @@ class Population:
         if len(given) < len(pairs):
             raise ValueError("Two attributes have the same name.")
         indexes = [x.index for x in (attributes, *given.values()) if isinstance(x, pd.DataFrame | pd.Series)]
-        self._index: Any = indexes[0] if indexes else None
+        self._index: pd.Index | None = indexes[0] if indexes else None
         self._given: dict[str, pd.Series] = {}
         self._columns: dict[str, pd.Series] = {}
         for name, values in given.items():
@@ -79,7 +87,7 @@ class Population:
         checks.require_known("attribute", name, self._columns)
         return self._given[name].to_numpy(copy=True)
 
-    def assign(self, **attributes: Any) -> "Population":
+    def assign(self, **attributes: Column) -> "Population":
         """A copy with these attributes added or replaced. A Series is matched by its index, as in pandas."""
         people = copy.copy(self)
         people._given, people._columns = dict(self._given), dict(self._columns)
@@ -101,7 +109,7 @@ class Population:
             lines.append(f"  {name}: {checks.listing(levels) if levels else other}")
         return "\n".join(lines)
 
-    def _add(self, name: Any, values: Any, *, strict: bool) -> None:
+    def _add(self, name: object, values: Column, *, strict: bool) -> None:
         if not isinstance(name, str):
             raise TypeError(f"Attribute names must be text, not {name!r}.")
         if isinstance(values, str | Mapping) or (not isinstance(values, pd.Series) and np.ndim(values) != 1):
@@ -111,7 +119,7 @@ class Population:
             raise TypeError(f"Attribute {name!r} must hold only numbers, only booleans or only text.")
         self._columns[name] = _within_32_bits(column)
 
-    def _index_for(self, values: Any) -> pd.Index | None:
+    def _index_for(self, values: Column) -> pd.Index | None:
         """The labels to match a Series with: those of `to_frame`, or those of the table that the people came from."""
         if not isinstance(values, pd.Series):
             return None
@@ -120,6 +128,14 @@ class Population:
         if not fitting and not labelled.has_labels(values):
             return None
         return next((x for x in fitting if x.name == values.index.name), (fitting or own)[-1])
+
+
+def require_population(population: object) -> None:
+    """Refuse anything else as a call's first argument."""
+    if not isinstance(population, Population):
+        raise TypeError(
+            f"The first argument must be a Population, not {type(population).__name__}. Make one with je.Population."
+        )
 
 
 def columns_of(population: Population) -> Mapping[str, pd.Series]:
@@ -160,7 +176,7 @@ def rows_of(population: Population, ends: np.ndarray) -> np.ndarray:
     return as_rows
 
 
-def labels(population: Population) -> dict[str, tuple[Any, ...]]:
+def labels(population: Population) -> dict[str, tuple[Level, ...]]:
     """The levels of each categorical attribute, in the order of their codes."""
     return {
         name: tuple(column.cat.categories.tolist())
@@ -200,7 +216,7 @@ def encode(population: Population, name: str) -> np.ndarray:
     return column.to_numpy({"b": np.bool_, "f": np.float32}.get(column.dtype.kind, np.int32))
 
 
-def code_type(levels: Sized) -> Any:
+def code_type(levels: Sized) -> type[np.integer]:
     """The type that holds the codes of some levels."""
     return np.int8 if len(levels) <= 127 else np.int32
 
@@ -213,7 +229,7 @@ def _one_length(lengths: Mapping[str, int]) -> int:
     return size
 
 
-def _aligned(name: str, values: Any, index: pd.Index | None) -> Any:
+def _aligned(name: str, values: Column, index: pd.Index | None) -> Column:
     if index is None or not isinstance(values, pd.Series) or values.index.equals(index):
         return values
     if not (
@@ -226,7 +242,7 @@ def _aligned(name: str, values: Any, index: pd.Index | None) -> Any:
     return values.reindex(index)
 
 
-def _own_ids(given: Any, index: pd.Index | None) -> pd.Index | None:
+def _own_ids(given: Column | None, index: pd.Index | None) -> pd.Index | None:
     """People's own ids, or None for row numbers."""
     if given is None and (index is None or not (any(index.names) or index.inferred_type == "string")):
         return None
@@ -242,7 +258,7 @@ def _own_ids(given: Any, index: pd.Index | None) -> pd.Index | None:
     return None if given is None and ids.equals(pd.RangeIndex(len(ids))) else ids.rename(name)
 
 
-def _column(values: Any) -> pd.Series:
+def _column(values: Column) -> pd.Series:
     """The values as a NumPy column of numbers or booleans, or as a categorical, where they allow it."""
     if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         values = np.asarray(values) if hasattr(values, "dtype") else list(values)

@@ -1,7 +1,7 @@
 """What differs between code for a CPU and code for an accelerator. The law of a draw never does."""
 
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -28,12 +28,12 @@ def is_accelerator(device: jax.Device | None) -> bool:
     return device is not None and device.platform != "cpu"
 
 
-def tracing_for(device: jax.Device, turns: int = 0) -> AbstractContextManager[Any]:
+def tracing_for(device: jax.Device, turns: int = 0) -> AbstractContextManager[object]:
     """A context in which code is traced for a device. `turns` multiplies the length of fixed-length loops."""
     return _tracing_for((is_accelerator(device), turns * (is_accelerator(device) and turns <= MOST_TURNS)))
 
 
-def in_loop() -> AbstractContextManager[Any]:
+def in_loop() -> AbstractContextManager[object]:
     """The context of a loop's body. Inner loops are while loops, since no fault can be reported from there."""
     return _tracing_for((for_accelerator(), 0))
 
@@ -57,7 +57,7 @@ def barrier(values: T, *, summed: bool = False) -> T:
     return values if for_accelerator() else jax.tree.map(lax.optimization_barrier if summed else _barrier, values)
 
 
-def _barrier(array: Any) -> jax.Array:
+def _barrier(array: jax.Array) -> jax.Array:
     short = np.ndim(array) and 1 < array.shape[-1] <= _MOST_UNROLLED
     return _flat_barrier(array) if short else lax.optimization_barrier(array)
 

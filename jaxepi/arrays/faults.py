@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxepi.arrays.devices import TURNS
-from jaxepi.arrays.kinds import Integers, Truths
+from jaxepi.arrays.kinds import STATIC, Integers, Truths
 
 STAGE = "stage "
 """The prefix of the `jax.named_scope` that marks a stage."""
@@ -25,8 +25,8 @@ class Signals:
     The last axis of `values` holds the length that each of `buffers` needed, and then a flag for each of `errors`.
     """
 
-    buffers: tuple[str, ...] = field(metadata={"static": True})
-    errors: tuple[str, ...] = field(metadata={"static": True})
+    buffers: tuple[str, ...] = field(metadata=STATIC)
+    errors: tuple[str, ...] = field(metadata=STATIC)
     values: Any
 
 
@@ -44,7 +44,7 @@ class Faults:
         self._signals: list[Signals] = []
         self._stages: list[str] = []
         self._buffers = self._messages = ""
-        self._when: Any = None
+        self._when: Truths | None = None
 
     def within(self, buffers: str = "", messages: str = "") -> "Faults":
         """A view of the same collector, which prefixes buffer names and messages."""

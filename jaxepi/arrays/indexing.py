@@ -5,7 +5,7 @@ row number, which costs as much as the gather and keeps it from fusing with its 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, TypeVar
+from typing import Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxepi.arrays.devices import barrier, for_accelerator
+from jaxepi.arrays.kinds import Array, PyTree, Truths
 
 T = TypeVar("T")
 
@@ -28,12 +29,12 @@ NOWHERE = 2**31 - 1
 """An index past the end of any array."""
 
 
-def take(values: Any, index: jax.Array) -> jax.Array:
+def take(values: Array, index: jax.Array) -> jax.Array:
     """`values[index]` for a vector. An index out of range gives an arbitrary element."""
     return _take(jnp.asarray(values), index)
 
 
-def looked_up(values: Any, index: jax.Array) -> jax.Array:
+def looked_up(values: Array, index: jax.Array) -> jax.Array:
     """`take`, with a barrier after it if it compiles to a gather. A fused gather stops its consumers vectorising."""
     return take(values, index) if len(values) <= _MOST_COMPARED else barrier(take(values, index))
 
@@ -41,8 +42,8 @@ def looked_up(values: Any, index: jax.Array) -> jax.Array:
 def put(
     target: T,
     index: jax.Array,
-    values: Any,
-    where: Any = True,
+    values: PyTree,
+    where: Truths = True,
     how: Literal["set", "add", "max", "min"] = "set",
 ) -> T:
     """Write `values` at `index` where `where` holds and the index is in range.
@@ -125,7 +126,7 @@ def _take(values: jax.Array, index: jax.Array) -> jax.Array:
     return found
 
 
-def _putter(operation: Callable[..., jax.Array]) -> Callable[..., Any]:
+def _putter(operation: Callable[..., jax.Array]) -> Callable[..., PyTree]:
     def written(targets: list[jax.Array], index: jax.Array, values: list[jax.Array]) -> list[jax.Array]:
         # The barrier keeps the work on the indices out of the scatter, where it would not vectorise.
         index = barrier(index[..., None]).reshape(-1, 1)
@@ -138,7 +139,9 @@ def _putter(operation: Callable[..., jax.Array]) -> Callable[..., Any]:
     scatter = custom_vmap(written)
 
     @scatter.def_vmap
-    def scatter_batch(rows: int, batched: Any, targets: Any, index: Any, values: Any) -> Any:
+    def scatter_batch(
+        rows: int, batched: PyTree, targets: list[jax.Array], index: jax.Array, values: list[jax.Array]
+    ) -> tuple[list[jax.Array], list[bool]]:
         length = targets[0].shape[-1]
         index, first = _in_batch(rows, length, index, batched[1])
         index = jnp.where((index >= 0) & (index < length), index + first, NOWHERE)
@@ -147,7 +150,7 @@ def _putter(operation: Callable[..., jax.Array]) -> Callable[..., Any]:
         return [each.reshape(rows, length) for each in results], [True] * len(results)
 
     @jax.jit
-    def put(target: Any, index: jax.Array, values: Any, where: Any) -> Any:
+    def put(target: PyTree, index: jax.Array, values: PyTree, where: Truths) -> PyTree:
         targets, structure = jax.tree.flatten(target)
         pairs = zip(targets, jax.tree.leaves(values), strict=True)
         values = [jnp.broadcast_to(jnp.asarray(new).astype(old.dtype), index.shape) for old, new in pairs]
@@ -156,12 +159,5 @@ def _putter(operation: Callable[..., jax.Array]) -> Callable[..., Any]:
     return put
 
 
-_PUTS = {
-    how: _putter(operation)
-    for how, operation in (
-        ("set", lax.scatter),
-        ("add", lax.scatter_add),
-        ("max", lax.scatter_max),
-        ("min", lax.scatter_min),
-    )
-}
+_SCATTERS = {"set": lax.scatter, "add": lax.scatter_add, "max": lax.scatter_max, "min": lax.scatter_min}
+_PUTS = {how: _putter(operation) for how, operation in _SCATTERS.items()}

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.typing import ArrayLike
 
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.kinds import Integers, Numbers, PyTree
@@ -38,7 +39,7 @@ def threefry(k0: Integers, k1: Integers, x0: Integers, x1: Integers, rounds: int
     return x0, x1
 
 
-def _word(x: Any) -> Any:
+def _word(x: Integers) -> Any:
     return np.uint32(x) if isinstance(x, int) else x.astype(np.uint32)
 
 
@@ -49,7 +50,7 @@ class Stream(NamedTuple):
     k1: Integers
 
     @staticmethod
-    def of_replicates(seed: int, replicates: Any) -> "Stream":
+    def of_replicates(seed: int, replicates: ArrayLike) -> "Stream":
         """The streams of some numbered replicates, made on the host by SplitMix64 (Steele et al., 2014)."""
         state: Any = np.random.SeedSequence(seed).generate_state(1, np.uint64)
         state = state + np.asarray(replicates, np.uint64) * np.uint64(0x9E3779B97F4A7C15)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxepi.arrays import sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.indexing import iota, put, search, take
+from jaxepi.arrays.kinds import Array, Numbers
 
 WORD = 32
 """Masks are packed into words of this many bits."""
@@ -49,7 +50,7 @@ def _packed(mask: jax.Array) -> jax.Array:
     return bits.sum(1, dtype=jnp.uint32)
 
 
-def padded(values: Any, capacity: int, fill: Any = None) -> Any:
+def padded(values: Array, capacity: int, fill: Numbers | None = None) -> Any:
     """Pad a (runs, slots) host array to a capacity, with `fill` or else with copies of the last slot."""
     added = ((0, 0), (0, capacity - values.shape[1]))
     return np.pad(values, added, "edge") if fill is None else np.pad(values, added, constant_values=fill)

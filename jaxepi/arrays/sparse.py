@@ -17,6 +17,7 @@ from jaxepi.arrays import devices, slots, sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota, joined, put, search, take
+from jaxepi.arrays.kinds import STATIC, PyTree
 from jaxepi.arrays.loops import anywhere, only_if, while_any
 
 T = TypeVar("T")
@@ -49,7 +50,7 @@ class Found:
     words: jax.Array
     through: jax.Array
     within: jax.Array
-    stride: int = field(metadata={"static": True})
+    stride: int = field(metadata=STATIC)
 
     @property
     def size(self) -> jax.Array:
@@ -124,7 +125,7 @@ class Some(NamedTuple):
         """The block's values, from one a slot or one for all."""
         return values if self.whole or not np.ndim(values) else barrier(take(values, self.slot))
 
-    def put(self, target: T, values: Any, where: jax.Array) -> T:
+    def put(self, target: T, values: PyTree, where: jax.Array) -> T:
         """As `indexing.put`, at the block's slots."""
         if not self.whole:
             return put(target, self.slot, values, where)

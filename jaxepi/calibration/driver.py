@@ -5,18 +5,16 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
-import pandas as pd
 import threadpoolctl
 
 from jaxepi import messages, storage
+from jaxepi.storage import Stored
 
 Identity = Mapping[str, object]
 """By part of a call, such as its targets or its seed, plain data that differ whenever that part does."""
 
-Stored = tuple[dict[str, Any], dict[str, pd.DataFrame]]
-"""A manifest and its tables."""
 
 _State = TypeVar("_State")
 _SECONDS_BETWEEN_SAVES = 2

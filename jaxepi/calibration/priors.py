@@ -2,12 +2,15 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jaxepi import checks, dates
+from jaxepi.arrays.kinds import Distribution
+from jaxepi.dates import Date
 
 START = "start_date"
 """The parameter that stands for the date of step 1. Inside, it is a number of days since 1970."""
@@ -17,6 +20,11 @@ LEVELS = np.linspace(0.005, 0.995, 100)
 
 _TAIL = 0.0005
 """The share of a prior that the search leaves out at an end where it has no bound or no finite density."""
+
+
+GivenPrior: TypeAlias = "tuple[float, float] | Distribution"
+StartDate: TypeAlias = Date | tuple[Date, Date] | None
+"""The date of step 1, or the earliest and the latest that it could be."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +40,7 @@ class Prior:
 
     low: float
     high: float
-    distribution: Any = None
+    distribution: "Distribution | None" = None
     dated: bool = False
 
     @property
@@ -108,14 +116,17 @@ class Wander:
         >>> path = followed.smoothed.query("output == 'inf_prob'")
     """
 
-    start: Any
+    start: GivenPrior
     sd: float | str
     every: int = 7
 
     def __post_init__(self) -> None:
         checks.whole_number("every", self.every, low=1)
-        if not (isinstance(self.sd, str) or (isinstance(self.sd, numbers.Real) and 0 < self.sd < math.inf)):
-            raise ValueError(f"sd must be a positive number, or the name of a parameter, not {self.sd!r}.")
+        if not isinstance(self.sd, str):
+            checks.positive("sd", self.sd)
+
+
+Priors: TypeAlias = Mapping[str, "GivenPrior | Wander"]
 
 
 def prior_from(name: str, given: Any) -> Prior:
@@ -139,12 +150,12 @@ def prior_from(name: str, given: Any) -> Prior:
     return Prior(low, high)
 
 
-def start_from(given: Any) -> float | Prior | None:
+def start_from(given: StartDate) -> float | Prior | None:
     """The date of step 1 in days since 1970, or its prior if a pair of dates is given."""
     if given is None:
         return None
     if not isinstance(given, tuple | list):
-        return float(dates.to_days(dates.parse([given], "start_date"))[0])
+        return dates.day_of(given, "start_date")
     days = dates.to_days(dates.parse(given, "start_date"))
     if len(days) != 2 or not days[0] < days[1]:
         raise ValueError(

@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates
+from jaxepi.arrays.kinds import Params
 from jaxepi.calibration.observation.comparison import Comparison, Curves, Values
 from jaxepi.calibration.observation.data import TargetData
 from jaxepi.calibration.observation.grouping import matched
 from jaxepi.calibration.observation.targets import Target, data_of
-from jaxepi.calibration.priors import LEVELS, START, Prior, start_from
+from jaxepi.calibration.priors import LEVELS, START, Prior, Priors, StartDate, start_from
 from jaxepi.calibration.unknowns import Simulator, unknowns
 from jaxepi.engine.model import Model
 from jaxepi.runs.lineage import Walk
+from jaxepi.storage import Manifest
 
 # Each part of a search has its own replicate numbers, so its runs are independent of the others' and of `simulate`'s.
 SEARCH_RUNS, POLISH_RUNS, FRESH_RUNS = (part * 2**28 for part in (1, 3, 4))
@@ -57,9 +59,9 @@ class ObservedModel:
         """The fixed values, and some (draws,) values of free parameters as one variant each."""
         return {**self.fixed, **{name: x[:, None] for name, x in values.items()}}
 
-    def axes(self) -> dict[str, dict[str, Any]]:
+    def axes(self) -> dict[str, Manifest]:
         """By target, how a plot shows it: the `label` of its values, and for a survey the `sizes` of its samples."""
-        found: dict[str, dict[str, Any]] = {}
+        found: dict[str, Manifest] = {}
         for each in self.targets:
             unit = "" if not each.per else ", as a share" if each.per == 1 else f" per {each.per:,g}"
             lengths, step = (each.rows["last"] - each.rows["first"] + 1).unique(), "day" if each.dated else "step"
@@ -73,7 +75,7 @@ class ObservedModel:
                 }
         return found
 
-    def of_model(self, values: Values) -> dict[str, Any]:
+    def of_model(self, values: Values) -> dict[str, np.ndarray]:
         """Those of some values that a run depends on."""
         return {name: x for name, x in {**self.fixed, **values}.items() if name in self.simulator.read}
 
@@ -123,16 +125,16 @@ class Problem(ObservedModel):
         self,
         simulator: Simulator,
         targets: Target | Sequence[Target],
-        parameters: Mapping[str, Any],
+        parameters: Priors,
         *,
-        start_date: Any = None,
+        start_date: StartDate = None,
         steps: int | None = None,
         step_days: float = dates.OWN_STEP,
         replicates: int = 1,
-        params: Mapping[str, float] | None = None,
+        params: Params | None = None,
     ) -> None:
         self.simulator, self.targets = simulator, listed(targets)
-        self.step_days = simulator.step_days if step_days is dates.OWN_STEP else dates.step_length(step_days)
+        self.step_days = simulator.step_days if step_days is dates.OWN_STEP else checks.positive("step_days", step_days)
         start = simulator.start if start_date is None else start_from(start_date)
         if start_date is not None and not (START in simulator.read or any(target.dated for target in self.targets)):
             raise ValueError(
@@ -202,7 +204,7 @@ class Problem(ObservedModel):
                 losses.append(
                     [f"{x:.9g}" for x in target.density.loss(observed, (observed + 1) * factors, *shape).flat]
                 )
-            reading: Any = (target.output, target.by, target.incidence, target.per, target.denominator)
+            reading: tuple[object, ...] = (target.output, target.by, target.incidence, target.per, target.denominator)
             reading += () if target.lags is None else (target.lags.tolist(),)
             reading += target.bands or ()
             targets.append((reading, target.observation, loss, target.rows.to_numpy().astype(str).tolist()))

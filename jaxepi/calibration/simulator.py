@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates
+from jaxepi.arrays.kinds import Params
 from jaxepi.calibration.observation.grouping import Levels, Splits
 from jaxepi.calibration.observation.targets import Target
-from jaxepi.calibration.priors import START
+from jaxepi.calibration.priors import START, Priors
 from jaxepi.calibration.problem import Problem
 from jaxepi.calibration.unknowns import Run
 from jaxepi.engine.engine import identity
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.engine.request import Request, levels_of
 from jaxepi.runs import swarm
+from jaxepi.runs.cluster import Client
 from jaxepi.runs.devices import local_layout
 from jaxepi.runs.dispatch import run_jobs
 from jaxepi.runs.jobs import Jobs, Leg
@@ -36,10 +38,10 @@ class ModelSimulator:
     def __init__(
         self,
         model: Model,
-        params: Mapping[str, Any],
+        params: Params,
         *,
         seed: int,
-        client: Any = None,
+        client: "Client | None" = None,
         batch_size: int | None = None,
         budget: int = 0,
         together: int = 0,
@@ -124,8 +126,8 @@ class ModelSimulator:
 def problem_of(
     model: Model,
     targets: Target | Sequence[Target],
-    priors: Mapping[str, Any],
-    params: Mapping[str, Any] | None,
+    priors: Priors,
+    params: Params | None,
     running: Mapping[str, Any],
     **options: Any,
 ) -> Problem:
@@ -147,7 +149,7 @@ def problem_of(
     return problem
 
 
-def simulator_of(model: Model, params: Mapping[str, Any], **options: Any) -> ModelSimulator:
+def simulator_of(model: Model, params: Params, **options: Any) -> ModelSimulator:
     """The simulator of what a user gave as a model."""
     if not isinstance(model, Model):
         raise TypeError(f"The first argument must be a Model, such as je.models.rsv(), not {model!r}.")

@@ -3,14 +3,15 @@
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from jaxepi import checks
+from jaxepi.arrays.kinds import Params
 from jaxepi.calibration.observation.data import TargetData
 from jaxepi.calibration.observation.grouping import Levels, Splits
-from jaxepi.calibration.priors import START, Prior, Wander, prior_from
+from jaxepi.calibration.priors import START, GivenPrior, Prior, Priors, Wander, prior_from
 from jaxepi.runs.lineage import Walk
 
 Run = Callable[[Mapping[str, np.ndarray], np.ndarray], Mapping[str, np.ndarray]]
@@ -63,8 +64,8 @@ class Simulator(Protocol):
 def unknowns(
     simulator: Simulator,
     targets: Sequence[TargetData],
-    given: Mapping[str, Any],
-    params: Mapping[str, float],
+    given: Priors,
+    params: Params,
     start: float | Prior | None,
 ) -> tuple[dict[str, Prior], dict[str, np.ndarray], dict[str, Walk]]:
     """The priors, with the model's parameters first; the fixed values that the targets read; and the walks.
@@ -126,7 +127,7 @@ def unknowns(
     )
 
 
-def _prior(simulator: Simulator, name: str, given: Any, setting: str | None) -> Prior:
+def _prior(simulator: Simulator, name: str, given: GivenPrior, setting: str | None) -> Prior:
     default = simulator.parameters.get(name)
     if default is not None and (default.ndim or default.dtype.kind != "f"):
         raise ValueError(
@@ -149,9 +150,5 @@ def _prior(simulator: Simulator, name: str, given: Any, setting: str | None) -> 
 
 def _least(setting: str | None) -> tuple[float, bool]:
     """The least value of a parameter that stands for a setting, and whether it must be above that."""
-    return -math.inf if setting == "argument of log_density" else 0, setting in (
-        "sd",
-        "dispersion",
-        "delay_sd",
-        "mean delay",
-    )
+    least = -math.inf if setting == "argument of log_density" else 0
+    return least, setting in ("sd", "dispersion", "delay_sd", "mean delay")

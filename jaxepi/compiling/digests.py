@@ -5,13 +5,13 @@ import hashlib
 import re
 import uuid
 import weakref
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxepi.jax_internals import ClosedJaxpr, Jaxpr, Var, equations, type_of
+from jaxepi.jax_internals import ClosedJaxpr, Jaxpr, Literal, Var, equations, type_of
 
 # For these primitives, only the parameter that holds the body is hashed. The others are transformation rules or
 # shardings, which do not change a result.
@@ -24,7 +24,7 @@ _BODIES = {
 _KNOWN: "weakref.WeakKeyDictionary[Jaxpr, str]" = weakref.WeakKeyDictionary()
 
 
-def digest(*values: Any) -> str:
+def digest(*values: object) -> str:
     """A hash of arrays, containers, dataclasses (static fields included) and jaxprs. A function counts as its name."""
     return _hashed(_text(values).encode())
 
@@ -40,7 +40,7 @@ def identity(jaxpr: Jaxpr) -> str:
     return uuid.uuid4().hex if unknown else _code(jaxpr)
 
 
-def _hashed(data: Any) -> str:
+def _hashed(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
@@ -75,10 +75,10 @@ def _code(jaxpr: Jaxpr) -> str:
             variable: place for place, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])
         }
 
-        def atoms(variables: Any) -> list[Any]:
+        def atoms(variables: Sequence[Var | Literal]) -> list[int | str]:
             return [numbers[x] if isinstance(x, Var) else f"{type_of(x).dtype} {_text(x.val)}" for x in variables]
 
-        lines: list[Any] = [[(type_of(x).shape, str(type_of(x).dtype)) for x in numbers]]
+        lines: list[object] = [[(type_of(x).shape, str(type_of(x).dtype)) for x in numbers]]
         for equation in jaxpr.eqns:
             name, params = equation.primitive.name, equation.params
             settings = params[_BODIES[name]] if _BODIES.get(name) in params else sorted(params.items())

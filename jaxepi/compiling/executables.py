@@ -21,7 +21,10 @@ from jaxepi.compiling.digests import digest
 from jaxepi.jax_internals import Executable, Jaxpr, equations, type_of
 from jaxepi.version import __version__
 
-_CPU_OPTIONS = {
+OfArrays = Callable[..., Sequence[jax.Array]]
+Options = dict[str, Any]
+
+_CPU_OPTIONS: Options = {
     "xla_cpu_prefer_vector_width": 512,
     # Cores are used by running batches side by side, which beats splitting each small operation between threads.
     "xla_cpu_multi_thread_eigen": False,
@@ -41,11 +44,11 @@ _IDLE_SETTINGS = re.compile("cache|log_|logging|traceback|platform|default_devic
 _MOST_KEPT = 256
 
 
-_kept: dict[tuple[str, Any], Future[Executable]] = {}
+_kept: dict[tuple[str, jax.Device], Future[Executable]] = {}
 _keeping = threading.Lock()
 
 
-def options(device: jax.Device, jaxpr: Jaxpr | None = None) -> dict[str, Any]:
+def options(device: jax.Device, jaxpr: Jaxpr | None = None) -> Options:
     """Compiler options for a device, and for some code if that is known."""
     sums = [x for x in equations(jaxpr) if x.primitive.name == "reduce_sum"] if jaxpr else None
     ends = [(type_of(x.invars[0]), type_of(x.outvars[0])) for x in sums or ()]
@@ -54,7 +57,7 @@ def options(device: jax.Device, jaxpr: Jaxpr | None = None) -> dict[str, Any]:
     return _CPU_OPTIONS | {"xla_disable_hlo_passes": passes} if device.platform == "cpu" else _command_buffers()
 
 
-def _command_buffers() -> dict[str, Any]:
+def _command_buffers() -> Options:
     wanted = os.environ.get("JAXEPI_COMMAND_BUFFERS", "0")
     if wanted not in ("", "0", "1"):
         raise ValueError(f"JAXEPI_COMMAND_BUFFERS is 0 or 1, not {wanted!r}.")
@@ -62,7 +65,7 @@ def _command_buffers() -> dict[str, Any]:
 
 
 def executable(
-    code: str | None, function: Callable[..., Sequence[Any]], shapes: Sequence[Any], device: jax.Device
+    code: str | None, function: OfArrays, shapes: Sequence[jax.ShapeDtypeStruct], device: jax.Device
 ) -> Future[Executable]:
     """Start compiling a function of arrays for a device, in another thread, unless the result is cached.
 
@@ -113,8 +116,10 @@ def _compilers() -> ThreadPoolExecutor:
     return machine.threads(machine.cores() + 2)
 
 
-def _lowered(function: Callable[..., Sequence[Any]], shapes: Sequence[Any], device: jax.Device) -> Any:
-    def named(*arguments: Any) -> Sequence[Any]:
+def _lowered(
+    function: OfArrays, shapes: Sequence[jax.ShapeDtypeStruct], device: jax.Device
+) -> tuple[jax.stages.Lowered, Options]:
+    def named(*arguments: jax.Array) -> Sequence[jax.Array]:
         return function(*arguments)
 
     # An executable loaded from JAX's own persistent cache serialises without its machine code. A unique name makes that
@@ -127,7 +132,7 @@ def _lowered(function: Callable[..., Sequence[Any]], shapes: Sequence[Any], devi
         return traced.lower(), options(device, traced.jaxpr.jaxpr)
 
 
-def _compile(prepared: Any, device: jax.Device, key: str | None) -> Executable:
+def _compile(prepared: tuple[jax.stages.Lowered, Options], device: jax.Device, key: str | None) -> Executable:
     lowered, chosen = prepared
     while True:
         try:

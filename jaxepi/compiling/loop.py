@@ -5,10 +5,10 @@ stage can then borrow the compiled code, as a model does after one of its proces
 """
 
 import functools
+import itertools
 import math
 import weakref
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from jaxepi.arrays.devices import is_accelerator
-from jaxepi.arrays.kinds import PyTree
+from jaxepi.arrays.kinds import Array, PyTree
 from jaxepi.compiling import executables
 from jaxepi.compiling.digests import digest
 from jaxepi.compiling.stages import Stage
@@ -31,10 +31,10 @@ _RUN_STEPS = 2**13
 # An accelerator waits for the host whenever a loop tests its condition, so it makes several steps between tests.
 _STEPS_A_TEST = 4
 
-_lent: "weakref.WeakValueDictionary[Any, Loop]" = weakref.WeakValueDictionary()
+_lent: "weakref.WeakValueDictionary[Hashable, Loop]" = weakref.WeakValueDictionary()
 
 
-def borrowed(wiring: Wiring, number: int) -> Callable[..., Any] | None:
+def borrowed(wiring: Wiring, number: int) -> executables.OfArrays | None:
     """Stage `number` as a function of its inputs, taken from a compiled loop that has the same stage; or None."""
     lender = _lent.get(key := wiring.key(number))
     return None if lender is None else functools.partial(lender.alone, lender.offered[key])
@@ -66,7 +66,7 @@ def _key(wiring: Wiring) -> str | None:
     return digest(parts, shapes, wiring.world, wiring.rows, wiring.limits) if all(x.digest for x in stages) else None
 
 
-def _zeros(like: jax.ShapeDtypeStruct) -> Any:
+def _zeros(like: jax.ShapeDtypeStruct) -> Array:
     """Zeros from NumPy, which need no compiling; or from JAX for a PRNG key, whose dtype NumPy lacks."""
     return (np if isinstance(like.dtype, np.dtype) else jnp).zeros(like.shape, like.dtype)
 
@@ -85,7 +85,7 @@ class Loop:
         effects = any(stage.traced.effects for stage in stages)
         self._between_tests = _STEPS_A_TEST if is_accelerator(device) and not effects else 1
         self._rolls_back = effects or self._between_tests > 1
-        self.offered: dict[Any, int] = {}
+        self.offered: dict[Hashable, int] = {}
         self._given = wiring.staged.size - sum(len(stage.outputs) for stage in stages)
         self._changing = [place for place, x in enumerate(wiring.world) if x != place]
         costly = [x for stage in stages if stage.label and self._switched for x in stage.outputs]
@@ -110,7 +110,7 @@ class Loop:
                 self.offered[self._wiring.key(number)] = number
         _lent.update(dict.fromkeys(self.offered, self))
 
-    def __call__(self, values: list[jax.Array], steps: int) -> tuple[int, list[Any], list[np.ndarray]]:
+    def __call__(self, values: list[jax.Array], steps: int) -> tuple[int, list[jax.Array], list[np.ndarray]]:
         """Run up to `steps` steps. Returns how many were tried, the world after them, and each step's outputs.
 
         The loop stops at a step that overflows a buffer. That step counts as tried, and its results are not valid.
@@ -120,7 +120,7 @@ class Loop:
         tried, after, rows, _ = self._parts(self.code.result()(*switches, *values, *self._placeholders))
         return int(tried), self._whole(world, after), list(map(np.asarray, rows))
 
-    def undone(self, values: list[jax.Array], tried: int, after: list[Any]) -> list[Any]:
+    def undone(self, values: list[jax.Array], tried: int, after: list[jax.Array]) -> list[jax.Array]:
         """The world before the last step of a call, where that step overflowed a buffer.
 
         Keeping the previous world at every step would cost a tenth of the time, so the earlier steps are run again
@@ -128,7 +128,7 @@ class Loop:
         """
         return after if self._rolls_back else self(values, tried - 1)[1]
 
-    def alone(self, number: int, *inputs: jax.Array) -> list[Any]:
+    def alone(self, number: int, *inputs: jax.Array) -> list[jax.Array]:
         """Run stage `number` once, with the other stages switched off, and return its outputs."""
         wiring, stages = self._wiring, self._wiring.staged.stages
         values = list(self._blank)
@@ -153,11 +153,14 @@ class Loop:
         given = [np.zeros(x.shape, x.dtype) for x in map(self._wiring.shape, range(self._given))]
         return [*jax.device_put(given, self._wiring.device), *self._placeholders]
 
-    def _parts(self, results: Sequence[Any]) -> Any:
+    def _parts(
+        self, results: Sequence[jax.Array]
+    ) -> tuple[jax.Array, list[jax.Array], list[jax.Array], list[jax.Array]]:
         ends = np.cumsum([1, len(self._changing), len(self._wiring.rows), len(self._exported)]).tolist()
-        return results[0], *(list(results[first:last]) for first, last in zip(ends, ends[1:], strict=False))
+        after, rows, exported = (list(results[first:last]) for first, last in itertools.pairwise(ends))
+        return results[0], after, rows, exported
 
-    def _whole(self, world: Sequence[Any], changed: Sequence[Any]) -> list[Any]:
+    def _whole(self, world: Sequence[jax.Array], changed: Sequence[jax.Array]) -> list[jax.Array]:
         new = dict(zip(self._changing, changed, strict=True))
         return [new.get(place, old) for place, old in enumerate(world)]
 

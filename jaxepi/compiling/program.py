@@ -4,13 +4,14 @@ import contextlib
 import gc
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
 from jaxepi import messages
 from jaxepi.arrays.devices import TURNS, is_accelerator, tracing_for
-from jaxepi.arrays.faults import capacity_for
+from jaxepi.arrays.faults import Signals, capacity_for
+from jaxepi.arrays.kinds import PyTree
 from jaxepi.compiling import executables, loop
 from jaxepi.compiling.segments import Stepping
 from jaxepi.compiling.stages import Staged
@@ -18,6 +19,9 @@ from jaxepi.compiling.wiring import Wiring
 
 Capacities = Mapping[str, int]
 """The length of each buffer. A layer's are named `<layer>/<buffer>`; "people" and `TURNS` have no owner."""
+
+Step = Callable[[PyTree, PyTree], tuple[PyTree, PyTree, list[Signals]]]
+"""From one replicate's `(world, inputs)` to `(world, seen, signals)`."""
 
 INIT, STEP = "init", "step"
 
@@ -50,8 +54,7 @@ class Program:
 
     Args:
         name: what messages call it.
-        function: for INIT, STEP or another key, and capacities, a function from `(world, inputs)` to
-            `(world, seen, signals)`.
+        function: for INIT, STEP or another key, and capacities, what to run.
         capacities: those with which every run starts.
         resized: a batch's world on the host, with larger capacities.
         lends: whether other programs may borrow its stages.
@@ -60,9 +63,9 @@ class Program:
     def __init__(
         self,
         name: str,
-        function: Callable[[Any, Capacities], Callable[..., Any]],
+        function: Callable[[Hashable, Capacities], Step],
         capacities: Capacities,
-        resized: Callable[[Any, Capacities], Any],
+        resized: Callable[[PyTree, Capacities], PyTree],
         *,
         lends: bool = False,
     ) -> None:
@@ -70,11 +73,13 @@ class Program:
         self.name, self.resized, self._function = name, resized, function
         self.capacities: Capacities = {**capacities, TURNS: 1}
         self._larger: list[Capacities] = []
-        self._traced: dict[Any, Staged] = {}
-        self._steppings: dict[Any, Stepping] = {}
+        self._traced: dict[Hashable, Staged] = {}
+        self._steppings: dict[Hashable, Stepping] = {}
         self._lock = threading.Lock()
 
-    def traced(self, key: Hashable, capacities: Capacities, arguments: Callable[[], Any], device: jax.Device) -> Staged:
+    def traced(
+        self, key: Hashable, capacities: Capacities, arguments: Callable[[], tuple[PyTree, PyTree]], device: jax.Device
+    ) -> Staged:
         """One of the functions, traced on the `(world, inputs)` that `arguments` gives."""
         if (known := (key, is_accelerator(device), *capacities.values())) not in self._traced:
             function = self._function(key, capacities)
@@ -88,14 +93,14 @@ class Program:
         self,
         keys: Sequence[Hashable],
         capacities: Capacities,
-        arguments: Callable[[], Any],
+        arguments: Callable[[], tuple[PyTree, PyTree]],
         widths: list[int],
         batching: Batching,
     ) -> Stepping:
         """Compile the functions for `keys` in parallel, and return the first. They will be run in that order."""
         few = batching.batches <= _MOST_BATCHES_BORROWING
 
-        def known(key: Hashable) -> tuple[Any, Stepping | None]:
+        def known(key: Hashable) -> tuple[Hashable, Stepping | None]:
             shaped = (key, *capacities.values(), *widths, batching.device)
             found = self._steppings.get(shaped)
             return shaped, found if found and (found.loop or few or key != STEP) else None
@@ -103,7 +108,7 @@ class Program:
         first, found = known(keys[0])
         if found:
             return found
-        made: dict[Any, Stepping] = {}
+        made: dict[Hashable, Stepping] = {}
         reason = (
             "this run needs it for another size of batch or job"
             if self._steppings

@@ -5,7 +5,6 @@ A segment ends early at a step that finds a buffer too short, and leaves the wor
 
 import math
 import time
-from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
@@ -13,8 +12,11 @@ import jax
 import numpy as np
 
 from jaxepi.arrays.devices import is_accelerator
+from jaxepi.arrays.kinds import PyTree
 from jaxepi.compiling import loop
+from jaxepi.compiling.executables import OfArrays
 from jaxepi.compiling.wiring import Wiring
+from jaxepi.jax_internals import Executable
 
 # A segment is cut to about this time, so that a long batch shows its progress and heeds Ctrl-C. The first one is short.
 _SECONDS, _FIRST_STEPS = 1.0, 4
@@ -37,8 +39,8 @@ class Segment(NamedTuple):
 
     steps: int
     world: list[jax.Array]
-    seen: Any
-    signals: Any
+    seen: PyTree
+    signals: PyTree
     needs: dict[str, int]
 
 
@@ -56,12 +58,12 @@ class Stepping:
     def __init__(self, wiring: Wiring, *, looped: bool) -> None:
         self.wiring, stages = wiring, wiring.staged.stages
         self.loop = loop.Loop(wiring) if looped else None
-        self.compiling: list[tuple[str, Future[Any]]] = [("its steps", self.loop.code)] if self.loop else []
+        self.compiling: list[tuple[str, Future[Executable]]] = [("its steps", self.loop.code)] if self.loop else []
         self._constants, self._most = jax.device_put(wiring.staged.constants, wiring.device), loop.most_steps(wiring)
         # An accelerator would have to wait for the host after each short segment.
         self._paced = not is_accelerator(wiring.device)
         self._pace = _FIRST_STEPS if self._paced else self._most
-        self._functions: list[Callable[..., Any]] = []
+        self._functions: list[OfArrays] = []
         for number, stage in enumerate(() if looped else stages):
             if not (function := loop.borrowed(wiring, number)):
                 code = stage.compiled(wiring.widths, wiring.device)
@@ -90,7 +92,7 @@ class Stepping:
         seen, signals = jax.tree.unflatten(wiring.row_tree, rows) if done else (None, None)
         return Segment(done, world, seen, signals, needs)
 
-    def _called(self, world: list[Any], given: list[Any], steps: int) -> Any:
+    def _called(self, world: list[jax.Array], given: list[jax.Array], steps: int) -> Any:
         wiring, rows, needs = self.wiring, list[list[np.ndarray]](), dict[str, int]()
         while len(rows) < steps and not needs:
             values = [*world, *given]

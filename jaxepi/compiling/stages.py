@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from jaxepi.arrays.faults import STAGE
+from jaxepi.arrays.kinds import PyTree
 from jaxepi.compiling import executables
 from jaxepi.compiling.digests import calls_python, digest, identity
 from jaxepi.jax_internals import ClosedJaxpr, Executable, Jaxpr, JaxprEqn, Var, jaxpr_as_fun, part_of, scopes_of
@@ -86,7 +87,7 @@ class Staged:
         shapes: the shape and type of each value, for one replicate.
     """
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+    def __init__(self, function: Callable[..., PyTree], *arguments: PyTree) -> None:
         one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), arguments)
         closed, result = jax.make_jaxpr(function, return_shape=True)(*one)
         jaxpr: Any = closed.jaxpr

@@ -1,11 +1,12 @@
 """How a step's values flow, for one set of capacities and one shape of batch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxepi.arrays.kinds import Array
 from jaxepi.compiling.stages import Staged
 
 
@@ -44,7 +45,7 @@ class Wiring:
         one = self.staged.shapes[place]
         return jax.ShapeDtypeStruct((self.widths[place], *one.shape), one.dtype)
 
-    def key(self, number: int) -> Any:
+    def key(self, number: int) -> Hashable:
         """All that a stage's compiled code depends on."""
         stage = self.staged.stages[number]
         return stage.digest, self.device, *(self.shape(x).shape for x in stage.inputs)
@@ -53,7 +54,7 @@ class Wiring:
         """The next world."""
         return [widened(values[x], width) for x, width in zip(self.world, self.gives, strict=True)]
 
-    def needs(self, signals: Mapping[int, Any]) -> dict[str, int]:
+    def needs(self, signals: Mapping[int, np.ndarray]) -> dict[str, int]:
         """The needs of the first stage that overflowed a buffer. Later stages had truncated inputs, and are ignored."""
         for x, values in signals.items():
             buffers, most = self.limits[x]
@@ -62,7 +63,7 @@ class Wiring:
         return {}
 
 
-def widened(array: Any, width: int) -> Any:
+def widened(array: Array, width: int) -> Any:
     """An array of a batch, with each row repeated for those who share it."""
     if isinstance(array, np.ndarray) and len(array) == 1:
         return np.broadcast_to(array, (width, *array.shape[1:]))

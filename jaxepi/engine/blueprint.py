@@ -42,7 +42,7 @@ class Blueprint:
         self.name = str(given["name"])
         self.steps = None if given["steps"] is None else checks.whole_number("steps", given["steps"], low=1)
         self.start = None if given["start_date"] is None else dates.day_of(given["start_date"], "start_date")
-        self.step_days = dates.step_length(given["step_days"])
+        self.step_days = checks.positive("step_days", given["step_days"])
         self.definition = define(given)
         declared = self.definition.parameters
         self.defaults = {key: each.default for key, each in declared.items()}

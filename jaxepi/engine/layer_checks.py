@@ -100,10 +100,7 @@ class Checker:
         parts = [
             ("degree", ends.names, *(networks.summed(x, group[x], None, len(ends.names)) for x in counted), np.nan)
         ]
-        kind = np.zeros(len(networks.a), int)
-        if durations.term is not None:
-            level = features.host_levels(durations.term.feature, people)
-            kind = durations.term.columns(level[networks.a], level[networks.b])[0] + 1
+        kind = durations.kinds(people, networks.a, networks.b)
         low, high = np.sort([ids[networks.a], ids[networks.b]], axis=0)
         keys = pd.MultiIndex.from_arrays([networks.run[networks.a], low, high])
         if name in last and last[name][0] == time - 1:

@@ -1,6 +1,5 @@
 """Series that are revised: what was known on each day, and a nowcast of what the last values will become."""
 
-import numbers
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -94,8 +93,7 @@ def nowcast(
     table, periods = observations(releases, "releases"), checks.whole_number("periods", periods, 1)
     if len(places := by_location(table)) > 1:
         raise ValueError(f"A nowcast is of one location, and these are {checks.listing(places)}. Keep one.")
-    if not (isinstance(dispersion, numbers.Real) and 0 < dispersion < np.inf):
-        raise ValueError(f"dispersion must be a positive number, not {dispersion!r}.")
+    dispersion = checks.positive("dispersion", dispersion)
     if len(now := latest(table)) <= periods or (now < 0).any():
         raise ValueError(f"A nowcast of {periods} values needs at least {periods + 1} counts, none of them negative.")
     expected = np.zeros(periods) if prior is None else np.asarray(prior, float)

@@ -4,14 +4,16 @@ The values are illustrative. The products are modelled as blocking infection, al
 disease.
 """
 
-from typing import Any
+from collections.abc import Callable, Mapping
+
+import jax
 
 import jaxepi.api as je
 from jaxepi.models.rsv_people import AGES, people_for
 
 # For each layer: its duration; each group's weight, where `edges` is half the sum of count times weight; and the ties
 # in some cells, as a multiple of one group's count.
-LAYERS: dict[str, Any] = {
+LAYERS: dict[str, tuple[int, Mapping[str, int], Mapping[str, tuple[float, str]]]] = {
     "family": (
         120,
         {"adult": 3, "elderly": 2, "infant": 2, "school": 3, "young": 3},
@@ -117,7 +119,13 @@ def rsv(*, size: int | None = None, refine: bool = True, population: str | je.Po
     )
 
 
-def _layer(people: je.Population, refine: bool, duration: int, weights: Any, cells: Any) -> je.Layer:
+def _layer(
+    people: je.Population,
+    refine: bool,
+    duration: int,
+    weights: Mapping[str, int],
+    cells: Mapping[str, tuple[float, str]],
+) -> je.Layer:
     count = {age: int((people["age"] == age).sum()) for age in AGES}
     edges = round(sum(count[age] * weight for age, weight in weights.items()) / 2)
     targets = [edges, *(round(multiple * count[age]) for multiple, age in cells.values())]
@@ -126,14 +134,14 @@ def _layer(people: je.Population, refine: bool, duration: int, weights: Any, cel
     return je.fit_network(people, formation, targets=targets, duration=duration, refine=refine)
 
 
-def _covered(age: str, product: str) -> Any:
+def _covered(age: str, product: str) -> Callable[[je.State], jax.Array]:
     return lambda sim: sim.chance(sim.params[f"{product}_coverage"], where=sim["age"] == age)
 
 
-def _unprotected(sim: je.State) -> Any:
+def _unprotected(sim: je.State) -> jax.Array:
     params = sim.params
     return 1 - sim["elderly_vax"] * params.elderly_vax_efficacy - sim["infant_proph"] * params.infant_proph_efficacy
 
 
-def _masked(sim: je.State) -> Any:
+def _masked(sim: je.State) -> jax.Array:
     return sim.params.inf_prob_community * (1 - sim.params.npi_mask_efficacy)

@@ -1,14 +1,19 @@
 """Ties as users give them, turned into pairs of rows. Host code."""
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Hashable, Iterable
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import checks, messages
-from jaxepi.population import Population, own_ids, rows_of
+from jaxepi.population import Population, own_ids, require_population, rows_of
 from jaxepi.readers.contacts import PAIR_NAMES
+
+if TYPE_CHECKING:
+    import networkx
+
+EdgeList: TypeAlias = "Iterable[tuple[Hashable, Hashable]] | np.ndarray | pd.DataFrame | networkx.Graph"
 
 
 def warn_of_unread(names: Collection[object]) -> None:
@@ -19,9 +24,8 @@ def warn_of_unread(names: Collection[object]) -> None:
 
 def pairs_of(population: Population, edges: Any, *, once: bool = True) -> np.ndarray:
     """(ties, 2) rows, the lower first, from pairs of ids, a table of them, or an undirected NetworkX graph."""
-    if not isinstance(population, Population):
-        raise TypeError(f"The first argument must be a Population, not {type(population).__name__}.")
-    nodes: list[Any] = []
+    require_population(population)
+    nodes: list[Hashable] = []
     if hasattr(edges, "is_directed"):
         if edges.is_directed():
             raise ValueError("Ties have no direction. Pass graph.to_undirected().")

@@ -14,8 +14,8 @@ from numpy.typing import DTypeLike
 from jaxepi import bands, checks
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import search, take
-from jaxepi.arrays.kinds import Level
-from jaxepi.network.law import Expression, Factor, Feature, Number, Several
+from jaxepi.arrays.kinds import Array, Level
+from jaxepi.network.law import Expression, Factor, Feature, Number, Reading, Several
 from jaxepi.network.layer import People
 from jaxepi.population import Population, complete
 
@@ -45,7 +45,7 @@ OPERATIONS = {
 """R's operators and functions, with NumPy's for each."""
 
 
-def attributes(read: Any) -> tuple[str, ...]:
+def attributes(read: object) -> tuple[str, ...]:
     """The attributes that a feature or an expression reads."""
     match read:
         case str():
@@ -62,22 +62,22 @@ def single(feature: Feature) -> tuple[Factor | Number, ...]:
     return tuple(x for each in feature.features for x in single(each)) if isinstance(feature, Several) else (feature,)
 
 
-def gathered(feature: Feature, value_of: Callable[[Any], Any]) -> Any:
+def gathered(feature: Feature, value_of: Callable[[Any], Reading]) -> Reading:
     """Apply `value_of` to each factor or number in a feature, keeping the nesting of `Several` as tuples."""
     return tuple(gathered(x, value_of) for x in feature.features) if isinstance(feature, Several) else value_of(feature)
 
 
-def values_of(feature: Feature, people: People, faults: Faults) -> Any:
+def values_of(feature: Feature, people: People, faults: Faults) -> Reading:
     """Each person's value of any feature."""
     return gathered(feature, lambda x: levels(x, people, faults) if isinstance(x, Factor) else numbers(x, people))
 
 
-def host_values(feature: Feature, population: Population) -> Any:
+def host_values(feature: Feature, population: Population) -> Reading:
     """Like `values_of`, on the host."""
     return gathered(feature, lambda x: (host_levels if isinstance(x, Factor) else host_numbers)(x, population))
 
 
-def at(values: Any, index: Any) -> Any:
+def at(values: Reading, index: Array) -> Reading:
     """Some people's values."""
     return jax.tree.map(lambda column: column[index] if isinstance(index, np.ndarray) else take(column, index), values)
 
@@ -137,13 +137,17 @@ def host_numbers(number: Number, population: Population, dtype: DTypeLike = np.f
         return _computed(np, number.attribute, lambda name: complete(population, name).to_numpy(dtype), among, dtype)
 
 
-def names_group(levels: Iterable[Any]) -> np.ndarray:
+def names_group(levels: Iterable[object]) -> np.ndarray:
     """For each level, whether it names a group, such as a household. A negative number means no group."""
     return np.array([not re.fullmatch(r"-\d+(\.0)?", str(level)) for level in levels], bool)
 
 
 def _computed(
-    xp: ModuleType, read: Any, column: Callable[[str], Any], among: Callable[..., Any], dtype: DTypeLike
+    xp: ModuleType,
+    read: str | float | Expression,
+    column: Callable[[str], Array],
+    among: Callable[..., Reading],
+    dtype: DTypeLike,
 ) -> Any:
     if not isinstance(read, Expression):
         return xp.asarray(column(read) if isinstance(read, str) else read, dtype)
@@ -157,7 +161,9 @@ def _each(factor: Factor) -> Iterator[tuple[Any, tuple[Any, ...], bool]]:
     return zip(factor.attributes, factor.values, factor.banded or [False] * len(factor.values), strict=True)
 
 
-def _positions(column: jax.Array, labels: tuple[Level, ...] | None, values: tuple[Level, ...]) -> tuple[jax.Array, Any]:
+def _positions(
+    column: jax.Array, labels: tuple[Level, ...] | None, values: tuple[Level, ...]
+) -> tuple[jax.Array, jax.Array | None]:
     """Each element's position in `values`, and a mask of those that were found; None for the mask if all must be."""
     if labels is not None:
         code = jnp.maximum(column, 0).astype(jnp.int32)
@@ -173,7 +179,7 @@ def _positions(column: jax.Array, labels: tuple[Level, ...] | None, values: tupl
     return take(order, place), take(listed[order], place) == column
 
 
-def unlisted(read: Any, values: tuple[Any, ...], banded: bool) -> str:
+def unlisted(read: str | Expression, values: tuple[Level, ...], banded: bool) -> str:
     """The message for a value that a factor has no level for."""
     name = f"Attribute {read!r}" if isinstance(read, str) else f"An expression of {checks.listing(attributes(read))}"
     if banded:

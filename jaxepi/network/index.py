@@ -7,10 +7,12 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxepi.arrays import random, sparse
 from jaxepi.arrays.devices import barrier, for_accelerator, in_loop
 from jaxepi.arrays.indexing import iota, joined, take
+from jaxepi.arrays.kinds import STATIC, Numbers
 from jaxepi.arrays.loops import block_for_few
 from jaxepi.arrays.random import Stream
 
@@ -52,15 +54,17 @@ class TieIndex:
     length: np.ndarray
     partners: np.ndarray
     slots: np.ndarray
-    width: int = field(metadata={"static": True})
+    width: int = field(metadata=STATIC)
 
-    def slots_of(self, a: Any, b: Any) -> np.ndarray:
+    def slots_of(self, a: ArrayLike, b: ArrayLike) -> np.ndarray:
         """The slots of some of these ties, on the host."""
         own, wanted = (np.asarray(low, np.int64) << 32 | np.asarray(high) for low, high in (self.pairs.T, (a, b)))
         order = np.argsort(own)
         return order[np.searchsorted(own, wanted, sorter=order)]
 
-    def visit(self, mask: jax.Array, stream: Stream, most: Any, body: Callable[[T, Visited], T], state: T) -> T:
+    def visit(
+        self, mask: jax.Array, stream: Stream, most: Numbers | None, body: Callable[[T, Visited], T], state: T
+    ) -> T:
         """Call `body(state, ties)` on the ties of those in a mask, but for most whose draws are above `most`."""
         people = len(self.first) - len(self.owners)
         rows = joined(mask[:people], take(mask, jnp.asarray(self.owners))) if len(self.owners) else mask[:people]

@@ -7,7 +7,7 @@ Tables are NumPy arrays, and -inf forbids.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -65,10 +65,14 @@ class Number:
 class Several:
     """Several features, whose values are read as a tuple."""
 
-    features: tuple[Any, ...]
+    features: tuple["Feature", ...]
 
 
 Feature = Factor | Number | Several
+Reading: TypeAlias = Any
+"""Some people's values of a feature: a NumPy or a JAX array, or for `Several` a tuple of readings."""
+OfPairs: TypeAlias = Callable[[Reading, Reading], Any]
+"""A number for each pair, from the readings of its two ends."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +123,7 @@ class Custom:
 
     feature: Feature
     coefficient: float
-    function: Callable[[Any, Any], Any]
+    function: OfPairs
     bounds: tuple[float, float]
     name: str
 

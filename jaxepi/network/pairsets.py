@@ -3,16 +3,18 @@
 import functools
 import operator
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxepi.arrays import slots, sparse, sums
 from jaxepi.arrays.devices import barrier, for_accelerator
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import NOWHERE, iota, joined, put, take
+from jaxepi.arrays.kinds import Integers, Truths
 from jaxepi.arrays.loops import block_for, while_bounded
 from jaxepi.network.layer import FORMED, NEVER, TieSlots
 
@@ -29,12 +31,16 @@ class Pairs(NamedTuple):
     valid: jax.Array
 
 
-def present(ties: TieSlots, time: Any) -> Pairs:
+PairBuffer: TypeAlias = tuple[jax.Array, jax.Array, jax.Array]
+"""The ends `a` and `b` of some pairs, and how many there are."""
+
+
+def present(ties: TieSlots, time: Integers) -> Pairs:
     """The ties that are present at a time, given that none formed after it."""
     return Pairs(ties.a, ties.b, ties.end > time)
 
 
-def no_ties(*shape: int, types: Mapping[str, Any] | None = None) -> TieSlots:
+def no_ties(*shape: int, types: Mapping[str, DTypeLike] | None = None) -> TieSlots:
     """A layer with every slot free, on the host. `types` are those of its columns."""
     arrays: list[Any] = [np.full(shape, value, np.int32) for value in (0, 0, NEVER)]
     columns: Any = {name: np.zeros(shape, kind) for name, kind in (types or {}).items()}
@@ -47,13 +53,13 @@ def resized(ties: TieSlots, capacity: int) -> TieSlots:
     return jax.tree.map(lambda old, fill: slots.padded(old, capacity, fill), ties, free)
 
 
-def as_ties(like: TieSlots, pairs: Pairs, formed: Any, end: Any) -> TieSlots:
+def as_ties(like: TieSlots, pairs: Pairs, formed: Integers, end: Any) -> TieSlots:
     """The valid pairs as ties, each in its own slot. They have `FORMED` if `like` has."""
     columns = {FORMED: jnp.where(pairs.valid, formed, NEVER)} if FORMED in like.columns else {}
     return TieSlots(pairs.a, pairs.b, jnp.where(pairs.valid, end, NEVER), columns)
 
 
-def ended(ties: TieSlots, time: Any, where: Any = True) -> TieSlots:
+def ended(ties: TieSlots, time: Integers, where: Truths = True) -> TieSlots:
     """The ties, with those in `where` absent from `time` on."""
     return ties._replace(end=jnp.where(where, jnp.minimum(ties.end, time), ties.end))
 
@@ -70,17 +76,14 @@ def compact(pairs: Pairs, length: int, *, in_order: bool = True) -> tuple[Pairs,
     return Pairs(take(pairs.a, slot), take(pairs.b, slot), iota(length) < chosen.size), chosen.size
 
 
-def appended(buffer: Any, a: jax.Array, b: jax.Array, kept: jax.Array) -> Any:
-    """Append the `kept` pairs to a buffer `(a, b, size)`.
-
-    On overflow, pairs are dropped but `size` still counts them.
-    """
+def appended(buffer: PairBuffer, a: jax.Array, b: jax.Array, kept: jax.Array) -> PairBuffer:
+    """Append the `kept` pairs. On overflow, pairs are dropped but are still counted."""
     kept = barrier(kept.astype(jnp.int32))
     before, count = sums.preceding(kept)
     return *put(buffer[:2], buffer[2] + before, (a, b), kept > 0), buffer[2] + count
 
 
-def empty(length: int) -> Any:
+def empty(length: int) -> PairBuffer:
     """A buffer for `appended`."""
     return jnp.zeros(length, jnp.int32), jnp.zeros(length, jnp.int32), jnp.int32(0)
 
@@ -103,7 +106,7 @@ def unrepeated(pairs: Pairs, people: int, faults: Faults) -> Pairs:
 
     # Hash the pairs into buckets. The first pair in each bucket is kept and its copies are dropped. Other pairs that
     # collided with it try again with another hash.
-    def turn(carry: Any) -> Any:
+    def turn(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         salt, state = carry
         bucket, unsettled = _hash(pairs, salt, buckets), state == _UNSETTLED
         first = take(put(jnp.full(buckets, NOWHERE, jnp.int32), bucket, place, unsettled, "min"), bucket)
@@ -135,7 +138,7 @@ def _tag(pairs: Pairs) -> jax.Array:
     return (pairs.b & 127).astype(jnp.uint8) + np.uint8(1)
 
 
-def insert(ties: TieSlots, time: Any, pairs: Pairs, formed: Any, end: Any) -> tuple[TieSlots, jax.Array]:
+def insert(ties: TieSlots, time: Integers, pairs: Pairs, formed: jax.Array, end: Any) -> tuple[TieSlots, jax.Array]:
     """Put the k-th pair into the k-th slot that is free at a time. Returns the capacity that this needs."""
     vacant, place = slots.select(ties.end <= time), iota(len(pairs.a))
     slot = jnp.where(pairs.valid & (place < vacant.size), vacant.nth(place), NOWHERE)
@@ -143,12 +146,12 @@ def insert(ties: TieSlots, time: Any, pairs: Pairs, formed: Any, end: Any) -> tu
     return put(ties, slot, TieSlots(pairs.a, pairs.b, end, dict.fromkeys(ties.columns, formed))), needed
 
 
-def transferred(ties: TieSlots, chosen: jax.Array, into: TieSlots, time: Any) -> tuple[TieSlots, jax.Array]:
+def transferred(ties: TieSlots, chosen: jax.Array, into: TieSlots, time: Integers) -> tuple[TieSlots, jax.Array]:
     """Copy the chosen ties into the slots of `into` that are free at a time. Also returns the capacity this needs."""
     ties = ties._replace(columns={name: ties.columns[name] for name in into.columns})
     vacant, moving = slots.select(into.end <= time), slots.select(chosen)
 
-    def block(carry: Any, slot: jax.Array, valid: jax.Array) -> Any:
+    def block(carry: tuple[jax.Array, TieSlots], slot: jax.Array, valid: jax.Array) -> tuple[jax.Array, TieSlots]:
         done, into = carry
         place = done + iota(len(slot))
         return place[-1] + 1, put(into, vacant.nth(place), at(ties, slot), valid & (place < vacant.size))
@@ -162,7 +165,7 @@ def at(ties: TieSlots, slot: jax.Array) -> TieSlots:
     return jax.tree.map(lambda array: take(array, slot), ties)
 
 
-def _hash(pairs: Pairs, salt: Any, buckets: int) -> jax.Array:
+def _hash(pairs: Pairs, salt: jax.Array, buckets: int) -> jax.Array:
     # Multiplicative hashing. It only spreads the work: no result depends on it.
     step = salt * np.uint32(0x3C6EF372)
     mixed = pairs.a.astype(jnp.uint32) * (step + np.uint32(0x9E3779B1))

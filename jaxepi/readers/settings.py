@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,8 @@ from jaxepi.readers import strata, table
 from jaxepi.readers.sources import Readable, Sheet
 from jaxepi.readers.splitting import name_key
 from jaxepi.readers.strata import Where
+
+Value = float | bool | str | None
 
 NAME_COLUMNS = ("scenario", ".scenario.id")
 TIME_COLUMNS = ("time", ".at", "date")
@@ -101,7 +102,7 @@ def parameters(
     sheet: Sheet = None,
     where: Where = None,
     column: str = "value",
-) -> dict[str, Any]:
+) -> dict[str, Value | np.ndarray]:
     """Read EpiModel's table of parameters, for `Model(parameters=...)` or `simulate(params=...)`.
 
     Args:
@@ -130,10 +131,10 @@ def parameters(
         kinds = frame[typed].str.casefold()
         table.require(frame, typed, kinds.isin(_TYPES), f"is not a type. Choose from {checks.listing(_TYPES)}.")
     table.require(frame, value, ~frame[value].isin(_UNSET), "is missing. Give every parameter its value.")
-    values: dict[int, Any] = {}
+    values: dict[int, Value] = {}
     for kind, rows in frame.groupby(kinds):
         values |= dict(zip(rows.index, _values(rows, value, kind, decimal), strict=True))
-    parts: dict[str, dict[int, Any]] = {}
+    parts: dict[str, dict[int, Value]] = {}
     for line, given in frame[name].items():
         stem, position = re.fullmatch(r"(.*?)(?:_([1-9]\d{0,5}))?", given).groups()  # type: ignore[union-attr]
         parts.setdefault(stem.replace(".", "_"), {})[int(position or 0)] = values[line]
@@ -144,7 +145,7 @@ def parameters(
     return {stem: each[0] if 0 in each else np.array([each[at] for at in sorted(each)]) for stem, each in parts.items()}
 
 
-def _values(frame: pd.DataFrame, column: str, kind: str | None, decimal: str | None) -> list[Any]:
+def _values(frame: pd.DataFrame, column: str, kind: str | None, decimal: str | None) -> Sequence[Value]:
     """A column as text, or as numbers, booleans and dates; None where it is unset. Without a kind, its cells say."""
     cells = [None if cell in _UNSET else cell for cell in frame[column]]
     spelled = _BOOLEANS | ({"t": True, "f": False, "1": True, "0": False} if kind == "logical" else _INFINITE)

@@ -6,9 +6,9 @@ import io
 import os
 import zipfile
 import zlib
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import PurePosixPath
-from typing import IO, Any, NamedTuple, TypeAlias
+from typing import IO, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -99,7 +99,7 @@ def _require_no_sheet(name: str, sheet: Sheet) -> None:
         raise ValueError(f"{name} is not a workbook or a zip archive, so leave out sheet=.")
 
 
-def _limited(name: str, file: Any) -> bytes:
+def _limited(name: str, file: IO[bytes] | gzip.GzipFile) -> bytes:
     """All of a stream, whose stated size cannot be trusted."""
     raw = io.BytesIO()
     while piece := file.read(2**24):
@@ -184,11 +184,11 @@ def _frame_rows(table: pd.DataFrame | pd.Series) -> list[Row]:
         cells = ["" if str(x).startswith("Unnamed: ") else clean(_text(x)) for x in names]
         rows += [Row(level + 1, cells)] * any(cells)
     texts = [_texts(each, clean) for each in (*parts, *(column for _, column in frame.items()))]
-    body: Iterable[Any] = enumerate(zip(*texts, strict=True), columns.nlevels + 1)
+    body: Iterable[tuple[int, tuple[str, ...]]] = enumerate(zip(*texts, strict=True), columns.nlevels + 1)
     return rows + [Row(line, list(cells)) for line, cells in body if any(cells)]
 
 
-def _texts(column: Any, clean: Any) -> list[str]:
+def _texts(column: pd.Series | pd.Index, clean: Callable[[str], str]) -> list[str]:
     try:
         codes, values = pd.factorize(column)
     except (TypeError, NotImplementedError):  # such as lists
@@ -198,7 +198,7 @@ def _texts(column: Any, clean: Any) -> list[str]:
     return np.array([*(clean(_text(value)) for value in values), ""], object)[codes].tolist()
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if value is None or value is pd.NaT or value is pd.NA or (isinstance(value, float) and np.isnan(value)):
         return ""
     if isinstance(value, datetime.datetime):

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 UNDECODED = "\ufffd"
 SPACES = " "
@@ -37,7 +37,7 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def name_key(name: Any) -> str:
+def name_key(name: object) -> str:
     """A column name without its case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", str(name).casefold())
 

@@ -21,7 +21,7 @@ _SYNONYMS = {"males": "male", "females": "female", "entirenetwork(rsv-net)": "en
 _SYNONYMS |= dict.fromkeys(("overall", "allsexes", "bothsexes", "allrace/ethnicities", "allraces"), "all")
 
 
-def label_key(label: Any) -> str:
+def label_key(label: object) -> str:
     """A label without what a spreadsheet or a typist may change: case, spacing, a full stop, the zero of 06.
 
     Agencies' several words for a season, a sex or everybody have one key too.
@@ -33,12 +33,12 @@ def label_key(label: Any) -> str:
     return _SYNONYMS.get(text, text) if number is None else str(number)
 
 
-def age_key(label: Any) -> Hashable:
+def age_key(label: object) -> Hashable:
     """A key that is equal for all labels of one age group, such as 65+ and ≥65 years."""
     return found if isinstance(found := bands.key(label), bands.Band) else label_key(label)
 
 
-def several(value: Any) -> list[Any]:
+def several(value: object) -> list[Any]:
     """One choice or several, as a list."""
     chosen = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if not chosen:
@@ -46,7 +46,7 @@ def several(value: Any) -> list[Any]:
     return chosen
 
 
-def levels(frame: pd.DataFrame, column: str, key: Callable[[Any], Hashable] = label_key) -> dict[Hashable, str]:
+def levels(frame: pd.DataFrame, column: str, key: Callable[[str], Hashable] = label_key) -> dict[Hashable, str]:
     """The labels of a column by their key, each in its commonest spelling."""
     require(frame, column, frame[column] != "", "is empty. Give every row its label, and unmerge any merged cells.")
     found: dict[Hashable, str] = {}
@@ -56,7 +56,7 @@ def levels(frame: pd.DataFrame, column: str, key: Callable[[Any], Hashable] = la
 
 
 def keep(
-    frame: pd.DataFrame, column: str, wanted: list[Any], key: Callable[[Any], Hashable] = label_key
+    frame: pd.DataFrame, column: str, wanted: list[Any], key: Callable[[str], Hashable] = label_key
 ) -> pd.DataFrame:
     """The rows that have any of the wanted labels, all of which must be there."""
     keys, cells = {label: key(label) for label in frame[column].unique()}, frame[column]
@@ -80,7 +80,7 @@ def keep(
     return frame[cells.isin([label for label, each in keys.items() if each in chosen])]
 
 
-def choose(frame: pd.DataFrame, column: str | None, option: str, wanted: Any, *overall: str) -> pd.DataFrame:
+def choose(frame: pd.DataFrame, column: str | None, option: str, wanted: object, *overall: str) -> pd.DataFrame:
     """The rows of one stratum: the one wanted, or else the only one, or else the first of `overall` that is there."""
     if column is None:
         if wanted is not None:

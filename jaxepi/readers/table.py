@@ -6,10 +6,10 @@ selection of rows can say where the fault is.
 
 import re
 from collections.abc import Collection, Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxepi import checks, dates
 from jaxepi.readers.sources import Readable, Sheet, cells_of
@@ -106,7 +106,7 @@ def fault(frame: pd.DataFrame, column: str, line: int, problem: str) -> ValueErr
     return ValueError(f"{frame.attrs['path']}, line {line}, column {column!r}: {cell!r} {problem}")
 
 
-def require(frame: pd.DataFrame, column: str, valid: Any, problem: str) -> None:
+def require(frame: pd.DataFrame, column: str, valid: ArrayLike, problem: str) -> None:
     """Refuse the first cell of a column for which `valid`, one boolean a row, is false."""
     valid = np.asarray(valid, bool)
     if not valid.all():

@@ -4,6 +4,7 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -158,7 +159,7 @@ def season_summary(fitted: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _doses(sim: je.State) -> Any:
+def _doses(sim: je.State) -> jax.Array:
     """Per 100,000 people."""
     return sim.mean(sim["elderly_vax"] | sim["infant_proph"]) * _PER
 

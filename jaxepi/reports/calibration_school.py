@@ -5,10 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxepi import checks, models
-from jaxepi.api import Target, calibrate, posterior
-from jaxepi.network.fitting.fit import fit_network
-from jaxepi.population import Population
+import jaxepi as je
+from jaxepi import checks
 from jaxepi.reports import calibration_files
 
 BOYS = 763
@@ -34,16 +32,16 @@ def run(*, out: Path, seed: int, budget: int = 12_000) -> None:
     """
     budget = checks.whole_number("budget", budget, low=1000)
     calibration_files.prepare(out)
-    layer = fit_network(Population(size=BOYS), "edges", targets=[BOYS * _CONTACTS / 2], duration=1)
+    layer = je.fit_network(je.Population(size=BOYS), "edges", targets=[BOYS * _CONTACTS / 2], duration=1)
     problem: dict[str, Any] = {
-        "model": models.sir(layer, inf_prob=0.3, rec_rate=0.4, infected=_FIRST_CASES),
-        "targets": Target("i_num", IN_BED, dispersion="dispersion", name="in_bed"),
+        "model": je.models.sir(layer, inf_prob=0.3, rec_rate=0.4, infected=_FIRST_CASES),
+        "targets": je.Target("i_num", IN_BED, dispersion="dispersion", name="in_bed"),
         "priors": {"inf_prob": (0.05, 0.9), "rec_rate": (0.1, 0.8), "dispersion": (1, 300)},
         "start_date": ("1978-01-17", "1978-01-25"),
         "seed": seed,
     }
-    fit = calibrate(**problem, budget=budget // 4, replicates=4, candidates=12)
-    draws = posterior(**problem, budget=budget - fit.runs, near=fit)
+    fit = je.calibrate(**problem, budget=budget // 4, replicates=4, candidates=12)
+    draws = je.posterior(**problem, budget=budget - fit.runs, near=fit)
     print(fit, draws, sep="\n\n")
     print(_LIMITS)
 

@@ -5,7 +5,6 @@ import platform
 import re
 import time
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -83,7 +82,7 @@ def _timed(model: je.Model, replicates: int) -> tuple[je.Results, float]:
     return je.simulate(model, steps=_STEPS, replicates=replicates), time.perf_counter() - start
 
 
-def _laws(runs: je.Results) -> Iterator[tuple[str, np.ndarray, Any, Any]]:
+def _laws(runs: je.Results) -> Iterator[tuple[str, np.ndarray, np.ndarray | float, np.ndarray | float]]:
     """Each law, with one value a replicate, and its mean and variance."""
     series, tied = {name: runs[name][0].astype(float) for name in runs.outputs}, _TIES / (_PEOPLE * (_PEOPLE - 1) / 2)
     ties, ending = series["ties"], 1 / _DURATION

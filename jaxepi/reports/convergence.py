@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -70,7 +70,7 @@ def _at_size(size: int, replicates: int, seed: int) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["size", "age", "people", "mean", "cv", "se", "published", "faded_pct"])
 
 
-def _ever_infected(series: Mapping[str, Any]) -> dict[str, Any]:
+def _ever_infected(series: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
     return {age: series[f"cuminf_{age}"][-1] for age in AGES}
 
 

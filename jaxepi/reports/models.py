@@ -53,7 +53,7 @@ def built_in(name: str, options: Mapping[str, Any]) -> tuple[je.Model, Writer]:
     return model, functools.partial(generic.write, about=about, words=_WORDS)
 
 
-def from_file(path: Path, options: Mapping[str, Any]) -> tuple[je.Model, Writer]:
+def from_file(path: Path, options: Mapping[str, int]) -> tuple[je.Model, Writer]:
     """The model that a Python file or package defines."""
     found = names_in(path)
     named, build = found.get("model"), found.get("build")
@@ -87,7 +87,7 @@ def names_in(path: Path) -> dict[str, Any]:
     return vars(package)
 
 
-def _built(path: Path, build: Callable[..., Any], options: Mapping[str, Any]) -> je.Model:
+def _built(path: Path, build: Callable[..., object], options: Mapping[str, int]) -> je.Model:
     signature, where = inspect.signature(build), f"{getattr(build, '__name__', 'build')}() in {path}"
     for option, value in options.items():
         try:

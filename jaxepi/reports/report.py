@@ -3,7 +3,6 @@
 import re
 import textwrap
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -79,7 +78,7 @@ def write_figure(figure: Figure, path: Path, title: str = "", note: str = "") ->
 def write_csv(table: pd.DataFrame, path: Path, digits: int = 8) -> None:
     """Write a table. Text that a spreadsheet would take for a formula gets an apostrophe, which marks it as text."""
 
-    def as_text(cell: Any) -> Any:
+    def as_text(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
     texts = {name: column.map(as_text) for name, column in table.items() if column.dtype.kind in "OU"}

@@ -1,8 +1,7 @@
 """The report of the RSV model."""
 
 import itertools
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -14,9 +13,6 @@ from jaxepi.models.rsv_people import HOSP_RATES
 from jaxepi.reports import parts
 from jaxepi.reports.report import with_interval
 from jaxepi.reports.study import Study
-
-if TYPE_CHECKING:
-    from jaxepi.network.diagnostics.diagnose import Diagnostics
 
 AGES = {"infant": "under 1", "young": "1-4", "school": "5-17", "adult": "18-64", "elderly": "65+"}
 """The years that each group covers, youngest first."""
@@ -71,7 +67,7 @@ def per_1000_doses(averted: pd.DataFrame) -> pd.DataFrame:
     return averted.drop(columns=per_dose.columns).join(scaled)
 
 
-def _weighted(weights: Mapping[str, float]) -> Any:
+def _weighted(weights: Mapping[str, float]) -> Callable[[Mapping[str, np.ndarray]], np.ndarray | float]:
     return lambda series: sum(weight * series[f"cuminf_{age}"] for age, weight in weights.items())
 
 
@@ -154,7 +150,7 @@ def _averted(study: Study, runs: je.Results, people: pd.Series) -> None:
     study.report.figure("averted", figure, title, note)
 
 
-def _degrees(study: Study, layers: Mapping[str, "Diagnostics"]) -> None:
+def _degrees(study: Study, layers: Mapping[str, je.Diagnostics]) -> None:
     tables = {name: found.degree.assign(weight=pd.Series(LAYERS[name][1])) for name, found in layers.items()}
     tables = {name: table.loc[list(AGES)] for name, table in tables.items()}
     study.report.table("degree", "Mean degree by age", pd.concat(tables, names=["layer", "age"]).reset_index())

@@ -3,7 +3,7 @@
 import contextlib
 import sys
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxepi as je
 from jaxepi import checks, machine, plotting
+from jaxepi.arrays.kinds import Params
 from jaxepi.engine.model import blueprint_of
 from jaxepi.network.diagnostics.diagnose import Diagnostics, statistics_of
 from jaxepi.reports.report import Report, counted
@@ -44,7 +45,7 @@ class Study(contextlib.ExitStack):
         steps: int | None,
         seed: int,
         scenarios: Sequence[str],
-        params: Mapping[str, Any],
+        params: Params,
     ) -> None:
         super().__init__()
         steps = steps or model.steps

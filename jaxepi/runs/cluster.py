@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import distributed
 
 Client: TypeAlias = "distributed.Client"
+Task: TypeAlias = "distributed.Future"
 
 # An adaptive cluster grows only while tasks are waiting.
 _LEAST_WINDOW = 16
@@ -43,7 +44,7 @@ class Cluster:
     """
 
     def __init__(
-        self, client: Any, runner: Runner, runs: int, planned: int, batch_size: int | None, together: int = 1
+        self, client: Client, runner: Runner, runs: int, planned: int, batch_size: int | None, together: int = 1
     ) -> None:
         import cloudpickle
 
@@ -64,17 +65,17 @@ class Cluster:
         """How many tasks to have under way, which follows the cluster as workers come and go."""
         return max(_LEAST_WINDOW, 3 * sum(self._client.nthreads().values()))
 
-    def submit(self, jobs: Jobs) -> Any:
+    def submit(self, jobs: Jobs) -> Task:
         """A future for the batch of these jobs."""
         return self._client.submit(
             _run, _versions(), *self._sent, jobs, self.width, self._together, self._planned, pure=False
         )
 
-    def call(self, function: Callable[..., object], *arguments: object) -> Any:
+    def call(self, function: Callable[..., object], *arguments: object) -> Task:
         """A future for `function(model, *arguments)`, which makes its runs on one worker."""
         return self._client.submit(_called, _versions(), *self._sent, function, arguments, pure=False)
 
-    def result(self, future: Any) -> Any:
+    def result(self, future: Task) -> Any:
         """Wait for a task, with a warning if there is no worker to do it."""
         while True:
             if not (self._warned or future.done() or self._client.nthreads()):
@@ -93,7 +94,7 @@ class Cluster:
         self._sent.clear()
 
 
-def require_client(client: Any) -> None:
+def require_client(client: object) -> None:
     """Refuse something that is not a Dask client."""
     if client is not None and not (hasattr(client, "submit") and hasattr(client, "nthreads")):
         raise TypeError(f"client must be a dask.distributed.Client, such as Client(cluster), not {client!r}.")

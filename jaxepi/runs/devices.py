@@ -1,8 +1,8 @@
 """This machine's cores and devices, and the batches that suit them."""
 
 from dataclasses import dataclass
-from typing import Any
 
+import jax
 import numpy as np
 
 from jaxepi import machine
@@ -28,7 +28,7 @@ class Layout:
         together: how many consecutive runs of a batch are scenarios of one replicate.
     """
 
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
     threads: int
     width: int
     together: int = 1

@@ -11,8 +11,9 @@ from typing import Any
 
 from jaxepi import checks, machine
 from jaxepi.compiling.program import Batching
+from jaxepi.messages import Bar
 from jaxepi.runs import tables
-from jaxepi.runs.cluster import Cluster, require_client
+from jaxepi.runs.cluster import Client, Cluster, require_client
 from jaxepi.runs.devices import local_layout
 from jaxepi.runs.jobs import Batch, Jobs, cut, gathered, some
 from jaxepi.runs.runner import Runner
@@ -40,9 +41,9 @@ def dispatch(
     jobs_for: Callable[[range], Jobs],
     receive: Callable[[range, Batch], None],
     *,
-    client: Any = None,
+    client: "Client | None" = None,
     batch_size: int | None = None,
-    bar: Any = None,
+    bar: "Bar | None" = None,
     planned: int = 0,
     together: int = 1,
 ) -> None:
@@ -72,7 +73,7 @@ def dispatch(
     batches = max(runs // (_TASKS * pool.width), min(_POOLED * runner.can_end, 3 * runs // (pool.window * pool.width)))
     size = pool.width * max(1, min(batches, _TASK_BYTES // (max(kept, 1) * pool.width)))
     tasks = (task for rows in wanted for task in cut(rows, size))
-    under_way: collections.deque[tuple[range, Any]] = collections.deque()
+    under_way: collections.deque[tuple[range, Future[Batch]]] = collections.deque()
     try:
         while True:
             for rows in itertools.islice(tasks, max(0, pool.window - len(under_way))):
@@ -117,7 +118,7 @@ class _Machine:
         self._made[future] = made
         return future
 
-    def watch(self, future: Future[Batch], bar: Any) -> float:
+    def watch(self, future: Future[Batch], bar: Bar) -> float:
         """Advance a progress bar while a task runs, and return by how many runs it was advanced."""
         shown = 0.0
         while not wait([future], _SECONDS_BETWEEN_REPORTS).done:

@@ -2,19 +2,22 @@
 
 import hashlib
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import checks, machine, messages
+from jaxepi.arrays.kinds import Distribution
 from jaxepi.engine.blueprint import Blueprint
 from jaxepi.runs.scenarios import parameter_columns
+
+Draws: TypeAlias = pd.DataFrame | Mapping[str, Distribution]
 
 _WEIGHT = "weight"
 
 
-def drawn(model: Blueprint, draws: Any, replicates: int, seed: int) -> dict[str, np.ndarray]:
+def drawn(model: Blueprint, draws: Draws, replicates: int, seed: int) -> dict[str, np.ndarray]:
     """By parameter, (replicates, *its shape) values. A replicate's values do not depend on how many there are."""
     if not isinstance(draws, pd.DataFrame | Mapping):
         raise TypeError(
@@ -82,7 +85,7 @@ def _numbers(table: pd.DataFrame, name: str, columns: list[str]) -> np.ndarray:
     return values
 
 
-def _sample(model: Blueprint, name: str, distribution: Any, replicates: int, seed: int) -> np.ndarray:
+def _sample(model: Blueprint, name: str, distribution: Distribution, replicates: int, seed: int) -> np.ndarray:
     checks.require_known("parameter", name, model.defaults)
     quantile = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
     if quantile is None:

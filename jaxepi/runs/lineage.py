@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxepi.arrays.random import Stream
 from jaxepi.dates import Calendar
+from jaxepi.storage import Manifest
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +60,8 @@ class Walk(NamedTuple):
     low: float
     high: float
 
-    def moves_at(self, time: Any) -> Any:
-        return (time > 1) & ((time - 1) % self.every == 0)
+    def moves_at(self, time: int | np.ndarray) -> np.ndarray:
+        return np.logical_and(time > 1, (time - 1) % self.every == 0)
 
     def scaled(self, values: ArrayLike) -> np.ndarray:
         """Values on the scale of the walk."""
@@ -111,7 +112,7 @@ class Replay:
                 path[:, stage] = walk.moved(now, normals, self.sizes) if walk.moves_at(time) else now
         return replace(self, lineage=lineage, walked=max(self.walked, last))
 
-    def stored(self) -> tuple[dict[str, Any], pd.DataFrame]:
+    def stored(self) -> tuple[Manifest, pd.DataFrame]:
         """Its part of a manifest, and a table with a row for each replicate and stage."""
         lineage, (replicates, stages) = self.lineage, self.lineage.numbers.shape
         columns = {"time": np.tile(lineage.times, replicates), "number": lineage.numbers.ravel()}
@@ -121,7 +122,7 @@ class Replay:
         return {"until": self.until, "walked": self.walked, "seed": self.seed, "walks": walks}, pd.DataFrame(columns)
 
     @classmethod
-    def restored(cls, manifest: Mapping[str, Any], table: pd.DataFrame) -> "Replay":
+    def restored(cls, manifest: Manifest, table: pd.DataFrame) -> "Replay":
         """What was `stored`."""
         walks, times = {name: Walk(*rest) for name, *rest in manifest["walks"]}, table["time"].unique()
         columns = {name: column.to_numpy().reshape(-1, len(times)) for name, column in table.items()}

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -54,7 +53,7 @@ class Plan:
             periods.append((time, before | {name: timed[time] for name, timed in changes.items() if time in timed}))
         return periods
 
-    def position(self, scenario: Any) -> int:
+    def position(self, scenario: object) -> int:
         """A scenario's number. None stands for the only one."""
         if scenario is None:
             if len(self.scenarios) > 1:
@@ -74,7 +73,7 @@ class Plan:
             raise ValueError("a table has a scenario that the manifest lacks")
         return found
 
-    def labels(self, runs: np.ndarray, each: int = 1) -> dict[str, Any]:
+    def labels(self, runs: np.ndarray, each: int = 1) -> dict[str, pd.Categorical | np.ndarray]:
         """The columns `scenario` and `sim` for numbered runs, with `each` rows a run."""
         scenario, replicate = (part.astype(np.int32).repeat(each) for part in np.divmod(runs, self.replicates))
         return {"scenario": self.names(scenario), "sim": replicate + 1}

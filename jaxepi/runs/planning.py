@@ -4,13 +4,13 @@ In rising order of precedence, values come from the model, a checkpoint or a pos
 scenario. Each source overrides the ones before it, from the first time at which it sets a parameter.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates, messages, storage
+from jaxepi.arrays.kinds import Params
 from jaxepi.arrays.random import Stream
 from jaxepi.dates import Calendar
 from jaxepi.engine.blueprint import Blueprint
@@ -18,10 +18,11 @@ from jaxepi.engine.parameters import Changes, changes, dated, day_of
 from jaxepi.engine.request import Request
 from jaxepi.runs import draws as drawing
 from jaxepi.runs import tables
+from jaxepi.runs.draws import Draws
 from jaxepi.runs.jobs import Jobs
 from jaxepi.runs.lineage import PosteriorRuns
 from jaxepi.runs.plan import Plan, SavedRuns
-from jaxepi.runs.scenarios import read_scenarios
+from jaxepi.runs.scenarios import Scenarios, read_scenarios
 from jaxepi.runs.timing import check_order, check_past, check_timing
 
 
@@ -31,9 +32,9 @@ def make_plan(
     *,
     replicates: int | None,
     seed: int | None,
-    params: Mapping[str, Any] | None = None,
-    scenarios: Any = None,
-    draws: pd.DataFrame | Mapping[str, Any] | None = None,
+    params: Params | None = None,
+    scenarios: "Scenarios | None" = None,
+    draws: "Draws | None" = None,
     start: SavedRuns | None = None,
     calendar: Calendar | None,
     given: PosteriorRuns | None = None,
@@ -44,7 +45,7 @@ def make_plan(
     if replicates is None:
         replicates = max(len(draws), 1) if isinstance(draws, pd.DataFrame) and not start else saved.replicates
     replicates = checks.whole_number("replicates", replicates, low=1)
-    seed = saved.seed if seed is None else checks.whole_number("seed", seed, high=2**63 - 1)
+    seed = saved.seed if seed is None else checks.seed(seed)
     if model.dated and calendar is None:
         raise ValueError(f"A process of {model.name!r} uses dates, so give the model or the run a start_date.")
     calendar = calendar and calendar.of(replicates)
@@ -101,7 +102,7 @@ def make_plan(
     return plan
 
 
-def origins(saved: Plan, scenarios: Mapping[str, Any]) -> list[str]:
+def origins(saved: Plan, scenarios: Collection[str]) -> list[str]:
     """The saved scenario that each new one continues: the only one, or else the one of the same name."""
     if len(saved.scenarios) == 1:
         return list(saved.scenarios) * len(scenarios)
@@ -164,7 +165,7 @@ class JobMaker:
             state = {name: tables.take(table, saved) for name, table in self._start.state.items()}
         return Jobs(plan.seed, replicate + 1, np.broadcast_to(times, (len(runs), len(times))), params, state, streams)
 
-    def _own(self, step: Any, replicate: np.ndarray) -> Any:
+    def _own(self, step: int | np.ndarray, replicate: np.ndarray) -> int | np.ndarray:
         """A step or a parameter's value. One given as a date is counted from each replicate's own start."""
         if (day := day_of(step)) is not None and self._plan.calendar:
             return self._plan.calendar.step_of(day, replicate).astype(np.asarray(step).dtype)
@@ -184,7 +185,7 @@ def _from(timeline: Changes, first: int) -> Changes:
     return {name: {time if time > first else 1: it for time, it in timed.items()} for name, timed in timeline.items()}
 
 
-def _check_too_late(model: Blueprint, timeline: Changes, started_with: Mapping[str, Any] | None) -> None:
+def _check_too_late(model: Blueprint, timeline: Changes, started_with: Mapping[str, np.ndarray] | None) -> None:
     """Refuse a change, after time 1, of a parameter that is read only then."""
     for name in timeline.keys() & model.trace.read_at_start:
         for time, value in timeline[name].items():
@@ -199,7 +200,7 @@ def _check_used(
     model: Blueprint,
     request: Request,
     common: Changes,
-    drawn: Mapping[str, Any],
+    drawn: Mapping[str, np.ndarray],
     scenarios: Mapping[str, Changes],
     calendar: Calendar | None,
 ) -> None:

@@ -1,11 +1,13 @@
 """What is kept of one batch as it runs: its series, its histories and the checks of its layers."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
+from jaxepi.arrays.kinds import PyTree
 from jaxepi.compiling.run import Run, stacked_steps
 from jaxepi.compiling.wiring import widened
 from jaxepi.engine.blueprint import Blueprint
@@ -13,7 +15,6 @@ from jaxepi.engine.histories import RECORDERS
 from jaxepi.engine.layer_checks import CHECKS, Checker, table_of_checks
 from jaxepi.engine.request import Request, Series
 from jaxepi.engine.step import ENDED
-from jaxepi.processes.world import World
 
 
 class Recording:
@@ -46,7 +47,7 @@ class Recording:
         self._series = {x.name: np.zeros((len(replicates), len(times)), kind) for x, kind in series.columns.items()}
         self._recorders = {name: RECORDERS[name](blueprint, request, series) for name in request.histories}
         self._checker = checker if checker and (replicates <= checker.checks.replicates).any() else None
-        self._checks, self._checked = list[Any](), dict[str, Any]()
+        self._checks, self._checked = list[Mapping[str, np.ndarray]](), dict[str, Any]()
         self.stops = {time for each in self._recorders.values() for time in each.stops}
         self.stops |= set(self._checker.checks.times if self._checker else ())
         self.ends = np.full(len(replicates), times.stop)
@@ -56,7 +57,7 @@ class Recording:
         for recorder in self._recorders.values():
             recorder.resume(self.each_run(run.world))
 
-    def add(self, times: range, seen: Any) -> None:
+    def add(self, times: range, seen: PyTree) -> None:
         """Keep what a segment gave."""
         (outputs, histories), part = seen, slice(times.start - self._times.start, times.stop - self._times.start)
         for block in outputs:
@@ -81,7 +82,7 @@ class Recording:
             checked, first = (np.flatnonzero(replicates <= most) for most in (self._checker.checks.replicates, 1))
             self._checks += self._checker.rows(time, self.each_run(run.world), checked, first, self._checked)
 
-    def each_run(self, tree: World | Any) -> Any:
+    def each_run(self, tree: PyTree) -> PyTree:
         """Arrays of the batch, with a row for each run."""
         return jax.tree.map(lambda array: widened(array, self._width)[: len(self.ends)], tree)
 

@@ -1,7 +1,6 @@
 """Running a batch of jobs from its start to its end, and keeping what a request asks for."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -23,6 +22,7 @@ from jaxepi.runs.jobs import Batch, Jobs, changing_times, gathered, results_of, 
 from jaxepi.runs.recording import Recording
 from jaxepi.runs.summary import Summary
 from jaxepi.runs.worlds import Worlds
+from jaxepi.storage import Tables
 
 # A batch is given up if making its unfinished runs again would take at most this share of the work of going on.
 _WORTH_GIVING_UP = 0.6
@@ -47,13 +47,13 @@ class Runner:
         self.engine = engine_for(self._blueprint, request, self.series)
         capacities = self.engine.program.capacities
         self.bytes_per_run, self.bytes_kept = self.engine.bytes_per_run, 8 * len(self._times) * len(self._types)
-        self._widest: dict[Any, int] = {}
+        self._widest: dict[jax.Device, int] = {}
         self.can_end = self._blueprint.definition.stop_when is not None
         self.cache_width = cache_width(capacities)
         self._checker = Checker(self._blueprint, request.checks) if request.checks else None
-        self._placed: dict[tuple[str, Any], tuple[np.ndarray, jax.Array]] = {}
+        self._placed: dict[tuple[str, jax.Device], tuple[np.ndarray, jax.Array]] = {}
 
-    def run(self, jobs: Jobs, batching: Batching, progress: Callable[[float], Any] = lambda runs: None) -> Batch:
+    def run(self, jobs: Jobs, batching: Batching, progress: Callable[[float], object] = lambda runs: None) -> Batch:
         """Run any number of jobs, a batch at a time. After each segment, `progress` is told how many runs it made.
 
         A batch whose runs have mostly ended is given up, and the rest of them start again among other jobs.
@@ -101,15 +101,12 @@ class Runner:
 
     def compiled_bytes(self, batching: Batching) -> int:
         """The peak memory of a batch as XLA reports it, or 0 if the device does not."""
-        stream, params = (
-            Stream.of_replicates(0, np.arange(batching.width)),
-            self.engine.default_parameters(batching.width),
-        )
-        arguments = self.engine.arguments(stream, params, batching.device)
+        stream = Stream.of_replicates(0, np.arange(batching.width))
+        arguments = self.engine.arguments(stream, self.engine.default_parameters(batching.width), batching.device)
         return Run(self.engine.program, *arguments, batching, self.request.last).compiled_bytes()
 
     def _batch(
-        self, jobs: Jobs, batching: Batching, progress: Callable[[float], Any], *, may_give_up: bool
+        self, jobs: Jobs, batching: Batching, progress: Callable[[float], object], *, may_give_up: bool
     ) -> tuple[Batch, np.ndarray]:
         """One batch's results, and which of its runs were given up."""
         request, leg, runs = self.request, jobs.leg, len(jobs)
@@ -185,7 +182,7 @@ class Runner:
         self._placed |= {(name, device): (values, sent[name]) for name, values in changed.items()}
         return self.engine.arguments(stream, found | sent, device)
 
-    def _resume(self, run: Run, state: Any) -> None:
+    def _resume(self, run: Run, state: Tables) -> None:
         checkpoints.require_continuable(state, self._blueprint)
         time, engine = self.request.first - 1, self.engine
         needs = checkpoints.needs(state, time)

@@ -4,21 +4,24 @@ import itertools
 import os
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import checks
-from jaxepi.dates import Calendar, is_date
+from jaxepi.dates import Calendar, Time, is_date
 from jaxepi.engine.blueprint import Blueprint
 from jaxepi.engine.parameters import Changes, changes
 from jaxepi.readers.settings import NAME_COLUMNS, TIME_COLUMNS, scenario_table
 
+Scenarios: TypeAlias = Mapping[str, Mapping[str, object]] | pd.DataFrame | str | os.PathLike[str] | Collection[str]
+"""Changes of parameters by scenario, a table or a file of them, or the names of a model's own."""
+
 _MOST_IN_SWEEP = 1_000_000
 
 
-def sweep(**values: Iterable[Any]) -> dict[str, dict[str, Any]]:
+def sweep(**values: Iterable[object]) -> dict[str, dict[str, object]]:
     """Scenarios for every combination of some parameters' values, for `simulate(scenarios=...)`.
 
     A value that is not a single number or a word is named by its position, as in "departure_rates=#2".
@@ -41,7 +44,7 @@ def sweep(**values: Iterable[Any]) -> dict[str, dict[str, Any]]:
     }
 
 
-def _labelled(name: str, given: Any) -> list[tuple[str, Any]]:
+def _labelled(name: str, given: object) -> list[tuple[str, object]]:
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable) or not (values := list(given)):
         raise ValueError(f"sweep needs a list of values for {name}, not {given!r}.")
     for digits in (6, 17):
@@ -56,12 +59,13 @@ def _labelled(name: str, given: Any) -> list[tuple[str, Any]]:
     raise ValueError(f"sweep has the same value twice for {name}.")
 
 
-def read_scenarios(model: Blueprint, given: Any, calendar: Calendar | None) -> dict[str, Changes]:
+def read_scenarios(model: Blueprint, given: Scenarios, calendar: Calendar | None) -> dict[str, Changes]:
     """Scenarios by name, from a mapping, a DataFrame, a file, or the names of the model's own."""
     if isinstance(given, str) and (given in model.scenarios or not _is_path(given)):
         given = [given]
     if isinstance(given, str | os.PathLike):
         given = _from_file(given, model)
+    pairs: list[tuple[str, Mapping[str, object]]]
     if isinstance(given, pd.DataFrame):
         pairs = list(_from_table(given, model.defaults).items())
     elif isinstance(given, Mapping):
@@ -91,7 +95,7 @@ def read_scenarios(model: Blueprint, given: Any, calendar: Calendar | None) -> d
 
 
 def parameter_columns(
-    columns: Iterable[Any], parameters: Mapping[str, Any], *, others: Sequence[str], kind: str
+    columns: Iterable[str], parameters: Mapping[str, np.ndarray], *, others: Sequence[str], kind: str
 ) -> dict[str, list[str]]:
     """By parameter, its column of a table, or for a vector its columns `name_1`, `name_2` and so on.
 
@@ -122,7 +126,7 @@ def _is_path(text: str) -> bool:
     return os.path.isfile(text) or bool(re.search(r"[/\\]|\.([A-Za-z]{3,4}|gz|parquet)$", text))
 
 
-def _from_file(path: Any, model: Blueprint) -> pd.DataFrame:
+def _from_file(path: str | os.PathLike[str], model: Blueprint) -> pd.DataFrame:
     words = [name for name, each in model.definition.parameters.items() if each.levels]
     try:
         return scenario_table(path, model.defaults, words, (), None)
@@ -134,7 +138,7 @@ def _from_file(path: Any, model: Blueprint) -> pd.DataFrame:
         raise
 
 
-def _from_table(table: pd.DataFrame, parameters: Mapping[str, Any]) -> dict[Any, dict[str, dict[int, Any]]]:
+def _from_table(table: pd.DataFrame, parameters: Mapping[str, np.ndarray]) -> dict[str, dict[str, dict[Time, object]]]:
     """One row for each scenario and time. Without a column of names, the index names the rows."""
     if table.index.name in NAME_COLUMNS and table.index.name not in table:
         table = table.reset_index()
@@ -142,7 +146,7 @@ def _from_table(table: pd.DataFrame, parameters: Mapping[str, Any]) -> dict[Any,
     names = _one_of(table, NAME_COLUMNS, parameters) or table.index.tolist()
     times = _one_of(table, TIME_COLUMNS, parameters) or [1] * len(table)
     cells = {column: table[column].tolist() for column in table}
-    scenarios: dict[Any, dict[str, dict[int, Any]]] = {}
+    scenarios: dict[str, dict[str, dict[Time, object]]] = {}
     for row, (name, time) in enumerate(zip(names, times, strict=True)):
         if pd.isna(name):
             raise ValueError(f"Row {row + 1} of the scenarios has no name.")
@@ -166,12 +170,12 @@ def _from_table(table: pd.DataFrame, parameters: Mapping[str, Any]) -> dict[Any,
     return scenarios
 
 
-def _one_of(table: pd.DataFrame, spellings: Sequence[str], parameters: Mapping[str, Any]) -> list[Any]:
+def _one_of(table: pd.DataFrame, spellings: Sequence[str], parameters: Mapping[str, np.ndarray]) -> list[Any]:
     present = [column for column in spellings if column in table and column not in parameters]
     if len(present) > 1:
         raise ValueError(f"The scenario columns {checks.listing(present)} mean the same. Keep one.")
     return table[present[0]].tolist() if present else []
 
 
-def _is_empty(cell: Any) -> bool:
+def _is_empty(cell: object) -> bool:
     return cell is None or cell is pd.NA or cell is pd.NaT

@@ -1,19 +1,24 @@
 """The user's summary of each replicate's series, traced once and computed on the CPU, if JAX has one."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxepi import checks, machine
+from jaxepi.arrays.kinds import Numbers
 from jaxepi.compiling.digests import digest, identity
 from jaxepi.compiling.stages import Stage
 from jaxepi.engine import tracing_errors
 from jaxepi.engine.definition import RESERVED_OUTPUTS
-from jaxepi.jax_internals import ClosedJaxpr
+from jaxepi.jax_internals import ClosedJaxpr, Executable
 from jaxepi.network.formula.filters import respelled
+
+Summarise: TypeAlias = Callable[[Mapping[str, jax.Array]], Mapping[str, Numbers]]
+"""From one replicate's series to some numbers."""
 
 
 class Summary:
@@ -24,7 +29,7 @@ class Summary:
         digest: a hash of what it computes.
     """
 
-    def __init__(self, function: Callable[..., Any], types: Mapping[str, Any], times: range) -> None:
+    def __init__(self, function: Summarise, types: Mapping[str, DTypeLike], times: range) -> None:
         self._types = {name: np.float64 if kind == np.float32 else np.int64 for name, kind in types.items()}
 
         def summarised(*series: jax.Array) -> list[jax.Array]:
@@ -44,7 +49,7 @@ class Summary:
         traced = ClosedJaxpr(traced.jaxpr, [np.array(each) for each in traced.consts])
         self._stage = Stage("the summary", traced, (0,) * len(types), (0,) * len(self.names))
         self.digest = digest(identity(traced.jaxpr), traced.consts)
-        self._compiled: dict[int, Any] = {}
+        self._compiled: dict[int, Executable] = {}
 
     def __call__(self, series: Mapping[str, np.ndarray], width: int) -> dict[str, np.ndarray]:
         """(runs, 1) values, from (runs, times) series. They are padded to `width` runs, for which code is compiled."""

@@ -55,7 +55,7 @@ def diagnose(
     if not isinstance(layer, Layer | Model):
         raise TypeError(f"diagnose takes a layer, such as fit_network returns, or a model, not {type(layer).__name__}.")
     replicates, steps = checks.whole_number("replicates", replicates, 1), checks.whole_number("steps", steps, 1)
-    burn_in, seed = checks.whole_number("burn_in", burn_in, 0, steps - 1), checks.whole_number("seed", seed)
+    burn_in, seed = checks.whole_number("burn_in", burn_in, 0, steps - 1), checks.seed(seed)
     if isinstance(layer, Layer):
         return diagnose_layer(layer, replicates, steps, monitor, by, burn_in, own_terms(terms), seed)
     blueprint, details = blueprint_of(layer), {}

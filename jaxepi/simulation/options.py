@@ -58,7 +58,7 @@ def calendar_of(
     start = model.start if start_date is None else dates.day_of(start_date, "start_date")
     if start is None and step_days is not None:
         raise ValueError("step_days has no effect without a start_date. Give one.")
-    length = model.step_days if step_days is None else dates.step_length(step_days)
+    length = model.step_days if step_days is None else checks.positive("step_days", step_days)
     if not inherited and start is not None and start % 1 and length >= 1:
         messages.warn(f"Steps of a day or more begin at midnight, so this run starts on {dates.spelled(round(start))}.")
     return inherited or (None if start is None else Calendar(np.array([start]), length))
@@ -86,7 +86,7 @@ def runs_given(
         raise TypeError(f"given takes the result of posterior or particle_filter, not {type(posterior).__name__}.")
     if start:
         raise ValueError("given supplies the start of each run, so leave out start.")
-    seed = checks.whole_number("seed", 0 if seed is None else seed, high=2**63 - 1)
+    seed = checks.seed(0 if seed is None else seed)
     rows = max(len(draws), 1) if isinstance(draws, pd.DataFrame) else 1
     replicates = checks.whole_number("replicates", rows if replicates is None else replicates, 1)
     return conditioned_by(posterior, model).given(replicates, seed)

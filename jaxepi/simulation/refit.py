@@ -42,7 +42,7 @@ def refit(model: Model, *, layers: str | Iterable[str] | None = None, steps: int
     """
     if not isinstance(model, Model):
         raise TypeError(f"refit takes a Model, not {type(model).__name__}. A layer by itself comes from fit_network.")
-    rules, seed = fitted_rules(blueprint_of(model)), checks.whole_number("seed", seed)
+    rules, seed = fitted_rules(blueprint_of(model)), checks.seed(seed)
     for name in checks.names(layers):
         checks.require_known("fitted layer", name, rules)
     if not (rules := {name: rules[name] for name in checks.names(layers) or rules}):

@@ -16,6 +16,7 @@ from scipy import stats
 import jaxepi as je
 from jaxepi.engine.engine import identity
 from jaxepi.engine.model import blueprint_of
+from jaxepi.freezing import frozen
 
 PEOPLE = je.Population({"home": np.arange(24) // 2, "school": np.arange(24) // 12, "age": np.arange(24.0)})
 SHARE = 0.0
@@ -61,6 +62,13 @@ def test_a_global_that_changes_later_changes_nothing(monkeypatch):
     assert heads(tossing(toss_by_global)) == 24
     with pytest.raises(ValueError, match="has changed since it was built"):
         pickle.loads(pickled)
+
+
+def test_a_file_beside_the_package_is_not_taken_for_part_of_it():
+    names = {"rate": 0.1}
+    exec(compile("def read(): return rate", f"{je.__path__[0]}_study.py", "exec"), names)
+    read, names["rate"] = frozen(names["read"]), 0.9
+    assert read() == 0.1
 
 
 def test_containers_that_change_later_change_nothing():

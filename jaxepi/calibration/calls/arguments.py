@@ -1,12 +1,13 @@
 """Arguments that the public calls share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from jaxepi import checks, storage
 from jaxepi.calibration.driver import Identity, Saving, differences
 from jaxepi.calibration.fits.posterior import Posterior, sampled
+from jaxepi.calibration.priors import Priors
 from jaxepi.calibration.problem import Problem
 from jaxepi.calibration.samplers.sample import Sample
 
@@ -21,7 +22,7 @@ def either(name: str, value: _Value | None, old_name: str, old_value: _Value | N
     return old_value if value is None else value
 
 
-def priors_from(priors: Mapping[str, Any] | None, parameters: Mapping[str, Any] | None) -> Mapping[str, Any]:
+def priors_from(priors: Priors | None, parameters: Priors | None) -> Priors:
     """The priors, by either name."""
     return {} if (given := either("priors", priors, "parameters", parameters)) is None else given
 
@@ -39,7 +40,7 @@ def saving(
 
 def seeds_of(seed: int, start: Posterior | None) -> tuple[int, ...]:
     """The seed of a call, after that of the posterior which it goes on from."""
-    seed = checks.whole_number("seed", seed, high=2**63 - 1)
+    seed = checks.seed(seed)
     return (seed,) if start is None else (sampled(start)[1]["seed"], seed)
 
 

@@ -1,24 +1,25 @@
 """The search for the parameters that fit best."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from jaxepi import checks, dates, machine, storage
+from jaxepi.arrays.kinds import Params, PyTree
 from jaxepi.calibration.calls import arguments
 from jaxepi.calibration.driver import drive
 from jaxepi.calibration.fits.assessment import assess, fresh_runs
 from jaxepi.calibration.fits.results import Calibration, shown
 from jaxepi.calibration.observation.targets import Target
-from jaxepi.calibration.priors import START, Prior
+from jaxepi.calibration.priors import START, Prior, Priors, StartDate
 from jaxepi.calibration.problem import FRESH_RUNS, MOST_RUNS, Problem
 from jaxepi.calibration.search.generations import Searcher
-from jaxepi.calibration.search.strategy import Search
+from jaxepi.calibration.search.strategy import Optimiser, Search
 from jaxepi.calibration.simulator import problem_of
 from jaxepi.compiling.digests import digest
 from jaxepi.engine.model import Model
+from jaxepi.runs.cluster import Client
 
 _AT_BOUND = 0.01
 
@@ -28,24 +29,24 @@ _AT_BOUND = 0.01
 def calibrate(
     model: Model,
     targets: Target | Sequence[Target],
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Priors | None = None,
     *,
-    start_date: Any = None,
+    start_date: StartDate = None,
     steps: int | None = None,
     step_days: float = dates.OWN_STEP,
-    params: Mapping[str, Any] | None = None,
+    params: Params | None = None,
     budget: int = 10_000,
     fresh: int | None = None,
     replicates: int = 8,
     candidates: int = 16,
-    optimiser: Any = None,
+    optimiser: "Optimiser | None" = None,
     precision: float = 0.002,
     checkpoint: storage.PathLike | None = None,
     seed: int = 0,
-    client: Any = None,
+    client: "Client | None" = None,
     batch_size: int | None = None,
     progress: bool | None = None,
-    priors: Mapping[str, Any] | None = None,
+    priors: Priors | None = None,
     out: storage.PathLike | None = None,
 ) -> Calibration:
     """Find the parameters with which the mean of a model's runs comes closest to the targets.
@@ -80,7 +81,7 @@ def calibrate(
         >>> fit = je.calibrate(model, je.Target("i_num", 20, at=20), {"inf_prob": (0.01, 0.5)}, budget=600)
         >>> runs = je.simulate(model, params=fit.params, steps=20, replicates=8, seed=1)
     """
-    seed = checks.whole_number("seed", seed, high=2**63 - 1)
+    seed = checks.seed(seed)
     budget = checks.whole_number("budget", budget, low=1, high=MOST_RUNS)
     running = {"seed": seed, "client": client, "batch_size": batch_size, "budget": budget}
     timing = {"start_date": start_date, "steps": steps, "step_days": step_days}
@@ -92,7 +93,7 @@ def calibrate(
     candidates = checks.whole_number("candidates", candidates, low=4)
     if candidates % 2:
         raise ValueError(f"candidates come in antithetic pairs, so give an even number, not {candidates}.")
-    if not (isinstance(precision, int | float) and 0 <= precision < 1):
+    if checks.positive("precision", precision, or_zero=True) >= 1:
         raise ValueError(f"precision is a share of a parameter's range, from 0 to below 1, not {precision!r}.")
     optimiser = _checked_optimiser(optimiser, problem.simulated)
     size, generation = problem.simulated, candidates * replicates
@@ -118,7 +119,7 @@ def calibrate(
     return _judged(problem, search, position, fresh, runs, settled=not size or search.has_settled(precision), seed=seed)
 
 
-def _checked_optimiser(optimiser: Any, size: int) -> Any:
+def _checked_optimiser(optimiser: "Optimiser | None", size: int) -> Optimiser:
     import optax
 
     if optimiser is not None and not isinstance(optimiser, optax.GradientTransformation):
@@ -136,8 +137,8 @@ def _checked_optimiser(optimiser: Any, size: int) -> Any:
     return optimiser
 
 
-def _digest_of(optimiser: Any, size: int) -> str:
-    def update(gradient: jax.Array, centre: jax.Array, loss: jax.Array) -> Any:
+def _digest_of(optimiser: Optimiser, size: int) -> str:
+    def update(gradient: jax.Array, centre: jax.Array, loss: jax.Array) -> PyTree:
         return optimiser.update(gradient, optimiser.init(centre), centre, value=loss)
 
     return digest(jax.make_jaxpr(update)(np.zeros(size, np.float32), np.zeros(size, np.float32), np.float32(0)))

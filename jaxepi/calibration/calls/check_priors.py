@@ -1,13 +1,14 @@
 """What the priors predict, before any fit."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxepi import checks, dates, machine
+from jaxepi.arrays.kinds import Params
 from jaxepi.calibration.fits import predictive
 from jaxepi.calibration.observation.targets import Target
+from jaxepi.calibration.priors import Priors, StartDate
 from jaxepi.calibration.simulator import problem_of
 from jaxepi.engine.model import Model
 
@@ -17,12 +18,12 @@ from jaxepi.engine.model import Model
 def check_priors(
     model: Model,
     targets: Target | Sequence[Target],
-    priors: Mapping[str, Any],
+    priors: Priors,
     *,
-    start_date: Any = None,
+    start_date: StartDate = None,
     steps: int | None = None,
     step_days: float = dates.OWN_STEP,
-    params: Mapping[str, Any] | None = None,
+    params: Params | None = None,
     replicates: int = 1,
     runs: int = 1000,
     seed: int = 0,
@@ -38,11 +39,9 @@ def check_priors(
         >>> je.check_priors(model, je.Target("i_num", 90, at=20), {"inf_prob": (0.001, 0.01)}, runs=200).passed
         False
     """
-    rng = np.random.default_rng(checks.whole_number("seed", seed, high=2**63 - 1))
-    runs, replicates = (
-        checks.whole_number("runs", runs, predictive.LEAST_RUNS),
-        checks.whole_number("replicates", replicates, 1),
-    )
+    rng = np.random.default_rng(checks.seed(seed))
+    runs = checks.whole_number("runs", runs, predictive.LEAST_RUNS)
+    replicates = checks.whole_number("replicates", replicates, 1)
     running = {"seed": 0, "budget": runs * replicates, "together": runs * replicates}
     timing = {"start_date": start_date, "steps": steps, "step_days": step_days}
     problem = problem_of(model, targets, priors, params, running, replicates=replicates, **timing)

@@ -1,7 +1,7 @@
 """The particle filter, by itself."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates, machine, messages
+from jaxepi.arrays.kinds import Params
 from jaxepi.calibration.calls import arguments
 from jaxepi.calibration.driver import drive, one_blas_thread
 from jaxepi.calibration.fits import errors
@@ -18,7 +19,7 @@ from jaxepi.calibration.fits.posterior import Posterior, sampled
 from jaxepi.calibration.fits.summaries import finished, record_of, trajectories, with_series
 from jaxepi.calibration.observation.data import TargetData, restored_target
 from jaxepi.calibration.observation.targets import Target
-from jaxepi.calibration.priors import START
+from jaxepi.calibration.priors import START, Priors, StartDate
 from jaxepi.calibration.problem import Problem
 from jaxepi.calibration.samplers import passes
 from jaxepi.calibration.samplers.adaptive import COLLAPSED, Generation, PosteriorSampler, SamplerState, carried_on
@@ -37,19 +38,19 @@ _RENEWED_BELOW, _MOST_FOR_RENEWAL = 1 / 3, 50
 def particle_filter(
     model: Model,
     targets: Target | Sequence[Target],
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Priors | None = None,
     *,
     particles: int = 1000,
-    start_date: Any = None,
+    start_date: StartDate = None,
     steps: int | None = None,
     step_days: float = dates.OWN_STEP,
-    params: Mapping[str, Any] | None = None,
+    params: Params | None = None,
     replicates: int = 1,
     start: Posterior | None = None,
     seed: int = 0,
     batch_size: int | None = None,
     progress: bool | None = None,
-    priors: Mapping[str, Any] | None = None,
+    priors: Priors | None = None,
 ) -> Posterior:
     """Follow the observed epidemic: at each observation, the runs that match it take the place of those that do not.
 

@@ -1,14 +1,14 @@
 """The posterior: by importance sampling where that reaches it, and otherwise by the particle filter."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates, machine, storage
+from jaxepi.arrays.kinds import Params
 from jaxepi.calibration.calls import arguments
 from jaxepi.calibration.driver import drive
 from jaxepi.calibration.fits.assessment import fresh_runs
@@ -17,6 +17,7 @@ from jaxepi.calibration.fits.posterior import Posterior, sampled, searched
 from jaxepi.calibration.fits.results import Calibration
 from jaxepi.calibration.fits.summaries import finished, record_of, with_series
 from jaxepi.calibration.observation.targets import Target
+from jaxepi.calibration.priors import Priors, StartDate
 from jaxepi.calibration.problem import MOST_RUNS, Problem
 from jaxepi.calibration.samplers.adaptive import COLLAPSED, LEAST_SETS, Generation, PosteriorSampler, SamplerState
 from jaxepi.calibration.samplers.proposals import Cloud, points_of
@@ -24,6 +25,7 @@ from jaxepi.calibration.samplers.sample import resample
 from jaxepi.calibration.simulator import problem_of
 from jaxepi.compiling.digests import digest
 from jaxepi.engine.model import Model
+from jaxepi.runs.cluster import Client
 
 _MOST_TOGETHER = 4096
 
@@ -33,24 +35,24 @@ _MOST_TOGETHER = 4096
 def posterior(
     model: Model,
     targets: Target | Sequence[Target],
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Priors | None = None,
     *,
-    start_date: Any = None,
+    start_date: StartDate = None,
     steps: int | None = None,
     step_days: float = dates.OWN_STEP,
-    params: Mapping[str, Any] | None = None,
+    params: Params | None = None,
     budget: int = 20_000,
     replicates: int = 1,
     effective: int = 200,
     temperature: float | None = None,
     near: Calibration | Posterior | None = None,
     seed: int = 0,
-    client: Any = None,
+    client: "Client | None" = None,
     batch_size: int | None = None,
     progress: bool | None = None,
     start: Posterior | None = None,
     checkpoint: storage.PathLike | None = None,
-    priors: Mapping[str, Any] | None = None,
+    priors: Priors | None = None,
     out: storage.PathLike | None = None,
 ) -> Posterior:
     """Draw from the posterior of the parameters, and of the epidemic itself, given the targets.
@@ -100,14 +102,13 @@ def posterior(
     problem.require_free()
     effective = min(checks.whole_number("effective", effective, low=10), budget // replicates // 10)
     floor = float(any(target.loss is None for target in problem.targets)) if temperature is None else temperature
-    if not (isinstance(floor, int | float) and 0 <= floor < math.inf):
-        raise ValueError(f"temperature must be a number from 0 up, not {temperature!r}.")
+    floor = checks.positive("temperature", floor, or_zero=True)
     if problem.walks and floor != 1:
         raise ValueError("A parameter that wanders needs a target with an observation model, and temperature 1.")
 
     shown = fresh_runs(budget // replicates)
     sampler = PosteriorSampler(
-        problem, float(floor), effective, budget - shown * replicates, seeds, near=_cloud_near(problem, near)
+        problem, floor, effective, budget - shown * replicates, seeds, near=_cloud_near(problem, near)
     )
     sampler = sampler if start is None else _going_on(sampler, start)
     settings = {"seed": seed, "temperature": floor, "start": start and digest(sampled(start)[0].log_weight)}

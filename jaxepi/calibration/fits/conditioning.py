@@ -1,8 +1,7 @@
 """Replaying a posterior's runs through the data, to continue them as forecasts, scenarios or checks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,13 +18,14 @@ from jaxepi.calibration.simulator import ModelSimulator
 from jaxepi.engine.engine import identity
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.runs.lineage import PosteriorRuns, Replay, Walk
+from jaxepi.storage import Manifest
 
 _TRIED = 8  # runs that are replayed, to test whether a model reproduces them
 _ISLANDS, _ON_AN_ISLAND = 100, 100  # the draws that get new runs if it does not, and the particles for each
 _NOTABLE_ERROR = 0.1  # of a quantile, as a share of the width of the middle 90%
 
 
-def stream_seed(record: Mapping[str, Any]) -> int:
+def stream_seed(record: Manifest) -> int:
     """The seed of a posterior's random streams. Earlier versions used that of the call."""
     return record["conditions"].get("stream_seed", record["seed"])
 
@@ -39,9 +39,7 @@ class Conditioned:
         targets: its targets, if it was drawn in this process. The same model is then sure to give the same runs.
     """
 
-    def __init__(
-        self, sample: Sample, record: Mapping[str, Any], model: Model, targets: Sequence[TargetData] | None
-    ) -> None:
+    def __init__(self, sample: Sample, record: Manifest, model: Model, targets: Sequence[TargetData] | None) -> None:
         conditions, blueprint = record["conditions"], blueprint_of(model)
         self._model, self._seed, self._step_days = model, stream_seed(record), conditions["step_days"]
         self.targets = targets or [restored_target(each) for each in conditions["targets"]]

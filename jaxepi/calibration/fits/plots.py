@@ -10,10 +10,11 @@ from jaxepi import dates, plotting
 from jaxepi.calibration.priors import LEVELS
 from jaxepi.calibration.samplers.sample import resample
 from jaxepi.plotting import COLOURS, Axes, Axis, Figure, Place
+from jaxepi.storage import Manifest
 
 BAND = (0.05, 0.95)
 
-Scales = Mapping[str, Mapping[str, Any]]
+Scales = Mapping[str, Manifest]
 """As `ObservedModel.axes` gives them."""
 
 _FIT, _ESTIMATE, _MEDIAN, _LEAST = COLOURS[:4]
@@ -51,14 +52,14 @@ def fit(
     share = f"{BAND[1] - BAND[0]:.0%}"
     note = f"{check}. " * bool(check) + f"Lines are means of runs; bands are {share} prediction intervals."
     plotting.finish(axes, place, note, f"mean, {share} band")
-    return ax.figure
+    return plotting.figure_of(ax)
 
 
 def residuals(table: pd.DataFrame, place: Place) -> Figure:
     """Each residual as a stem, coloured by its sign so that runs stand out."""
     axes = []
     for ax, _, rows, x in _panels(table, place):
-        colours = np.where(rows["residual"] > 0, _ESTIMATE, _FIT)
+        colours = np.where(rows["residual"] > 0, _ESTIMATE, _FIT).tolist()
         ax.axhspan(-plotting.STANDARD_ERRORS, plotting.STANDARD_ERRORS, color=plotting.GREY, alpha=0.12, linewidth=0)
         ax.axhline(0, color=plotting.GREY, linewidth=0.8)
         ax.vlines(x, 0, rows["residual"], colors=colours, linewidth=1)
@@ -66,10 +67,10 @@ def residuals(table: pd.DataFrame, place: Place) -> Figure:
         ax.set_ylabel("standardised residual")
         axes.append(ax)
     plotting.finish(axes, place, "Observed less predicted, in standard deviations. The band should hold about 95%.")
-    return ax.figure
+    return plotting.figure_of(ax)
 
 
-def _panels(table: pd.DataFrame, place: Place) -> Iterator[tuple[Any, str, pd.DataFrame, pd.Series]]:
+def _panels(table: pd.DataFrame, place: Place) -> Iterator[tuple[Axes, str, pd.DataFrame, pd.Series]]:
     """Yield a panel, with its target, rows and x, for each series and for each target with one value a group."""
     panels = []
     for name, rows in table.groupby("target", sort=False):
@@ -134,7 +135,7 @@ def filter_trace(trace: pd.DataFrame, place: Place) -> Figure:
     return figure
 
 
-def pairs(table: pd.DataFrame, parameters: Mapping[str, Mapping[str, Any]], place: Place) -> Figure:
+def pairs(table: pd.DataFrame, parameters: Mapping[str, Manifest], place: Place) -> Figure:
     """Histograms on the diagonal, each with its prior, and scatter plots below it, of points drawn by weight."""
     dots = table.iloc[resample(np.random.default_rng(0), table["weight"].to_numpy(), _DOTS)]
     logarithmic = {name: about["log"] for name, about in parameters.items()}
@@ -144,8 +145,10 @@ def pairs(table: pd.DataFrame, parameters: Mapping[str, Mapping[str, Any]], plac
         else:
             ax.plot(dots[x], dots[y], ".", color=_FIT, alpha=0.12, markersize=5, markeredgewidth=0)
     if place is None:
-        plotting.caption(ax.figure, "Draws from the posterior. Lines are the priors' densities, on the same scale.")
-    return ax.figure
+        plotting.caption(
+            plotting.figure_of(ax), "Draws from the posterior. Lines are the priors' densities, on the same scale."
+        )
+    return plotting.figure_of(ax)
 
 
 def search_pairs(trace: pd.DataFrame, best: pd.Series, logarithmic: Mapping[str, bool], place: Place) -> Figure:
@@ -165,12 +168,12 @@ def search_pairs(trace: pd.DataFrame, best: pd.Series, logarithmic: Mapping[str,
             ax.set_title("Where the search looked:\nnot a posterior", fontsize=10, loc="left")
     if place is None:
         plotting.caption(
-            ax.figure, "Crosses are candidates, darker for a lower loss; stars and lines are the estimate."
+            plotting.figure_of(ax), "Crosses are candidates, darker for a lower loss; stars and lines are the estimate."
         )
-    return ax.figure
+    return plotting.figure_of(ax)
 
 
-def _triangle(table: pd.DataFrame, logarithmic: Mapping[str, bool], place: Place) -> Iterator[tuple[Any, str, str]]:
+def _triangle(table: pd.DataFrame, logarithmic: Mapping[str, bool], place: Place) -> Iterator[tuple[Axes, str, str]]:
     """Yield a panel for each parameter and each pair, with the names of its x and y.
 
     A panel gets its scales and labels once the caller has drawn in it, since those depend on the data.

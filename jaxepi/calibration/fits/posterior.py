@@ -1,6 +1,6 @@
 """What `posterior` and `particle_filter` give back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from jaxepi.calibration.problem import listed
 from jaxepi.calibration.samplers.sample import Sample, effective_size, resample
 from jaxepi.engine.model import Model
 from jaxepi.plotting import Figure, Place
+from jaxepi.storage import Manifest, Stored, Tables
 
 _ENDS = {"median": 0.5, "lower": plots.BAND[0], "upper": plots.BAND[1]}
 
@@ -37,8 +38,8 @@ class Posterior(Fit):
 
     def __init__(
         self,
-        record: Mapping[str, Any],
-        tables: Mapping[str, pd.DataFrame],
+        record: Manifest,
+        tables: Tables,
         sample: Sample | None = None,
         targets: Sequence[TargetData] | None = None,
     ) -> None:
@@ -48,7 +49,7 @@ class Posterior(Fit):
             self._sample = Sample.restored(tables, record["steps"], record["conditions"]["temperature"])
         self._conditioned: dict[Model, Conditioned] = {}
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type["Posterior"], Stored]:
         return Posterior, (self._record, self._tables | self._more_tables())
 
     @property
@@ -104,16 +105,12 @@ class Posterior(Fit):
             of observation. With `quantiles`, by `quantile`: its `value`, and the Monte Carlo standard `error` of that.
             `Forecast` takes either, for scores, a plot and a hub's files.
         """
-        periods, replicates = (
-            checks.whole_number("periods", periods, 1),
-            checks.whole_number("replicates", replicates, 1),
-        )
+        periods, seed = checks.whole_number("periods", periods, 1), checks.seed(seed)
+        replicates = checks.whole_number("replicates", replicates, 1)
         levels = None if quantiles is None else np.atleast_1d(quantiles).tolist()
         if levels is not None and not (levels and all(isinstance(x, float) and 0 < x < 1 for x in levels)):
             raise ValueError(f"quantiles are levels between 0 and 1, such as [0.05, 0.5, 0.95], not {quantiles!r}.")
-        return conditioned_by(self, model).forecast(
-            periods, replicates, checks.whole_number("seed", seed), levels, fraction
-        )
+        return conditioned_by(self, model).forecast(periods, replicates, seed, levels, fraction)
 
     @machine.own_settings()
     def check(
@@ -129,7 +126,7 @@ class Posterior(Fit):
             runs: how many draws to take.
             seed: the seed.
         """
-        runs, seed = checks.whole_number("runs", runs, predictive.LEAST_RUNS), checks.whole_number("seed", seed)
+        runs, seed = checks.whole_number("runs", runs, predictive.LEAST_RUNS), checks.seed(seed)
         return conditioned_by(self, model).check(None if held_out is None else listed(held_out), runs, seed)
 
     def to_arviz(self, draws: int | None = None) -> Any:
@@ -240,7 +237,7 @@ def searched(fit: Calibration | Posterior) -> pd.DataFrame:
     return late[list(best)].assign(weight=1 / len(late))
 
 
-def sampled(fit: Any) -> tuple[Sample, Mapping[str, Any]]:
+def sampled(fit: object) -> tuple[Sample, Manifest]:
     """A posterior's runs, and its record."""
     if not isinstance(fit, Posterior):
         raise TypeError(f"This takes the result of posterior or particle_filter, not {type(fit).__name__}.")
@@ -260,7 +257,7 @@ def conditioned_by(fit: Posterior, model: Model) -> Conditioned:
     return fit._conditioned[model]
 
 
-def restored_fit(manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Calibration | Posterior:
+def restored_fit(manifest: Manifest, tables: Tables) -> Calibration | Posterior:
     """The calibration or posterior that was saved."""
     kind = Calibration if manifest["kind"] == "calibration" else Posterior
     return kind(manifest, {name: with_days(table) for name, table in tables.items()})

@@ -1,15 +1,16 @@
 """What a calibration gives back, and what it shares with a posterior."""
 
 import html
-from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxepi import dates, storage
 from jaxepi.calibration.fits import plots
 from jaxepi.calibration.priors import START
 from jaxepi.plotting import Figure, Place
+from jaxepi.storage import Manifest, Tables
 
 RECORDED = ("model", "steps", "seed", "params", "parameters", "per", "runs", "fresh_runs", "died_out", "notes")
 # What earlier versions did not store, or what only some results have.
@@ -17,7 +18,7 @@ _OPTIONAL_KEYS = ("axes", "conditions", "log_likelihood", "renewal")
 _OPTIONAL_TABLES = ("residuals", "smoothed", "filtered")
 
 
-def shown(name: str, value: Any) -> Any:
+def shown(name: str, value: ArrayLike) -> Any:
     """A parameter's value, or values, as users see them."""
     return dates.from_days(value) if name == START else value
 
@@ -29,7 +30,7 @@ class Fit:
     _keys: ClassVar[tuple[str, ...]]
     _table_names: ClassVar[tuple[str, ...]]
 
-    def __init__(self, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
+    def __init__(self, record: Manifest, tables: Tables) -> None:
         self._record = {key: record[key] for key in (*self._keys, *filter(record.__contains__, _OPTIONAL_KEYS))}
         self._tables = {
             name: tables[name] for name in (*self._table_names, *filter(tables.__contains__, _OPTIONAL_TABLES))
@@ -126,7 +127,7 @@ class Fit:
         raise NotImplementedError
 
     def _printed(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        def text(value: Any) -> Any:
+        def text(value: object) -> object:
             if isinstance(value, pd.Timestamp):
                 return f"{value.round('D'):%Y-%m-%d}"
             return (f"{value:.0f}" if abs(value) >= 1e4 else f"{value:.4g}") if isinstance(value, float) else value
@@ -138,7 +139,7 @@ class Fit:
         return {name: about["log"] for name, about in self._record["parameters"].items()}
 
 
-def of_model(record: Mapping[str, Any]) -> list[str]:
+def of_model(record: Manifest) -> list[str]:
     """The free parameters of a fit that are its model's."""
     return [name for name, about in record["parameters"].items() if about["of_model"]]
 
@@ -154,7 +155,7 @@ class Calibration(Fit):
     _table_names = ("targets", "fitted", "trace")
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> dict[str, ArrayLike]:
         """The model's parameters that were fitted or fixed, for `simulate(model, params=...)`."""
         return self._record["params"] | {name: self._record["best"][name] for name in of_model(self._record)}
 

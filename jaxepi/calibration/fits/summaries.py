@@ -20,6 +20,7 @@ from jaxepi.calibration.samplers.filtering import Filter
 from jaxepi.calibration.samplers.sample import Sample
 from jaxepi.calibration.simulator import ModelSimulator
 from jaxepi.runs.lineage import Walk
+from jaxepi.storage import Manifest
 
 _CORRELATED = 0.8
 _UNINFORMED = 0.8
@@ -49,7 +50,10 @@ def trajectories(problem: ObservedModel, sample: Sample, since: int = 0, *, by_d
     values = np.take_along_axis(values, order, 1)
     share = np.where(np.isnan(values), 0, weight[order])
     reached = share.cumsum(1)
-    table: dict[str, Any] = {"output": np.repeat(list(series), len(times)), "time": np.tile(times, len(series))}
+    table: dict[str, np.ndarray | pd.DatetimeIndex] = {
+        "output": np.repeat(list(series), len(times)),
+        "time": np.tile(times, len(series)),
+    }
     table |= {"date": calendar.dates(table["time"])} if calendar else {}
     with np.errstate(invalid="ignore"):
         table["mean"] = np.nansum(share * values, 1) / reached[:, -1]
@@ -80,7 +84,7 @@ def record_of(problem: Problem, sample: Sample, seed: int, runs: int) -> dict[st
 
 def finished(
     problem: ObservedModel,
-    record: Mapping[str, Any],
+    record: Manifest,
     sample: Sample,
     shown: Sample,
     notes: list[str],
@@ -100,7 +104,7 @@ def finished(
     return Posterior({**record, **judged}, tables, sample, problem.targets)
 
 
-def _imprecise(sample: Sample, record: Mapping[str, Any], walks: Mapping[str, Walk]) -> list[str]:
+def _imprecise(sample: Sample, record: Manifest, walks: Mapping[str, Walk]) -> list[str]:
     """Notes on the estimates that another seed would change by enough to matter."""
     loose, error = [], record["log_likelihood"][1]
     for name in (name for name in sample.values if name not in walks):
@@ -132,7 +136,7 @@ def _at_bounds(walks: Mapping[str, Walk], smoothed: pd.DataFrame) -> list[str]:
     return notes
 
 
-def _unidentified(sample: Sample, parameters: Mapping[str, Mapping[str, Any]]) -> list[str]:
+def _unidentified(sample: Sample, parameters: Mapping[str, Manifest]) -> list[str]:
     """Notes on the parameters that the data say little about, alone or apart from each other."""
     names, weights = [name for name in sample.values if "quantiles" in parameters[name]], sample.weight
     quantiles = np.reshape(

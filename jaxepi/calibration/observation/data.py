@@ -1,16 +1,15 @@
 """A target's checked values and settings: as they are stored, and as they go on into a forecast."""
 
 import math
-import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import dates
 from jaxepi.calibration.observation.distributions import MODELS, ObservationModel, OwnDensity
+from jaxepi.storage import Manifest
 
 SETTINGS = ("population", "fraction", "sd", "dispersion", "background", "delay", "delay_sd")
 
@@ -64,7 +63,7 @@ class TargetData:
         return (np.ceil(dates.in_steps(last + 1 - start, step_days)) if self.dated else last).astype(int)
 
 
-def stored_target(target: TargetData) -> dict[str, Any]:
+def stored_target(target: TargetData) -> Manifest:
     """A target as JSON data, without a loss or a log density of the user's own."""
     rows = (
         target.rows.assign(date=dates.to_days(pd.DatetimeIndex(target.rows["date"]))) if target.dated else target.rows
@@ -73,7 +72,7 @@ def stored_target(target: TargetData) -> dict[str, Any]:
     return vars(target) | {"rows": rows.to_dict("list"), "loss": None, "density": None, "bands": banded}
 
 
-def restored_target(stored: Mapping[str, Any]) -> TargetData:
+def restored_target(stored: Manifest) -> TargetData:
     """The target that was stored."""
     rows = pd.DataFrame(
         {name: pd.Series(x, dtype=object if name in SETTINGS else None) for name, x in stored["rows"].items()}
@@ -82,12 +81,3 @@ def restored_target(stored: Mapping[str, Any]) -> TargetData:
     lags = None if stored["lags"] is None else np.array(stored["lags"])
     banded = tuple((low, math.inf if high is None else high) for low, high in stored.get("bands") or ())
     return TargetData(**{**stored, "rows": rows, "lags": lags, "bands": banded or None})
-
-
-def positive(what: str, name: str, value: Any, or_zero: bool = False) -> float:
-    """A setting as a number, which must be above 0."""
-    if or_zero and isinstance(value, numbers.Real) and value == 0:
-        return 0.0
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise ValueError(f"{what}: {name} must be a positive number, not {value!r}.")
-    return float(value)

@@ -1,6 +1,5 @@
 """The periods that follow a target's series, and the settings with which they will be observed."""
 
-import numbers
 from dataclasses import replace
 
 import numpy as np
@@ -23,9 +22,7 @@ def next_periods(target: TargetData, periods: int, fraction: float | None = None
     for name in latest.columns.intersection(list(_WHILE_REVISED)):
         latest[name] = np.array([_lasting(name, column.tolist()) for _, column in groups[name]], object)
     if fraction is not None:
-        if isinstance(fraction, bool) or not isinstance(fraction, numbers.Real) or not 0 < fraction < np.inf:
-            raise ValueError(f"fraction must be a positive number, not {fraction!r}.")
-        latest["fraction"] = float(fraction)
+        latest["fraction"] = checks.positive("fraction", fraction)
     elif (groups["fraction"].nunique() > 1).any():
         messages.say(
             f"the fraction of {target.name!r} varies, and the forecast takes {checks.listing(latest['fraction'])}. "

@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxepi import bands, checks, dates
-from jaxepi.calibration.observation.data import SETTINGS, TargetData, positive
+from jaxepi.arrays.kinds import Distribution
+from jaxepi.calibration.observation.data import SETTINGS, TargetData
 from jaxepi.calibration.observation.distributions import MODELS, OwnDensity
 from jaxepi.calibration.observation.windows import Period, with_windows
+from jaxepi.dates import Time
 
 Setting = float | str | Mapping[Any, float | str]
 
@@ -72,9 +75,9 @@ class Target:
     def __init__(
         self,
         output: str,
-        observed: Any,
+        observed: ArrayLike | Mapping[Any, float] | pd.Series | pd.DataFrame,
         *,
-        at: Any = None,
+        at: Time | tuple[Time, Time] | None = None,
         period: Period | None = None,
         measure: str | None = None,
         by: str | Mapping[str, Sequence[float | str] | None] | None = None,
@@ -90,7 +93,7 @@ class Target:
         equilibrium: bool | None = None,
         name: str | None = None,
         background: Setting | None = None,
-        delay: Any = None,
+        delay: "Setting | Sequence[float] | Distribution | None" = None,
         delay_sd: Setting | None = None,
         log_density: Callable[..., np.ndarray] | None = None,
     ) -> None:
@@ -99,8 +102,8 @@ class Target:
         name = output if name is None else str(name)
         what = f"Target {name!r}"
         incidence = _measure(what, output, measure) == "incidence"
-        per = None if per is None else positive(what, "per", per)
-        tolerance = None if tolerance is None else positive(what, "tolerance", tolerance)
+        per = None if per is None else checks.positive(f"{what}: per", per)
+        tolerance = None if tolerance is None else checks.positive(f"{what}: tolerance", tolerance)
         by, banded = _split(what, by)
         rows = with_windows(what, _table(what, observed, at, by), at, period, incidence=incidence)
         lags = _lags(what, delay, rows["group"])
@@ -188,7 +191,7 @@ def _lags(what: str, delay: Any, groups: pd.Series) -> np.ndarray | None:
     return shares
 
 
-def _table(what: str, observed: Any, at: Any, by: str | None) -> pd.DataFrame:
+def _table(what: str, observed: Any, at: object, by: str | None) -> pd.DataFrame:
     """Any form of observed values, as a table with `group` and `value`, and for a series `date` or `time`."""
     if isinstance(observed, pd.DataFrame):
         table = observed.reset_index(drop=True)
@@ -230,7 +233,7 @@ def _table(what: str, observed: Any, at: Any, by: str | None) -> pd.DataFrame:
     return table.assign(value=values, group=table["group"].astype(str) if by else "all")
 
 
-def _with_settings(what: str, rows: pd.DataFrame, given: Mapping[str, Any]) -> pd.DataFrame:
+def _with_settings(what: str, rows: pd.DataFrame, given: Mapping[str, object]) -> pd.DataFrame:
     """The rows with a column for each setting, holding positive numbers or names of parameters."""
     for name, setting in given.items():
         if setting is not None and name in rows:
@@ -247,10 +250,9 @@ def _with_settings(what: str, rows: pd.DataFrame, given: Mapping[str, Any]) -> p
             entries = rows[name].tolist()
         else:
             continue
+        named, or_zero = name != "population", name in ("background", "delay")
         checked = [
-            x
-            if isinstance(x, str) and name != "population"
-            else positive(what, name, x, name in ("background", "delay"))
+            x if named and isinstance(x, str) else checks.positive(f"{what}: {name}", x, or_zero=or_zero)
             for x in entries
         ]
         rows = rows.assign(**{name: pd.Series(checked, dtype=object)})

@@ -19,7 +19,6 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import messages, storage
-from jaxepi.calibration.driver import Stored
 from jaxepi.calibration.priors import START
 from jaxepi.calibration.problem import Problem
 from jaxepi.calibration.samplers import importance, passes
@@ -28,6 +27,7 @@ from jaxepi.calibration.samplers.guiding import Aim
 from jaxepi.calibration.samplers.proposals import Cloud, Mixture
 from jaxepi.calibration.samplers.sample import UNEVENNESS, Sample, pooled
 from jaxepi.calibration.samplers.schedule import planned, stops_of
+from jaxepi.storage import Stored
 
 LEAST_SETS = 50
 COLLAPSED = 10

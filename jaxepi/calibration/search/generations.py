@@ -3,17 +3,16 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxepi import messages, storage
-from jaxepi.calibration.driver import Stored
 from jaxepi.calibration.observation.comparison import Curves
 from jaxepi.calibration.priors import Prior
 from jaxepi.calibration.problem import POLISH_RUNS, SEARCH_RUNS, Problem
 from jaxepi.calibration.search.profile import profile
-from jaxepi.calibration.search.strategy import Search
+from jaxepi.calibration.search.strategy import Optimiser, Search
+from jaxepi.storage import Stored
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class Searcher:
     replicates: int
     most: int
     precision: float
-    optimiser: Any
+    optimiser: Optimiser
     seed: int
     kind = "search"
 

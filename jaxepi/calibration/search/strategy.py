@@ -8,16 +8,22 @@ emulator is fitted to the latest outputs, and the gradient is taken over hundred
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxepi import storage
-from jaxepi.calibration.driver import Identity, Stored
+from jaxepi.calibration.driver import Identity
+from jaxepi.storage import Manifest, Stored, Tables
+
+if TYPE_CHECKING:
+    import optax
+
+Optimiser: TypeAlias = "optax.GradientTransformation"
 
 _SCANNED_PER_PARAMETER = 6
 _EMULATED = 100
@@ -91,7 +97,7 @@ class Search:
         positions: np.ndarray,
         expected: np.ndarray,
         objective: Callable[[np.ndarray, np.ndarray], np.ndarray],
-        optimiser: Any,
+        optimiser: Optimiser,
         seed: int,
     ) -> "Search":
         """The search after a generation. Of the scan, only the best points are kept.
@@ -179,7 +185,7 @@ class Search:
         return manifest, tables
 
     @classmethod
-    def restored(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> "Search":
+    def restored(cls, manifest: Manifest, tables: Tables) -> "Search":
         """The search that was saved."""
         names, centres, tried = manifest["parameters"], tables["centres"].to_numpy(), tables["candidates"]
         positions = tried[names].to_numpy().reshape(len(centres), -1, len(names))
@@ -203,7 +209,7 @@ class Search:
         noise = np.linalg.solve(self.factor, (points - self.centres[-1]).T).T
         return noise, _utilities(losses, np.linalg.norm(points - points.clip(0, 1), axis=1))
 
-    def _move(self, gradient: np.ndarray, loss: float, optimiser: Any) -> tuple[np.ndarray, list[np.ndarray]]:
+    def _move(self, gradient: np.ndarray, loss: float, optimiser: Optimiser) -> tuple[np.ndarray, list[np.ndarray]]:
         centre = self.centres[-1]
         blank, structure = jax.tree.flatten(optimiser.init(centre.astype(np.float32)))
         held = [np.asarray(x, np.asarray(like).dtype) for x, like in zip(self.moments or blank, blank, strict=True)]

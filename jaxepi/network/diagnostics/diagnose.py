@@ -179,7 +179,7 @@ def degree_by(
         return Edges(("all",)), pd.Series(members.sum(), pd.Index(["all"], name="group"))
     groups = groups_of(factors[0], population)
     index = groups.index(list(range(len(groups.labels))))
-    sizes = np.bincount(index[features.host_levels(groups.factor, population)[members]], minlength=len(groups.labels))
+    sizes = np.bincount(groups.of_people(population)[members], minlength=len(groups.labels))
     return NodeFactor(tuple(groups.labels), groups.factor, index), pd.Series(
         sizes, pd.Index(groups.labels, name=groups.name)
     )

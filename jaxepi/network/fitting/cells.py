@@ -91,7 +91,7 @@ def tabulate(specification: Specification, shift: float = 0.0, most: tuple[int, 
         found = term.columns(columns[term.feature][pairs.i], columns[term.feature][pairs.j])
         return [np.where(pairs.apart, -1, found[0])] if term.feature in separate else found
 
-    entries: list[tuple[Any, Any]] = []
+    entries: list[tuple[int | np.ndarray, float | np.ndarray]] = []
     codes = []
     for term, span in spans(specification.terms):
         if isinstance(term, Edges):
@@ -138,7 +138,7 @@ def _roles(specification: Specification) -> dict[Any, str]:
     return roles
 
 
-def _matrix(entries: list[tuple[Any, Any]], rows: int, columns: int) -> sparse.csr_array:
+def _matrix(entries: list[tuple[int | np.ndarray, float | np.ndarray]], rows: int, columns: int) -> sparse.csr_array:
     """A matrix from (column, value) entries, each of which has one element a row."""
     index, data = np.zeros((rows, len(entries)), np.int32), np.zeros((rows, len(entries)))
     for place, (column, value) in enumerate(entries):

@@ -7,8 +7,8 @@ error in the chains' mean statistics. The estimate is the average of the coeffic
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
+import jax
 import numpy as np
 
 from jaxepi import messages
@@ -103,7 +103,7 @@ class _StochasticApproximation:
         self._specification, self._steering = specification, steering
         monitor, eligible = Monitor((*specification.terms, Edges(("ties",)))), specification.arguments["eligible"]
 
-        def observe(people: People, ties: TieSlots, time: Any) -> Any:
+        def observe(people: People, ties: TieSlots, time: jax.Array) -> tuple[jax.Array, jax.Array]:
             present = pairsets.present(ties, time)
             highest = sums.largest(pairsets.degrees(present, len(people.active)))
             return monitor(among(people, eligible, present), *present, Faults()), highest

@@ -6,9 +6,8 @@ the population's size times a weighted mean over the respondents, whose standard
 
 import numbers
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,7 @@ from jaxepi.network.formula.catalogue import OwnTerm, own_terms, read_terms
 from jaxepi.network.formula.groups import groups_of
 from jaxepi.network.formula.statistics import contributions
 from jaxepi.network.formula.terms import Degrees, Edges, NodeCov, NodeFactor, SharedPartners, Term, statistic_names
-from jaxepi.network.law import Factor
+from jaxepi.network.law import Factor, Feature
 from jaxepi.population import Population, complete, labels
 
 _MOST_BALANCED_LEVELS = 30
@@ -112,7 +111,7 @@ def survey_targets(
 class _Interviews:
     """The two tables, checked. `ego` has each partner's respondent, and the weights add up to 1."""
 
-    def __init__(self, respondents: Any, partners: Any, id: str, weight: str | None) -> None:
+    def __init__(self, respondents: pd.DataFrame, partners: pd.DataFrame, id: str, weight: str | None) -> None:
         for name, table in (("respondents", respondents), ("partners", partners)):
             if not isinstance(table, pd.DataFrame):
                 raise TypeError(f"{name} must be a DataFrame, not {type(table).__name__}.")
@@ -135,7 +134,7 @@ class _Interviews:
             respondents.drop(columns=[id, *filter(None, [weight])]).reset_index(drop=True), size=len(ids)
         )
 
-    def ratio(self, top: np.ndarray, bottom: Any) -> tuple[np.ndarray, np.ndarray]:
+    def ratio(self, top: np.ndarray, bottom: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """The ratio of weighted sums over respondents, and its standard error."""
         bottom, count = np.broadcast_to(bottom, top.shape), len(top)
         ratio = self.weight @ top / (self.weight @ bottom)
@@ -143,7 +142,7 @@ class _Interviews:
             self.weight @ bottom
         )
 
-    def with_partners(self, read: Any, what: str, *, needed: bool = True) -> Population:
+    def with_partners(self, read: Sequence[Feature], what: str, *, needed: bool = True) -> Population:
         """A population of the respondents followed by their partners, with the attributes that `read` uses.
 
         If those are not `needed` and `partners` lacks one, each partner gets their respondent's values.
@@ -206,7 +205,7 @@ class _Interviews:
             2 - of_degree
         )
 
-    def summed(self, rows: np.ndarray, which: np.ndarray, added: Any, columns: int) -> np.ndarray:
+    def summed(self, rows: np.ndarray, which: np.ndarray, added: np.ndarray | None, columns: int) -> np.ndarray:
         return np.bincount(rows * columns + which, added, self.egos.size * columns).reshape(-1, columns)
 
 
@@ -215,7 +214,7 @@ def _warn_of_lost_groups(sample: _Interviews, terms: Iterable[Term], rows: np.nd
     read = (x for term in terms for feature in term.features for x in features.single(feature))
     for factor in dict.fromkeys(x for x in read if isinstance(x, Factor)):
         groups = groups_of(factor, sample.egos)
-        level = groups.index(list(range(len(groups.labels))))[features.host_levels(factor, sample.egos)]
+        level = groups.of_people(sample.egos)
         for lost in np.setdiff1d(level[(sample.weight > 0) & (level >= 0)], level[rows]):
             needed = int(np.ceil(1 / sample.weight[level == lost].sum()))
             messages.warn(
@@ -239,12 +238,11 @@ def _durations(sample: _Interviews, tie_age: str | None, dissolution: str | None
         if dissolution is not None:
             raise ValueError("Durations come from the ages of ties, so dissolution needs tie_age.")
         return pd.DataFrame(columns=["duration", "se", "reports"])
-    age, kind = _amounts(sample.partners, tie_age, "partners"), np.zeros_like(sample.ego)
+    age = _amounts(sample.partners, tie_age, "partners")
     term = None if dissolution is None else dissolution_term(dissolution, sample.egos)
     kinds = read_durations(sample.egos, [2.0] * (1 + len(term.names if term else ())), 0.0, dissolution)
-    if kinds.term is not None:
-        level = features.host_levels(kinds.term.feature, sample.with_partners(kinds.term.features, "dissolution"))
-        kind = kinds.term.columns(level[sample.ego], level[sample.egos.size :])[0] + 1
+    both = sample.with_partners(kinds.term.features if kinds.term else (), "dissolution")
+    kind = kinds.kinds(both, sample.ego, np.arange(sample.egos.size, both.size))
     ages, ties = (sample.summed(sample.ego, kind, x, len(kinds.values))[:, : kinds.given] for x in (age + 1, None))
     if not (reports := ties.sum(0)).all():
         raise ValueError(
@@ -263,7 +261,7 @@ def _balance(sample: _Interviews, factors: list[Factor], size: int) -> pd.DataFr
             continue
         groups = groups_of(factor, sample.egos)
         count = len(groups.labels)
-        level = groups.index(list(range(count)))[features.host_levels(factor, sample.with_partners([factor], ""))]
+        level = groups.of_people(sample.with_partners([factor], ""))
         theirs = level[sample.egos.size :]
         each = size * sample.summed(sample.ego[theirs >= 0], theirs[theirs >= 0], None, count)
         for first, second in zip(*np.triu_indices(count, 1), strict=True):

@@ -1,10 +1,9 @@
 """Fitting a layer to target statistics."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxepi import checks, machine, messages
 from jaxepi.network.fitting.cells import tabulate
@@ -12,6 +11,7 @@ from jaxepi.network.fitting.clustering import fit_clustered
 from jaxepi.network.fitting.correction import corrected
 from jaxepi.network.fitting.estimation import Estimate, Estimator, estimator_for
 from jaxepi.network.fitting.fitted import FittedLayer
+from jaxepi.network.fitting.persistence import ByStatistic
 from jaxepi.network.fitting.solution import Solution, layer_law
 from jaxepi.network.fitting.specification import Specification, specify, warn_of_order
 from jaxepi.network.fitting.support import restrict
@@ -26,13 +26,13 @@ MOST_STATISTICS = 2_000
 def fit_network(
     population: Population,
     formation: str,
-    targets: ArrayLike | Mapping[str, float],
-    duration: float | Sequence[float],
+    targets: ByStatistic,
+    duration: ByStatistic,
     *,
     departure_rate: float = 0.0,
     dissolution: str | None = None,
     constraints: str | None = None,
-    offsets: ArrayLike | Mapping[str, float] | None = None,
+    offsets: ByStatistic | None = None,
     eligible: str | None = None,
     terms: Iterable[OwnTerm] = (),
     refine: bool = True,
@@ -70,7 +70,7 @@ def fit_network(
         >>> layer.coefficients.round(2).to_dict()
         {'edges': -4.41, 'nodematch.sex': -1.09}
     """
-    seed = checks.whole_number("seed", seed)
+    seed = checks.seed(seed)
     specification = specify(
         population,
         own_terms(terms),

@@ -1,8 +1,6 @@
 """The layer that a fit gives."""
 
 import html
-import os
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -22,6 +20,7 @@ from jaxepi.network.layer import Dynamics, Layer, Rule, Setting
 from jaxepi.network.sampling.dynamics import ergm_dynamics
 from jaxepi.network.within import Within
 from jaxepi.population import Population, own_ids
+from jaxepi.storage import Manifest, Tables
 
 _MOST_SHOWN = 40
 
@@ -97,7 +96,7 @@ class FittedLayer(Layer):
         """
         return self._specification.durations.table()
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def save(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
         """Store the layer and its population in a folder, for `load`."""
         if own := self._specification.own:
             raise ValueError(
@@ -197,7 +196,7 @@ class FittedLayer(Layer):
         return table.rename_axis(None)
 
 
-def restored_layer(manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> FittedLayer:
+def restored_layer(manifest: Manifest, tables: Tables) -> FittedLayer:
     """The layer that was saved."""
     columns = dict(tables["population"].items())
     for name, categories in manifest["categories"].items():

@@ -4,17 +4,22 @@ import itertools
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxepi import checks, labelled
+from jaxepi.network.features import host_levels
 from jaxepi.network.formula.catalogue import read_terms
 from jaxepi.network.formula.parser import parse
 from jaxepi.network.formula.terms import NodeFactor, NodeMatch, NodeMix
 from jaxepi.network.law import LogOdds
 from jaxepi.population import Population
+
+ByStatistic: TypeAlias = ArrayLike | Mapping[str, float]
+"""Numbers in the order of a formula's statistics, or by their names."""
 
 _LONGEST = 1e8
 _MOST_LEVELS = 100
@@ -47,6 +52,13 @@ class Durations:
         """Whether any tie outlasts its first step."""
         return bool(self.values.max() > 1)
 
+    def kinds(self, population: Population, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """For the ties between rows `a` and `b`, the place of each one's duration."""
+        if self.term is None:
+            return np.zeros(len(a), int)
+        level = host_levels(self.term.feature, population)
+        return self.term.columns(level[a], level[b])[0] + 1
+
     def persistence(self, *, adjusted: bool) -> np.ndarray:
         """The log-odds that a tie of each kind lasts another step, if neither of its people leaves."""
         survival = 1 - 1 / self.values
@@ -77,7 +89,9 @@ class Durations:
         return dict(zip(self.names, shifts.tolist(), strict=True))
 
 
-def read_durations(population: Population, duration: Any, departure_rate: Any, dissolution: str | None) -> Durations:
+def read_durations(
+    population: Population, duration: ByStatistic, departure_rate: float, dissolution: str | None
+) -> Durations:
     """Check `fit_network`'s arguments of these names."""
     term = None if dissolution is None else dissolution_term(dissolution, population)
     names = ["edges", *(() if term is None else term.names)]

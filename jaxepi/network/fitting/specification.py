@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, labelled, messages
+from jaxepi.arrays.kinds import Level
 from jaxepi.network.features import host_levels
-from jaxepi.network.fitting.persistence import Durations, read_durations
+from jaxepi.network.fitting.persistence import ByStatistic, Durations, read_durations
 from jaxepi.network.formula import constants, groups
 from jaxepi.network.formula.catalogue import OwnTerm, read_terms, refuse_bipartite
 from jaxepi.network.formula.filters import respelled
@@ -131,12 +132,12 @@ def specify(
     own: tuple[OwnTerm, ...],
     *,
     formation: str,
-    targets: Any,
-    duration: Any,
+    targets: ByStatistic,
+    duration: ByStatistic,
     departure_rate: float = 0.0,
     dissolution: str | None = None,
     constraints: str | None = None,
-    offsets: Any = None,
+    offsets: ByStatistic | None = None,
     eligible: str | None = None,
     refine: bool = True,
     keep_degree: bool | str = False,
@@ -179,14 +180,14 @@ def specify(
     )
 
 
-def warn_of_order(specification: Specification, targets: Any, duration: Any) -> None:
+def warn_of_order(specification: Specification, targets: ByStatistic, duration: ByStatistic) -> None:
     """Warn if numbers that are given by position would have meant other groups in jaxepi 0.1.0."""
     population, arguments = specification.population, specification.arguments
     if not (text := {name: x for name, x in labels(population).items() if all(isinstance(y, str) for y in x)}):
         return
     columns = dict(columns_of(population))
     for name in (name for name, levels in text.items() if labelled.order_has_changed(levels)):
-        columns[name] = columns[name].cat.reorder_categories(sorted(text[name], key=labelled.by_code_point))
+        columns[name] = columns[name].cat.reorder_categories(sorted(map(str, text[name]), key=labelled.by_code_point))
     before = groups.OldOrder(pd.DataFrame(columns))
     for block, earlier in zip(specification.blocks, _constraints(arguments["constraints"], before)[1], strict=True):
         if _blocked(block) != _blocked(earlier):
@@ -205,7 +206,7 @@ def warn_of_order(specification: Specification, targets: Any, duration: Any) -> 
             )
 
 
-def _blocked(term: NodeMix) -> set[frozenset[Any]]:
+def _blocked(term: NodeMix) -> set[frozenset[tuple[Level, ...]]]:
     levels = list(itertools.product(*term.feature.values))
     return {frozenset((levels[i], levels[j])) for i, j in np.argwhere(term.index >= 0)}
 
@@ -252,7 +253,7 @@ def _constraints(formula: str | None, population: Population) -> tuple[int | Non
     return min(bounds, default=None), tuple(blocks)
 
 
-def _kept(keep_degree: Any, population: Population) -> Factor | None:
+def _kept(keep_degree: object, population: Population) -> Factor | None:
     if isinstance(keep_degree, bool | np.bool_):
         return None
     if not isinstance(keep_degree, str):

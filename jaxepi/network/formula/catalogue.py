@@ -3,21 +3,21 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxepi import checks
+from jaxepi.arrays.kinds import Array
 from jaxepi.network.formula import constants, expressions, groups, terms
 from jaxepi.network.formula.constants import flag, spelled
 from jaxepi.network.formula.filters import filtered
 from jaxepi.network.formula.others import not_offered
 from jaxepi.network.formula.parser import Node, bind, parse
-from jaxepi.network.formula.terms import Term
-from jaxepi.network.law import Number, Several
-from jaxepi.population import Population
+from jaxepi.network.formula.terms import OfCounts, Term
+from jaxepi.network.law import Number, Reading, Several
+from jaxepi.population import Population, require_population
 
 Builder = Callable[[Node, Population], list[Term]]
 
@@ -45,8 +45,7 @@ def read_terms(
     formula: str, population: Population, own: tuple[OwnTerm, ...] = (), *, forming: bool = False
 ) -> tuple[Term, ...]:
     """A formula's terms. With `forming`, those that can only be monitored are refused."""
-    if not isinstance(population, Population):
-        raise TypeError(f"Expected a Population, not {type(population).__name__}. Make one with je.Population(...).")
+    require_population(population)
     builders: dict[str, Builder] = {**BUILDERS, **{term.name: term._build for term in own}}
 
     def built(call: Node) -> list[Term]:
@@ -72,7 +71,12 @@ def read_terms(
 
 
 def degree_statistics(
-    given: dict[str, Node], population: Population, stems: list[str], functions: list[Any], reach: int, dot: str = "."
+    given: dict[str, Node],
+    population: Population,
+    stems: list[str],
+    functions: Sequence[OfCounts],
+    reach: int,
+    dot: str = ".",
 ) -> list[Term]:
     """A degree term for each group of `given["by"]`. `dot` goes between the attribute and the label in names."""
     if "by" not in given:
@@ -173,23 +177,23 @@ def _absdiffby(call: Node, population: Population) -> list[Term]:
     return [terms.PairFunction((f"absdiffby.{name}.{side}",), feature, function, bounds, ordered=True)]
 
 
-def _shifted_gap(shift: float, x: Any, y: Any) -> Any:
+def _shifted_gap(shift: float, x: Reading, y: Reading) -> Array:
     """As in EpiModel, the end with the lower row decides the sign of the shift, even if both are on one side."""
     return abs(x[0] - y[0] + shift * (1 - 2 * (x[1] == 1)))
 
 
-def _between(low: float, high: float, degree: Any) -> Any:
+def _between(low: float, high: float, degree: Array) -> Array:
     return (degree >= low) & (degree < high)
 
 
-def _stars(k: int, degree: Any) -> Any:
+def _stars(k: int, degree: Array) -> Array:
     stars = degree
     for taken in range(1, k):
         stars = stars * (degree - taken) / (taken + 1)
     return stars
 
 
-def _geometric(decay: float, degree: Any) -> Any:
+def _geometric(decay: float, degree: Array) -> Array:
     return math.exp(decay) * (1 - (-math.expm1(-decay)) ** degree)
 
 
@@ -228,7 +232,7 @@ def _kstar(call: Node, population: Population) -> list[Term]:
     sizes = constants.whole_numbers(given["k"], 1, 100)
     functions = tuple(functools.partial(_stars, k) for k in sizes)
     if "attr" not in given:
-        return degree_statistics(given, population, [f"kstar{k}" for k in sizes], list(functions), max(sizes))
+        return degree_statistics(given, population, [f"kstar{k}" for k in sizes], functions, max(sizes))
     by = groups.read_groups(given["attr"], population)
     chosen = by.choose(given.get("levels"))
     index = np.where(by.index(chosen) < 0, len(chosen), by.index(chosen))

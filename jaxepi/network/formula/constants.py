@@ -1,21 +1,18 @@
 """The constants that a formula's arguments spell out, such as `-c(1, 3)` or `diag(TRUE, 2)`."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from jaxepi.network.formula.parser import Node, bind
 
 MOST_VALUES = 10_000
 
-_NAMED: dict[str, Any] = {
+_NAMED: dict[str, float | None] = {
     **dict.fromkeys(["TRUE", "T", "True"], True),
     **dict.fromkeys(["FALSE", "F", "False"], False),
     **dict.fromkeys(["Inf", "inf"], np.inf),
     "NA": None,
 }
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
+_ARITHMETIC: dict[str, np.ufunc] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -24,7 +21,7 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "==": np.equal,
     "!=": np.not_equal,
 }
-_FUNCTIONS: dict[str, Callable[..., Any]] = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt}
+_FUNCTIONS: dict[str, np.ufunc] = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt}
 
 
 def constant(node: Node) -> np.ndarray:
@@ -81,7 +78,7 @@ def flag(node: Node | None) -> bool:
     return values.item()
 
 
-def spelled(value: Any) -> str:
+def spelled(value: object) -> str:
     """A value as R writes it in the name of a statistic."""
     if isinstance(value, bool | np.bool_):
         return "TRUE" if value else "FALSE"

@@ -6,18 +6,19 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxepi.arrays.kinds import Array
 from jaxepi.compiling.digests import digest
 from jaxepi.freezing import frozen
+from jaxepi.jax_internals import ClosedJaxpr
 from jaxepi.network.formula import groups
 from jaxepi.network.formula.catalogue import BUILDERS, OwnTerm, degree_statistics
 from jaxepi.network.formula.parser import Node, bind
-from jaxepi.network.formula.terms import PairFunction, Term, sampled_pairs
-from jaxepi.network.law import Feature, Several
+from jaxepi.network.formula.terms import OfCounts, PairFunction, Term, sampled_pairs
+from jaxepi.network.law import Feature, Reading, Several
 from jaxepi.population import Population, labels
 
 _DEGREES = 200
@@ -25,7 +26,7 @@ _DEGREES = 200
 _REPLACEABLE = ("absdiffby", "esp", "gwesp")
 
 
-def pair_term(name: str, function: Callable[..., Any], *, bounds: tuple[float, float] | None = None) -> OwnTerm:
+def pair_term(name: str, function: Callable[..., Array], *, bounds: tuple[float, float] | None = None) -> OwnTerm:
     """A term that sums, over ties, a function of attributes of the two people.
 
     In a formula it takes the attribute, as `absdiff` does: `pair_term("gap", lambda x, y: abs(x - y) > 10)` is written
@@ -75,7 +76,7 @@ def pair_term(name: str, function: Callable[..., Any], *, bounds: tuple[float, f
     return OwnTerm(name, build, digest(pinned, bounds))
 
 
-def degree_term(name: str, function: Callable[[Any], Any]) -> OwnTerm:
+def degree_term(name: str, function: OfCounts) -> OwnTerm:
     """A term that sums, over people, a function of their degree.
 
     In a formula it may take `by` and `levels`, as `degree` does: `degree_term("busy", lambda d: d > 3)` is written
@@ -104,7 +105,7 @@ def degree_term(name: str, function: Callable[[Any], Any]) -> OwnTerm:
     return OwnTerm(name, build, digest(pinned))
 
 
-def _required_arguments(function: Any) -> int:
+def _required_arguments(function: Callable[..., Array]) -> int:
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
@@ -120,7 +121,7 @@ def _feature(node: Node, population: Population, count: int) -> tuple[str, Featu
     return groups.read_number(node, population)
 
 
-def _interleaved(function: Callable[..., Any], x: Any, y: Any) -> Any:
+def _interleaved(function: Callable[..., Array], x: Reading, y: Reading) -> Array:
     return function(*(1.0 * value for both in zip(x, y, strict=True) for value in both))
 
 
@@ -130,20 +131,20 @@ class _Pinned:
 
     name: str
     code: str
-    function: Callable[..., Any] = field(compare=False)
+    function: Callable[..., Array] = field(compare=False)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Array) -> Array:
         if digest(_traced(self.function, len(arguments))) != self.code:
             raise ValueError(f"Term {self.name} reads a value that has changed since it was made. Make it again.")
         return self.function(*arguments)
 
 
-def _traced(function: Callable[..., Any], arguments: int) -> Any:
+def _traced(function: Callable[..., Array], arguments: int) -> ClosedJaxpr:
     # A new lambda bypasses JAX's cache of traces, which would hide a change in the function's globals.
     return jax.make_jaxpr(lambda *values: function(*values))(*[np.zeros(3, np.float32)] * arguments)
 
 
-def _pinned(name: Any, function: Any, arguments: int) -> _Pinned:
+def _pinned(name: str, function: Callable[..., Array], arguments: int) -> _Pinned:
     if not isinstance(name, str) or not re.fullmatch(r"[^\W\d][\w.]*", name):
         raise ValueError(f"A term's name must be a word of letters, digits, _ and ., not {name!r}.")
     if name in (*BUILDERS, "offset") and name not in _REPLACEABLE:

@@ -18,7 +18,7 @@ _PLAIN = ("I", "as.numeric")
 _MOST_LISTED = 50
 
 
-def read_expression(node: Node, population: Population) -> Any:
+def read_expression(node: Node, population: Population) -> str | Expression:
     """The name of a numeric attribute, or an `Expression`, of which everybody has a finite value."""
     read = _read(node, population)
     if not features.attributes(read):
@@ -30,7 +30,7 @@ def read_expression(node: Node, population: Population) -> Any:
     return read
 
 
-def is_logical(read: Any) -> bool:
+def is_logical(read: str | float | Expression) -> bool:
     """Whether an expression is true or false."""
     return isinstance(read, Expression) and read.operator in _LOGICAL
 

@@ -12,7 +12,7 @@ from jaxepi.network import features
 from jaxepi.network.formula import constants
 from jaxepi.network.formula.parser import COMPARISONS, Node, bind
 from jaxepi.network.formula.terms import Counted, Edges, FilteredCount, PairFunction, Summed, Term, sampled_range
-from jaxepi.network.law import Factor, Several
+from jaxepi.network.law import Factor, Feature, OfPairs, Reading, Several
 from jaxepi.population import Population
 
 _MOST_LEVELS = 1_000
@@ -25,7 +25,7 @@ def filtered(call: Node, population: Population, read: Callable[[Node], list[Ter
     if inner is None or written is None:
         raise call.error('F takes two formulas, as in F(~nodefactor("sex"), ~nodematch("group")).')
 
-    def of_attributes(node: Node) -> list[Any]:
+    def of_attributes(node: Node) -> list[Term]:
         if not all(isinstance(term, Edges | Counted | Summed) for term in read(node)) or node.word == "meandeg":
             raise node.error(f"F takes edges and terms of attributes, and {node.text[:60]} is not one.")
         return read(node)
@@ -79,21 +79,21 @@ def respelled(name: str, valid: Iterable[str]) -> str:
     return next((each for each in valid if bare(each) == bare(name)), name)
 
 
-def _feature(term: Term) -> Any:
+def _feature(term: Term) -> Feature:
     return getattr(term, "feature", Several(()))
 
 
-def _adds(term: Term, position: int, x: Any, y: Any) -> Any:
+def _adds(term: Term, position: int, x: Reading, y: Reading) -> Reading:
     """What a tie adds to one of a term's statistics."""
     if isinstance(term, Counted):
         return sum(1.0 * (each == position) for each in term.columns(x, y, np if isinstance(x, np.ndarray) else jnp))
     return term.value(x, y) if isinstance(term, Summed) else 1.0
 
 
-def _passes(condition: Term, comparison: str, limit: float, x: Any, y: Any) -> Any:
+def _passes(condition: Term, comparison: str, limit: float, x: Reading, y: Reading) -> Reading:
     value = _adds(condition, 0, x, y)
     return getattr(np if isinstance(value, np.ndarray | float) else jnp, features.OPERATIONS[comparison])(value, limit)
 
 
-def _kept(term: Term, position: int, passes: Callable[..., Any], x: Any, y: Any) -> Any:
+def _kept(term: Term, position: int, passes: OfPairs, x: Reading, y: Reading) -> Reading:
     return _adds(term, position, x[0], y[0]) * passes(x[1], y[1])

@@ -11,7 +11,7 @@ from jaxepi import checks, labelled
 from jaxepi.network.features import attributes, host_levels, host_numbers
 from jaxepi.network.formula import constants, expressions
 from jaxepi.network.formula.parser import Node, bind
-from jaxepi.network.law import Factor, Number
+from jaxepi.network.law import Expression, Factor, Number
 from jaxepi.population import Population, complete
 
 _MOST_LEVELS = 20_000_000
@@ -41,6 +41,10 @@ class Groups:
         index = np.full(self.factor.size, -1, np.int32)
         index[self.levels[chosen]] = np.arange(len(chosen))
         return index
+
+    def of_people(self, population: Population) -> np.ndarray:
+        """Each person's group, or -1."""
+        return self.index(list(range(len(self.labels))))[host_levels(self.factor, population)]
 
     def choose(self, node: Node | None, default: slice = slice(None)) -> list[int]:
         """The groups that a `levels` argument picks."""
@@ -197,6 +201,7 @@ def _cells(node: Node, cells: list[tuple[int, int]], size: int) -> tuple[list[in
 def _bands(node: Node, population: Population) -> Groups:
     given = bind(node, "attr bounds", 2)
     attribute, bounds = given["attr"], constants.numbers(given["bounds"]).ravel()
+    read: str | Expression
     if attribute.kind == "text":
         read = name = expressions.numeric(attribute, population, attribute.word)
     else:

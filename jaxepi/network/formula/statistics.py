@@ -2,14 +2,13 @@
 
 import itertools
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import machine
 from jaxepi.network import features
-from jaxepi.network.edges import pairs_of
+from jaxepi.network.edges import EdgeList, pairs_of
 from jaxepi.network.features import host_levels
 from jaxepi.network.formula.catalogue import OwnTerm, own_terms, read_terms
 from jaxepi.network.formula.monitor import Monitor
@@ -18,7 +17,9 @@ from jaxepi.population import Population
 
 
 @machine.own_settings(on_cpu=True)
-def network_statistics(population: Population, edges: Any, formula: str, *, terms: Iterable[OwnTerm] = ()) -> pd.Series:
+def network_statistics(
+    population: Population, edges: EdgeList, formula: str, *, terms: Iterable[OwnTerm] = ()
+) -> pd.Series:
     """The statistics of one network, such as the targets that an observed network gives.
 
     Args:
@@ -51,7 +52,9 @@ def _totals(term: Term, which: np.ndarray, added: np.ndarray) -> np.ndarray:
     return totals.round() if getattr(term, "divisor", 1) > 1 else totals
 
 
-def contributions(term: Term, population: Population, a: np.ndarray, b: np.ndarray) -> tuple[Any, Any, Any]:
+def contributions(
+    term: Term, population: Population, a: np.ndarray, b: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A term's contributions, as three parallel arrays: a person's row, the statistic, and the amount added to it.
 
     A tie's contribution is listed under its end `a`.

@@ -9,12 +9,15 @@ import jax
 import numpy as np
 
 from jaxepi.network import features, law
-from jaxepi.network.law import Factor, Number
+from jaxepi.network.law import Factor, Feature, Number, OfPairs, Reading
 from jaxepi.population import Population
 
 # Stands in for -inf where a coefficient multiplies a value that may be 0.
 _FORBIDDING = -1e20
 _SAMPLED = 1_000
+
+OfCounts = Callable[[Any], Any]
+"""A number or a boolean for each of some degrees, or numbers of shared partners, which are given as floats."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,7 @@ class SharedPartners(Term):
     Each function takes floats. Only a term that `forms` can be in a formation formula.
     """
 
-    functions: tuple[Callable[[Any], Any], ...]
+    functions: tuple[OfCounts, ...]
     divisor: int = 1
     forms: bool = False
 
@@ -57,7 +60,7 @@ class Counted(Term):
     feature: Factor
     index: np.ndarray
 
-    def columns(self, x: Any, y: Any, xp: ModuleType = np) -> list[Any]:
+    def columns(self, x: Reading, y: Reading, xp: ModuleType = np) -> list[Reading]:
         """The statistics, or -1, to which a tie between levels `x` and `y` adds one."""
         raise NotImplementedError
 
@@ -70,7 +73,7 @@ class Counted(Term):
 
 
 class NodeFactor(Counted):
-    def columns(self, x: Any, y: Any, xp: ModuleType = np) -> list[Any]:
+    def columns(self, x: Reading, y: Reading, xp: ModuleType = np) -> list[Reading]:
         return [xp.asarray(self.index)[x], xp.asarray(self.index)[y]]
 
     def part(self, coefficients: np.ndarray, rest: float = 0.0) -> law.Part:
@@ -78,7 +81,7 @@ class NodeFactor(Counted):
 
 
 class NodeMatch(Counted):
-    def columns(self, x: Any, y: Any, xp: ModuleType = np) -> list[Any]:
+    def columns(self, x: Reading, y: Reading, xp: ModuleType = np) -> list[Reading]:
         return [xp.where(x == y, xp.asarray(self.index)[x], -1)]
 
     def part(self, coefficients: np.ndarray, rest: float = 0.0) -> law.Part:
@@ -86,7 +89,7 @@ class NodeMatch(Counted):
 
 
 class NodeMix(Counted):
-    def columns(self, x: Any, y: Any, xp: ModuleType = np) -> list[Any]:
+    def columns(self, x: Reading, y: Reading, xp: ModuleType = np) -> list[Reading]:
         return [xp.asarray(self.index)[x, y]]
 
     def part(self, coefficients: np.ndarray, rest: float = 0.0) -> law.Part:
@@ -96,7 +99,7 @@ class NodeMix(Counted):
 class FilteredCount(Counted):
     """A count in `F()`. Its `index` has shape (columns, levels, levels)."""
 
-    def columns(self, x: Any, y: Any, xp: ModuleType = np) -> list[Any]:
+    def columns(self, x: Reading, y: Reading, xp: ModuleType = np) -> list[Reading]:
         return [xp.asarray(table)[x, y] for table in self.index]
 
     def part(self, coefficients: np.ndarray, rest: float = 0.0) -> law.Part:
@@ -109,7 +112,7 @@ class Summed(Term):
 
     feature: Any
 
-    def value(self, x: Any, y: Any) -> Any:
+    def value(self, x: Reading, y: Reading) -> Reading:
         raise NotImplementedError
 
     def part(self, coefficients: np.ndarray) -> law.Part:
@@ -120,7 +123,7 @@ class Summed(Term):
 
 
 class NodeCov(Summed):
-    def value(self, x: Any, y: Any) -> Any:
+    def value(self, x: Reading, y: Reading) -> Reading:
         return x + y
 
     def _part(self, coefficient: float) -> law.Part:
@@ -131,7 +134,7 @@ class NodeCov(Summed):
 class AbsDiff(Summed):
     power: float
 
-    def value(self, x: Any, y: Any) -> Any:
+    def value(self, x: Reading, y: Reading) -> Reading:
         return abs(x - y) if self.power == 1 else abs(x - y) ** self.power
 
     def _part(self, coefficient: float) -> law.Part:
@@ -140,11 +143,11 @@ class AbsDiff(Summed):
 
 @dataclass(frozen=True, eq=False)
 class PairFunction(Summed):
-    function: Callable[[Any, Any], Any]
+    function: OfPairs
     bounds: tuple[float, float]
     ordered: bool = False  # whether it matters which end has the lower row
 
-    def value(self, x: Any, y: Any) -> Any:
+    def value(self, x: Reading, y: Reading) -> Reading:
         return self.function(x, y) * 1.0
 
     def _part(self, coefficient: float) -> law.Part:
@@ -163,7 +166,7 @@ class Degrees(Term):
         within: whether only ties inside a group count; there is then one statistic a function.
     """
 
-    functions: tuple[Callable[[Any], Any], ...]
+    functions: tuple[OfCounts, ...]
     reach: int
     feature: Factor | None = None
     index: np.ndarray = field(default_factory=lambda: np.zeros(1, np.int32))
@@ -174,7 +177,7 @@ class Degrees(Term):
         return np.stack([np.asarray(function(degrees.astype(float)), float) for function in self.functions], axis=1)
 
 
-def sampled_pairs(feature: Any, population: Population) -> tuple[Any, Any, bool]:
+def sampled_pairs(feature: Feature, population: Population) -> tuple[Reading, Reading, bool]:
     """Both ends' values for all pairs of about 1,000 distinct people, and whether that covers every value."""
     values = features.host_values(feature, population)
     columns = jax.tree.leaves(values) or [np.zeros(1)]
@@ -185,7 +188,7 @@ def sampled_pairs(feature: Any, population: Population) -> tuple[Any, Any, bool]
     return x, y, len(distinct) <= _SAMPLED
 
 
-def sampled_range(function: Callable[[Any, Any], Any], feature: Any, population: Population) -> tuple[float, float]:
+def sampled_range(function: OfPairs, feature: Feature, population: Population) -> tuple[float, float]:
     """The least and the greatest value of a function over those pairs."""
     values = np.asarray(function(*sampled_pairs(feature, population)[:2]), float)
     return float(values.min()), float(values.max())

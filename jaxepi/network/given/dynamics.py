@@ -10,12 +10,11 @@ from jax import lax
 from jaxepi.arrays import slots, sums
 from jaxepi.arrays.faults import capacity_for
 from jaxepi.arrays.indexing import NOWHERE, iota, put, search, take
+from jaxepi.arrays.kinds import STATIC
 from jaxepi.network import features, pairsets
 from jaxepi.network.index import TieIndex
 from jaxepi.network.layer import FOREVER, NEVER, Dynamics, MoveContext, People, TieSlots, original, past_capacity
 from jaxepi.network.pairsets import Pairs
-
-_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -24,7 +23,7 @@ class FixedDynamics(Dynamics):
     """The (m, 2) `pairs` of rows, as ties that never dissolve."""
 
     pairs: np.ndarray
-    memory: int = field(metadata=_STATIC)
+    memory: int = field(metadata=STATIC)
     index: TieIndex | None = field(default=None, compare=False)
 
     def capacities(self) -> dict[str, int]:
@@ -50,9 +49,9 @@ class RecordedDynamics(Dynamics):
 
     rows: np.ndarray
     first: np.ndarray
-    widest: int = field(metadata=_STATIC)
-    repeat: bool = field(metadata=_STATIC)
-    memory: int = field(metadata=_STATIC)
+    widest: int = field(metadata=STATIC)
+    repeat: bool = field(metadata=STATIC)
+    memory: int = field(metadata=STATIC)
 
     def capacities(self) -> dict[str, int]:
         return {"ties": capacity_for(self.widest)} | past_capacity(self.widest, self.memory)
@@ -87,11 +86,11 @@ class RecordedDynamics(Dynamics):
 class CliqueDynamics(Dynamics):
     """Ties between all who share a value of `attribute`. A step visits only the households that somebody joined."""
 
-    attribute: str = field(metadata=_STATIC)
-    people: int = field(metadata=_STATIC)
-    ties: int = field(metadata=_STATIC)
-    changing: bool = field(metadata=_STATIC)
-    memory: int = field(metadata=_STATIC)
+    attribute: str = field(metadata=STATIC)
+    people: int = field(metadata=STATIC)
+    ties: int = field(metadata=STATIC)
+    changing: bool = field(metadata=STATIC)
+    memory: int = field(metadata=STATIC)
     index: TieIndex | None = field(default=None, compare=False)
 
     def capacities(self) -> dict[str, int]:

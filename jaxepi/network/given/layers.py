@@ -1,23 +1,22 @@
 """Layers that need no fit: a fixed network, households, and recorded contacts. Host code."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import checks
-from jaxepi.network.edges import pairs_of, warn_of_unread
+from jaxepi.network.edges import EdgeList, pairs_of, warn_of_unread
 from jaxepi.network.features import names_group
 from jaxepi.network.given.dynamics import CliqueDynamics, FixedDynamics, RecordedDynamics
 from jaxepi.network.index import TieIndex, index_of
 from jaxepi.network.layer import Dynamics, Layer, Rule, Setting
-from jaxepi.population import Population, complete, encode, labels
+from jaxepi.population import Population, complete, encode, labels, require_population
 
 _MOST_TIES = 2**29
 
 
-def fixed_layer(population: Population, edges: Any) -> Layer:
+def fixed_layer(population: Population, edges: EdgeList) -> Layer:
     """A network that does not change, except that a departure ends a person's ties.
 
     Args:
@@ -42,7 +41,7 @@ def household_layer(population: Population, attribute: str = "household") -> Lay
         >>> je.household_layer(je.Population({"household": [0, 0, 0, 1, 1, -1]}))
         Household layer by 'household': 2 households, 4 ties
     """
-    _require_population(population)
+    require_population(population)
     column = complete(population, attribute)
     if column.dtype.kind == "b" or (np.asarray(column).dtype.kind == "f" and (np.asarray(column) % 1).any()):
         raise ValueError(f"Attribute {attribute!r} must hold whole numbers or text, to name households.")
@@ -62,7 +61,7 @@ def recorded_layer(population: Population, contacts: pd.DataFrame, *, repeat: bo
         >>> je.recorded_layer(je.Population(size=3), contacts, repeat=True)
         Recorded layer: 3 contacts among 3 people over 2 steps, repeated
     """
-    _require_population(population)
+    require_population(population)
     contacts = pd.DataFrame(contacts)
     for name in ("time", "a", "b"):
         checks.require_known("column", name, list(contacts.columns))
@@ -161,8 +160,3 @@ def _pairs_within(members: np.ndarray, size: np.ndarray) -> np.ndarray:
     later = np.repeat(np.arange(len(members)), earlier)
     former = later - (np.cumsum(earlier)[later] - np.arange(len(later)))
     return np.stack([members[former], members[later]], 1).astype(np.int32)
-
-
-def _require_population(population: Any) -> None:
-    if not isinstance(population, Population):
-        raise TypeError(f"The first argument must be a Population, not {type(population).__name__}.")

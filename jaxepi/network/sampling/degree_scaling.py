@@ -17,15 +17,15 @@ from jax import lax
 from jaxepi.arrays import sums
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import put, take, whole
+from jaxepi.arrays.kinds import STATIC, Array
 from jaxepi.network import features
-from jaxepi.network.law import Factor, Number, TieLaw
+from jaxepi.network.law import Factor, Number, Reading, TieLaw
 from jaxepi.network.layer import People
 from jaxepi.network.sampling import odds
 from jaxepi.population import Population
 
 _MOST_CLASSES, _MOST_BINS = 256, 32
 _TURNS = 16
-_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +43,7 @@ class DegreeScaling:
     odds: np.ndarray
     degree: np.ndarray
     ranges: np.ndarray
-    binned: tuple[tuple[Factor | Number, int], ...] = field(metadata=_STATIC)
+    binned: tuple[tuple[Factor | Number, int], ...] = field(metadata=STATIC)
 
     def on_device(self, people: People, may: jax.Array, size: int, faults: Faults) -> tuple[jax.Array, jax.Array]:
         """The multiplier of formation, as `People` has it, and the most that it is for a pair that can be tied."""
@@ -61,7 +61,7 @@ class DegreeScaling:
     def _host_classes(self, population: Population, members: np.ndarray) -> np.ndarray:
         return self._classes(np, [features.host_values(x, population)[members] for x, _ in self.binned], members.shape)
 
-    def _classes(self, xp: ModuleType, values: list[Any], shape: tuple[int, ...]) -> Any:
+    def _classes(self, xp: ModuleType, values: list[Reading], shape: tuple[int, ...]) -> Any:
         label = xp.zeros(shape, np.int32)
         for (feature, count), value, (low, high) in zip(self.binned, values, self.ranges, strict=True):
             if isinstance(feature, Number):
@@ -69,18 +69,18 @@ class DegreeScaling:
             label = label * count + value
         return label
 
-    def _between(self, xp: ModuleType, count: Any) -> tuple[Any, Any]:
+    def _between(self, xp: ModuleType, count: Array) -> tuple[Any, Any]:
         """The odds summed over the ordered pairs of each two groups, and the groups' sizes."""
         groups = len(self.degree)
         each = ((xp.outer(count, count) - xp.diag(count)) * self.odds).reshape(groups, -1, groups, len(count) // groups)
         blocks = each.swapaxes(1, 2).reshape(groups**2, -1)
         return _row_sums(xp, blocks).reshape(groups, groups), count.reshape(groups, -1).sum(1)
 
-    def _factors(self, xp: ModuleType, count: Any, size: int) -> tuple[Any, Any]:
+    def _factors(self, xp: ModuleType, count: Array, size: int) -> tuple[Any, Any]:
         between, people = self._between(xp, count)
         between = between * (size / xp.maximum(people.sum(), 1))
 
-        def improved(turn: Any, factor: Any) -> Any:
+        def improved(turn: int, factor: Array) -> Array:
             reached = factor * _row_sums(xp, between * factor[None])
             known = (reached > 0) & (self.degree > 0)
             return factor * xp.sqrt(xp.where(known, self.degree * people / xp.where(known, reached, 1), 1))
@@ -126,5 +126,5 @@ def keeping_for(law: TieLaw, groups: Factor | None, population: Population, memb
     return replace(plan, degree=(between.sum(1) / np.maximum(people, 1)).astype(np.float32))
 
 
-def _row_sums(xp: ModuleType, rows: Any) -> Any:
+def _row_sums(xp: ModuleType, rows: Array) -> Array:
     return rows.sum(1) if xp is np else jax.vmap(sums.total)(rows)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxepi.arrays import random, sums
 from jaxepi.arrays.faults import Faults, capacity_for
 from jaxepi.arrays.indexing import whole
+from jaxepi.arrays.kinds import STATIC
 from jaxepi.arrays.random import Stream
 from jaxepi.network import pairsets
 from jaxepi.network.law import LayerLaw, LogOdds, TieLaw
@@ -17,7 +18,6 @@ from jaxepi.network.pairsets import Pairs
 from jaxepi.network.sampling import formation, odds
 from jaxepi.network.sampling.proposal import Proposal
 
-_STATIC = {"static": True}
 _FIRST = "cross-section "
 
 
@@ -35,9 +35,9 @@ class ErgmDynamics(Dynamics):
     formation: formation.Sampler | None
     persistence: LogOdds
     survival: LogOdds | None
-    lengths: tuple[tuple[str, int], ...] = field(metadata=_STATIC)
-    redraw_ends: bool = field(metadata=_STATIC)
-    continued: bool = field(default=False, metadata=_STATIC)
+    lengths: tuple[tuple[str, int], ...] = field(metadata=STATIC)
+    redraw_ends: bool = field(metadata=STATIC)
+    continued: bool = field(default=False, metadata=STATIC)
 
     @property
     def independent(self) -> Proposal | None:

@@ -2,8 +2,7 @@
 
 import collections
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import jax
 import numpy as np
@@ -12,15 +11,15 @@ from jaxepi import machine
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.kinds import PyTree
 from jaxepi.arrays.random import Stream
-from jaxepi.compiling.program import INIT, Batching, Capacities, Program, cache_width
+from jaxepi.compiling.program import INIT, Batching, Capacities, Program, Step, cache_width
 from jaxepi.compiling.run import Run, shared, stacked_steps
 from jaxepi.network import pairsets
 from jaxepi.network.layer import Dynamics, People, TieSlots
-from jaxepi.network.moves import Mover, moved
+from jaxepi.network.moves import Move, Mover, moved
 from jaxepi.network.sampling.dynamics import ErgmDynamics
 from jaxepi.population import Population, encode, labels, obstacle
 
-Observer = Callable[[People, TieSlots, jax.Array, TieSlots], Any]
+Observer = Callable[[People, TieSlots, jax.Array, TieSlots], PyTree]
 
 _NAME, _OBSERVE = "network", "observe"
 _MOST_GROWTH = 4  # which lets buffers grow twice
@@ -30,7 +29,7 @@ _SLOT_STEPS_A_SECOND = 10**8
 @machine.own_settings(on_cpu=True)
 def evolve(
     dynamics: Dynamics, population: Population, observe: Observer, *, replicates: int, steps: int, seed: int
-) -> Any:
+) -> PyTree:
     """`observe(people, ties, time, previous ties)` at times 1 to `steps`, as arrays (replicates, steps, ...)."""
     capacities, common = _capacities(dynamics, population), shared((Mover.of(_NAME, dynamics), *_people(population)))
     program = _program(population, capacities, lambda key, *seen: observe(*seen), _resized)
@@ -44,7 +43,7 @@ def evolve(
     # compiled code, at the first step as at the others.
     blank = pairsets.no_ties(width, capacities[f"{_NAME}/ties"]), shared(1)
 
-    def batch(first: int) -> Any:
+    def batch(first: int) -> PyTree:
         run = Run(program, blank, (Stream.of_replicates(seed, first + np.arange(width)), common), batching, steps)
         segments = [run.begin(), *(seen for _, seen in run.advance(steps))]
         return jax.tree.map(lambda *parts: np.concatenate([stacked_steps(x, width) for x in parts], 1), *segments)
@@ -66,22 +65,27 @@ class Chains:
     """
 
     def __init__(
-        self, population: Population, observe: Callable[..., Any], count: int, seed: int, runaway: Callable[[], Any]
+        self,
+        population: Population,
+        observe: Callable[[People, TieSlots, jax.Array], PyTree],
+        count: int,
+        seed: int,
+        runaway: Callable[[], Exception],
     ) -> None:
         self._population, self._observe, self._runaway = population, observe, runaway
         self._width = count // min(2 ** (machine.cores().bit_length() - 1), count)
         self._streams = [Stream.of_replicates(seed, np.arange(self._width) + k) for k in range(0, count, self._width)]
         self._people, self._runs = shared(_people(population)), list[Run]()
-        self._dynamics: Any = None
+        self._dynamics: ErgmDynamics | None = None
 
-    def advance(self, dynamics: ErgmDynamics, steps: int) -> Any:
+    def advance(self, dynamics: ErgmDynamics, steps: int) -> PyTree:
         """Make some steps, and observe the last. Arrays have a row for each network."""
         like = self._dynamics and dynamics.like(self._dynamics)
         if like is None or _shapes(like) != _shapes(self._dynamics):
             self._restart(like := dynamics)
         inputs = shared(Mover.of(_NAME, like)), *self._people
 
-        def observed(run: Run, stream: Stream) -> Any:
+        def observed(run: Run, stream: Stream) -> PyTree:
             run.give((stream, inputs))
             collections.deque(run.advance(run.time + steps), 0)
             return jax.tree.map(lambda rows: stacked_steps(rows, self._width)[:, 0], run.apply(_OBSERVE))
@@ -93,16 +97,15 @@ class Chains:
         """Carry the networks over to a new program, for dynamics whose pytree structure or shapes have changed."""
         self._dynamics, capacities, ties = dynamics, _capacities(dynamics, self._population), f"{_NAME}/ties"
         capacities[ties] = max([capacities[ties], *(run.capacities[ties] for run in self._runs)])
-        worlds = [run.world for run in self._runs] or [(pairsets.no_ties(self._width, 0), shared(1))] * len(
-            self._streams
-        )
+        empty = pairsets.no_ties(self._width, 0), shared(1)
+        worlds = [run.world for run in self._runs] or [empty] * len(self._streams)
 
-        def resized(world: PyTree, larger: Capacities) -> Any:
+        def resized(world: PyTree, larger: Capacities) -> PyTree:
             if any(larger[name] > _MOST_GROWTH * max(length, 64) for name, length in capacities.items()):
                 raise self._runaway()
             return _resized(world, larger)
 
-        def observe(key: Any, people: People, ties: TieSlots, time: jax.Array, previous: TieSlots) -> Any:
+        def observe(key: Hashable, people: People, ties: TieSlots, time: jax.Array, previous: TieSlots) -> PyTree:
             return self._observe(people, ties, time - 1) if key == _OBSERVE else None
 
         program = _program(self._population, capacities, observe, resized)
@@ -113,7 +116,7 @@ class Chains:
         ]
 
 
-def _people(population: Population) -> tuple[Any, ...]:
+def _people(population: Population) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
     size, usable = population.size, [name for name in population.attributes if not obstacle(population, name)]
     return np.ones(size, bool), {name: encode(population, name) for name in usable}, np.arange(size)
 
@@ -122,13 +125,18 @@ def _capacities(dynamics: Dynamics, population: Population) -> dict[str, int]:
     return {"people": population.size} | {f"{_NAME}/{name}": length for name, length in dynamics.capacities().items()}
 
 
-def _program(population: Population, capacities: Capacities, observe: Callable[..., Any], resized: Any) -> Program:
-    def function(key: Any, capacities: Capacities) -> Callable[..., Any]:
-        def step(world: PyTree, inputs: PyTree) -> Any:
+def _program(
+    population: Population,
+    capacities: Capacities,
+    observe: Callable[..., PyTree],
+    resized: Callable[[PyTree, Capacities], PyTree],
+) -> Program:
+    def function(key: Hashable, capacities: Capacities) -> Step:
+        def step(world: PyTree, inputs: PyTree) -> PyTree:
             (previous, time), (stream, (mover, active, columns, ids)), faults = world, inputs, Faults()
             people, ties = People(active, columns, labels(population), ids), previous
             if key != _OBSERVE:
-                move: Any = "start" if key == INIT else "advance"
+                move: Move = "start" if key == INIT else "advance"
                 ties = moved(move, _NAME, mover, stream, people, previous, time, capacities, faults)
             return (ties, time + (key != _OBSERVE)), observe(key, people, ties, time, previous), faults.signals()
 
@@ -137,7 +145,7 @@ def _program(population: Population, capacities: Capacities, observe: Callable[.
     return Program("a layer by itself", function, capacities, resized)
 
 
-def _resized(world: PyTree, capacities: Capacities) -> Any:
+def _resized(world: PyTree, capacities: Capacities) -> PyTree:
     return pairsets.resized(world[0], capacities[f"{_NAME}/ties"]), world[1]
 
 

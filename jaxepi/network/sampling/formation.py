@@ -16,13 +16,13 @@ from jaxepi.arrays import random, sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import NOWHERE, iota, joined, put, take
-from jaxepi.arrays.kinds import PyTree
+from jaxepi.arrays.kinds import STATIC, Array, PyTree, Truths
 from jaxepi.arrays.loops import while_any
 from jaxepi.arrays.random import Stream
 from jaxepi.network import features, pairsets
 from jaxepi.network.law import Factor, Linear, LogOdds, Main, TieLaw
 from jaxepi.network.layer import People, Setting
-from jaxepi.network.pairsets import Pairs
+from jaxepi.network.pairsets import PairBuffer, Pairs
 from jaxepi.network.sampling import odds, pairing, triads, tuning
 from jaxepi.network.sampling.by_group import propose_within
 from jaxepi.network.sampling.degree_scaling import DegreeScaling
@@ -34,7 +34,6 @@ from jaxepi.network.within import OddsWithin
 _OFFER = "_offer"
 _MORE_SWEEPS = 2
 _TAPER = 2  # the power of the excess of ties by which odds fall
-_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -58,8 +57,8 @@ class Weights:
     ties_per_odds: np.ndarray
     sweeps: int | None
     pairing: np.ndarray | None
-    offers: int = field(metadata=_STATIC)
-    by: Factor | None = field(metadata=_STATIC)
+    offers: int = field(metadata=STATIC)
+    by: Factor | None = field(metadata=STATIC)
 
 
 @jax.tree_util.register_dataclass
@@ -141,7 +140,7 @@ def draw(
     Uses the buffer "new"; "suspects" where ties are held; and "offers" and "neighbours" for clustering.
     """
     drawing = _Drawing(sampler, people, held, capacities, faults)
-    trusted: Any = False
+    trusted: Truths = False
     if start is not None:
         new, size = pairsets.compact(start, capacities["new"])
         needs, outside = {"new": size}, jnp.bool_(False)
@@ -251,13 +250,13 @@ class _Drawing:
         Also returns the buffers' needs, and whether a user's term left its bounds.
         """
 
-        def keep(buffer: Any, found: Candidates) -> Any:
+        def keep(buffer: PairBuffer, found: Candidates) -> PairBuffer:
             return pairsets.appended(buffer, *found.ties)
 
         buffer, outside = self.source.scan(stream, keep, pairsets.empty(self._capacities["new"]))
         return *self._unheld(buffer), outside
 
-    def _unheld(self, buffer: Any) -> tuple[Pairs, dict[str, jax.Array]]:
+    def _unheld(self, buffer: PairBuffer) -> tuple[Pairs, dict[str, jax.Array]]:
         a, b, size = buffer
         new, needs = Pairs(a, b, iota(len(a)) < size), {"new": size}
         if self._held is not None:
@@ -318,7 +317,7 @@ class _Drawing:
         return None if self._level is None else take(self._level, slot)
 
 
-def _look_up(table: Any, level: jax.Array | None, degree: jax.Array) -> jax.Array:
+def _look_up(table: Array, level: jax.Array | None, degree: jax.Array) -> jax.Array:
     columns = table.shape[1]
     column = jnp.clip(degree, 0, columns - 1)
     return take(table.ravel(), column if level is None else level * columns + column)

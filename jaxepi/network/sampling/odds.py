@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +11,9 @@ from jaxepi.arrays import sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import take
-from jaxepi.arrays.kinds import PyTree
+from jaxepi.arrays.kinds import Numbers, PyTree
 from jaxepi.network import features
-from jaxepi.network.law import Custom, Distance, Feature, Linear, LogOdds, Main, Match, Mix, Part
+from jaxepi.network.law import Custom, Distance, Feature, Linear, LogOdds, Main, Match, Mix, Part, Reading
 from jaxepi.network.layer import People
 from jaxepi.population import Population
 
@@ -27,7 +26,7 @@ jax.tree_util.register_dataclass(Distance, ["coefficient"], ["feature", "power"]
 jax.tree_util.register_dataclass(Custom, ["coefficient"], ["feature", "function", "bounds", "name"])
 jax.tree_util.register_dataclass(LogOdds, ["constant", "parts"], [])
 
-Values = Mapping[Feature, Any]
+Values = Mapping[Feature, Reading]
 
 
 def read(odds: LogOdds, people: People, faults: Faults, known: tuple[PyTree, ...] = ()) -> Values:
@@ -77,7 +76,7 @@ def outside_bounds(odds: LogOdds, values: Values, a: jax.Array, b: jax.Array, va
     return outside
 
 
-def _term(part: Part, x: Any, y: Any) -> jax.Array:
+def _term(part: Part, x: Reading, y: Reading) -> jax.Array:
     match part:
         case Main():
             return take(_float32(part.table), x) + take(_float32(part.table), y)
@@ -93,7 +92,7 @@ def _term(part: Part, x: Any, y: Any) -> jax.Array:
             return _float32(part.coefficient) * _float32(part.function(x, y))
 
 
-def _float32(value: Any) -> jax.Array:
+def _float32(value: Numbers) -> jax.Array:
     return jnp.asarray(value, jnp.float32)
 
 

@@ -19,10 +19,11 @@ from scipy.special import gammaln
 from jaxepi.arrays import random, sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.indexing import iota, search
-from jaxepi.arrays.kinds import PyTree
+from jaxepi.arrays.kinds import Numbers, PyTree
 from jaxepi.arrays.loops import block_for, while_any
 from jaxepi.arrays.random import Stream
 from jaxepi.network import pairsets
+from jaxepi.network.pairsets import PairBuffer
 
 MOST_DROPPED = 0.05
 """The share of pairs that a planned draw may expect to drop. The weights allow for it, to first order."""
@@ -31,7 +32,7 @@ _NEGLIGIBLE = 1e-7
 _MOST_TURNS = 40
 
 
-def dropped_share(ends: Any, doubles: Any, with_held: Any, held: Any) -> Any:
+def dropped_share(ends: Numbers, doubles: Numbers, with_held: Numbers, held: Numbers) -> Any:
     """The expected share of dropped pairs, from the sums over people of E[y], E[y (y - 1)], E[y] d and d."""
     rivals = doubles / ends
     return (rivals + rivals**2 / 2 + with_held**2 / (ends * (held + 1e-9))) / ends
@@ -39,8 +40,8 @@ def dropped_share(ends: Any, doubles: Any, with_held: Any, held: Any) -> Any:
 
 def paired(
     stream: Stream, log_u: jax.Array, change: jax.Array, degree: jax.Array, ties_per_odds: jax.Array, capacity: int
-) -> tuple[Any, jax.Array]:
-    """A buffer of pairs, as `pairsets.appended` has it, and whether the draw can be trusted.
+) -> tuple[PairBuffer, jax.Array]:
+    """A buffer of pairs, and whether the draw can be trusted.
 
     Args:
         stream: the draw's own.
@@ -96,7 +97,7 @@ def paired(
     return _pairs(stream.named("pairing"), numbers, capacity), trusted | (ends < _NEGLIGIBLE)
 
 
-def _pairs(stream: Stream, numbers: jax.Array, capacity: int) -> Any:
+def _pairs(stream: Stream, numbers: jax.Array, capacity: int) -> PairBuffer:
     """Line the ends up in a random order, and pair each with the next."""
     through = sums.running(numbers)
     before, size, block = through - numbers, through[-1], block_for(capacity / 2)
@@ -111,5 +112,5 @@ def _pairs(stream: Stream, numbers: jax.Array, capacity: int) -> Any:
     return while_any(lambda carry: 2 * carry[0] < size, turn, (jnp.int32(0), pairsets.empty(capacity)))[1]
 
 
-def _sum(terms: list[Any]) -> Any:
+def _sum(terms: list[jax.Array]) -> jax.Array:
     return functools.reduce(operator.add, terms)

@@ -5,7 +5,7 @@ ends, and the caller has to say whose counts.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxepi.arrays import random, sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota
-from jaxepi.arrays.kinds import Numbers
+from jaxepi.arrays.kinds import Numbers, PyTree
 from jaxepi.arrays.loops import only_if, while_bounded
 from jaxepi.arrays.random import Stream
 from jaxepi.network.sampling import odds
@@ -42,7 +42,7 @@ def scan(
     source: Source,
     stream: Stream,
     person: jax.Array,
-    share: Any,
+    share: Numbers,
     body: Callable[[T, Candidates, jax.Array], T],
     state: T,
     faults: Faults,
@@ -55,7 +55,7 @@ def scan(
     offers = source.of_each(person)
     limit = offers.total * (share * source.stretch)
 
-    def turn(carry: tuple[Any, Any, Any, T]) -> tuple[Any, Any, Any, T]:
+    def turn(carry: PyTree) -> PyTree:
         done, position, outside, state = carry
         gap, *words = barrier(stream.bits(person[None], 4 * done + 1 + iota(1 + offers.words)[:, None]))
         found, partner, left = offers.draw(words, position < limit, position / offers.total)

@@ -14,9 +14,9 @@ from jaxepi.arrays import random, slots, sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import looked_up, search, take, whole
-from jaxepi.arrays.kinds import Integers, Numbers
+from jaxepi.arrays.kinds import STATIC, Array, Numbers
 from jaxepi.network import features
-from jaxepi.network.law import Custom, Distance, Factor, Linear, LogOdds, Number
+from jaxepi.network.law import Custom, Distance, Factor, Linear, LogOdds, Number, Reading
 from jaxepi.network.layer import People, Setting
 from jaxepi.network.sampling import odds, partition
 from jaxepi.network.sampling.degree_scaling import DegreeScaling
@@ -30,8 +30,6 @@ from jaxepi.network.sampling.source import (
     member,
     scale_for,
 )
-
-_STATIC = {"static": True}
 
 
 class Allocation(NamedTuple):
@@ -50,14 +48,14 @@ class Allocation(NamedTuple):
     """
 
     groups: slots.Grouping
-    labels: tuple[Integers, ...]
-    rate: Numbers
-    before: Any
-    weight: Any
-    expected: Any
-    rows: Any
-    offered: Any
-    most_offered: Any
+    labels: tuple[Array, ...]
+    rate: Array
+    before: Array
+    weight: Array
+    expected: Array
+    rows: Array
+    offered: Array
+    most_offered: Array
 
 
 @jax.tree_util.register_dataclass
@@ -72,16 +70,16 @@ class Proposal:
     bound: np.ndarray
     limits: tuple[np.ndarray, ...]
     fixed: Allocation | None
-    values: tuple[Any, ...] = field(compare=False)
+    values: tuple[Reading, ...] = field(compare=False)
     shift: float
     crowding: tuple[float, float]
     keeping: DegreeScaling | None
-    binned: tuple[tuple[Factor | Number, int], ...] = field(metadata=_STATIC)
-    cluster: Factor | None = field(metadata=_STATIC)
-    kinds: int = field(metadata=_STATIC)
-    eligible: str | None = field(metadata=_STATIC)
-    fitted_size: int = field(metadata=_STATIC)
-    scale: int = field(metadata=_STATIC)
+    binned: tuple[tuple[Factor | Number, int], ...] = field(metadata=STATIC)
+    cluster: Factor | None = field(metadata=STATIC)
+    kinds: int = field(metadata=STATIC)
+    eligible: str | None = field(metadata=STATIC)
+    fitted_size: int = field(metadata=STATIC)
+    scale: int = field(metadata=STATIC)
 
     @property
     def classes(self) -> int:
@@ -141,7 +139,7 @@ class ClassSource(Source):
     def __init__(self, proposal: Proposal, people: People, faults: Faults) -> None:
         self.proposal, self._faults = proposal, faults
         self._values = odds.read(proposal.odds, people, faults, proposal.values)
-        self._shift: Any = proposal.shift
+        self._shift: Numbers = proposal.shift
         may = people.active
         if proposal.eligible is not None:
             may &= people.columns[proposal.eligible].astype(bool)
@@ -246,7 +244,7 @@ class ClassSource(Source):
         expected, offered = (jnp.where(possible, count, 0) for count in (cells.expected, cells.offered))
         return cells._replace(expected=expected, offered=offered)
 
-    def _excess(self, feature: Number, may: jax.Array, low: Numbers, high: Numbers) -> Any:
+    def _excess(self, feature: Number, may: jax.Array, low: Numbers, high: Numbers) -> jax.Array:
         """How far values that drifted outside the outer bins can lift the log-odds above their bound."""
         value = self._values[feature]
         over = jnp.maximum(sums.largest(jnp.where(may, value, -jnp.inf)) - high, 0)
@@ -269,7 +267,7 @@ def _limits(feature: Factor | Number, bins: partition.Bins) -> np.ndarray:
     return np.array([bins.low[0], bins.high[-1]], np.float32)
 
 
-def _labels(label: Any, level: Any, plan: Proposal | partition.Partition) -> list[tuple[Any, int]]:
+def _labels(label: Reading, level: Reading, plan: Proposal | partition.Partition) -> list[tuple[Reading, int]]:
     """Each person's class, and any kind in their level of the cluster; each with the number that there can be."""
     inner = [(level * plan.kinds + label % plan.kinds, plan.cluster.size * plan.kinds)] if plan.cluster else []
     return [(label, plan.classes), *inner]
@@ -283,7 +281,9 @@ def _joined(xp: ModuleType, groups: list[slots.Grouping]) -> slots.Grouping:
     return slots.Grouping(*(xp.concatenate(pair) for pair in zip(classes, clusters, strict=True)))
 
 
-def _cells(xp: Any, parts: list[slots.Grouping], labels: list[tuple[Any, int]], kinds: int, rate: Any) -> Allocation:
+def _cells(
+    xp: ModuleType, parts: list[slots.Grouping], labels: list[tuple[Array, int]], kinds: int, rate: Array
+) -> Allocation:
     """Share the stream among cells. Pairs are proposed in both orders, each at half the rate."""
     on_host = (np.sum, np.cumsum, np.int32, np.asarray)
     tools: Any = on_host if xp is np else (sums.total, sums.running, whole, barrier)

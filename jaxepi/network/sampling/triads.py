@@ -8,7 +8,7 @@ the sweep can switch, which keeps the law invariant.
 import functools
 import operator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jax import lax
 from jaxepi.arrays import random, sampling, sparse, sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.indexing import NOWHERE, iota, joined, put, search, take
+from jaxepi.arrays.kinds import Array, Integers, PyTree
 from jaxepi.arrays.loops import block_for, while_any
 from jaxepi.arrays.random import Stream
 from jaxepi.network import pairsets
@@ -61,7 +62,7 @@ class Half(NamedTuple):
     stream: Stream
     side: jax.Array
 
-    def has(self, a: jax.Array, b: jax.Array, held: Any = 0) -> jax.Array:
+    def has(self, a: jax.Array, b: jax.Array, held: Integers = 0) -> jax.Array:
         bit = (self.stream.bits(jnp.minimum(a, b), jnp.maximum(a, b)) >> 31).astype(jnp.int32)
         return (bit == self.side) | (held & 1 == 1)
 
@@ -73,7 +74,7 @@ def neighbours_of(new: Pairs, held: Pairs | None, people: int, width: int) -> Ne
     entry = joined(*(2 * end + flag for pairs, flag in sets for end in (pairs.b, pairs.a)))
     valid = joined(*(pairs.valid for pairs, _ in sets for _ in range(2)))
 
-    def column(carry: Any) -> Any:
+    def column(carry: PyTree) -> PyTree:
         place, table, left = carry
         least = put(jnp.full(people, NOWHERE, jnp.int32), owner, entry, left, "min")
         table = lax.dynamic_update_index_in_dim(table, jnp.where(least < NOWHERE, least, _EMPTY), place, 0)
@@ -84,14 +85,14 @@ def neighbours_of(new: Pairs, held: Pairs | None, people: int, width: int) -> Ne
     return Neighbours(table.T.ravel(), put(jnp.zeros(people, jnp.int32), owner, 1, valid, "add"))
 
 
-def offers(stream: Stream, rate: Any, near: Neighbours, frozen: Half, capacity: int) -> tuple[Pairs, jax.Array]:
+def offers(stream: Stream, rate: float, near: Neighbours, frozen: Half, capacity: int) -> tuple[Pairs, jax.Array]:
     """The free pairs that paths of two frozen ties offer, each at a rate; and how many there are."""
     degree = jnp.minimum(near.degree, near.width)
     paths = degree * (degree - 1) // 2
     through, block = sums.running(paths), block_for(2 * capacity)
     before = barrier(through - paths)
 
-    def turn(carry: Any) -> Any:
+    def turn(carry: PyTree) -> PyTree:
         done, reached, buffer = carry
         gap, path, one, other = barrier(stream.bits(4 * (done + iota(block)[None]) + iota(4)[:, None]))
         time, centre = sampling.arrival_times(gap, reached), search(before, random.below(path, through[-1]))
@@ -107,7 +108,9 @@ def offers(stream: Stream, rate: Any, near: Neighbours, frozen: Half, capacity: 
     return Pairs(a, b, iota(capacity) < size), size
 
 
-def changes(shared: Any, near: Neighbours, frozen: Half, picked: Pairs, rank: jax.Array) -> tuple[Any, Any]:
+def changes(
+    shared: Array, near: Neighbours, frozen: Half, picked: Pairs, rank: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """For pairs that share no person: the change in log weight if each is tied, and its number of frozen two-paths.
 
     The change is NaN for a pair that must not switch in this sweep: if its tie is held, or if a shared partner is in a
@@ -118,7 +121,7 @@ def changes(shared: Any, near: Neighbours, frozen: Half, picked: Pairs, rank: ja
     )
     gain = jnp.diff(jnp.asarray(shared))
 
-    def block(found: Any, place: jax.Array, valid: jax.Array) -> Any:
+    def block(found: PyTree, place: jax.Array, valid: jax.Array) -> PyTree:
         a, b, own_rank = barrier([take(each, place) for each in (picked.a, picked.b, rank)])
         of_a, of_b = near.rows(a), near.rows(b)
         entry = jnp.where(of_a >> 1 == b[None], of_a, _EMPTY).max(0)
@@ -127,7 +130,7 @@ def changes(shared: Any, near: Neighbours, frozen: Half, picked: Pairs, rank: ja
         def next_after(partner: jax.Array) -> jax.Array:
             return jnp.where(common & (of_a >> 1 > partner[None]), of_a, NOWHERE).min(0)
 
-        def add_partner(carry: Any) -> Any:
+        def add_partner(carry: PyTree) -> PyTree:
             first, count, change, paths = carry
             real, partner = first < NOWHERE, barrier(jnp.where(first < NOWHERE, first >> 1, 0))
             second, theirs = jnp.where(of_b >> 1 == partner[None], of_b, _EMPTY).max(0), near.rows(partner)
