@@ -1,7 +1,6 @@
 """Poisson, binomial and subset draws, which take more than one random word each."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +86,7 @@ def poissons(bits: Callable[[jax.Array], jax.Array], mean: jax.Array) -> jax.Arr
     `bits(k)` gives the k-th random word of every draw. The cost grows with the largest mean.
     """
 
-    def piece(mean: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
+    def piece(mean: jax.Array) -> tuple[jax.Array, jax.Array, Numbers]:
         return jnp.exp(-mean), mean, 0.0
 
     return _in_pieces(bits, mean, _POISSON_PIECE, piece)
@@ -98,20 +97,25 @@ def binomials(bits: Callable[[jax.Array], jax.Array], trials: jax.Array, probabi
     rarer = jnp.minimum(probability, 1 - probability)
     odds = rarer / (1 - rarer)
 
-    def piece(trials: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
+    def piece(trials: jax.Array) -> tuple[jax.Array, jax.Array, Numbers]:
         return jnp.exp(trials * jnp.log1p(-rarer)), trials * odds, odds
 
     drawn = _in_pieces(bits, trials.astype(jnp.float32), _BINOMIAL_PIECE, piece)
     return jnp.where(probability > 0.5, trials - drawn, drawn)
 
 
-def _in_pieces(bits: Any, size: jax.Array, most: float, piece: Callable[[jax.Array], Any]) -> jax.Array:
+def _in_pieces(
+    bits: Callable[[jax.Array], jax.Array],
+    size: jax.Array,
+    most: float,
+    piece: Callable[[jax.Array], tuple[jax.Array, jax.Array, Numbers]],
+) -> jax.Array:
     """A sum of counts drawn by inversion, in pieces small enough that the probability of 0 does not underflow.
 
     `piece(size)` gives that probability, and `a` and `b` such that P(k + 1) = P(k) (a - b k) / (k + 1).
     """
 
-    def term(k: Any, mass: jax.Array, left: jax.Array, a: jax.Array, b: Any) -> tuple[jax.Array, jax.Array]:
+    def term(k: Numbers, mass: jax.Array, left: jax.Array, a: jax.Array, b: Numbers) -> tuple[jax.Array, jax.Array]:
         # After rounding, the probabilities may sum to less than the uniform. So the search also ends once it is past
         # the mode and the terms are negligible.
         left = jnp.where((mass < _NEGLIGIBLE) & (a - b * k < k + 1), -1, left - mass)

@@ -6,7 +6,7 @@ A segment ends early at a step that finds a buffer too short, and leaves the wor
 import math
 import time
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -92,7 +92,9 @@ class Stepping:
         seen, signals = jax.tree.unflatten(wiring.row_tree, rows) if done else (None, None)
         return Segment(done, world, seen, signals, needs)
 
-    def _called(self, world: list[jax.Array], given: list[jax.Array], steps: int) -> Any:
+    def _called(
+        self, world: list[jax.Array], given: list[jax.Array], steps: int
+    ) -> tuple[int, list[jax.Array], PyTree, dict[str, int]]:
         wiring, rows, needs = self.wiring, list[list[np.ndarray]](), dict[str, int]()
         while len(rows) < steps and not needs:
             values = [*world, *given]

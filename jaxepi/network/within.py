@@ -5,7 +5,7 @@ proportion to `1 / (n - 1)`, so that people have as many ties in a large group a
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import take
+from jaxepi.arrays.kinds import Array
 from jaxepi.network import features
 from jaxepi.network.law import Factor, LogOdds, Mix
 from jaxepi.network.layer import People
@@ -81,7 +82,7 @@ def group_of(groups: Factor, people: People, faults: Faults) -> tuple[jax.Array,
     return inside, jnp.where(inside, group, 0)
 
 
-def shrinkage(xp: Any, sizes: Any, now: Any) -> Any:
+def shrinkage(xp: ModuleType, sizes: Array, now: Array) -> Array:
     """Each group's factor on the weights of its crossing pairs, when it has `now` people."""
     return xp.sqrt(sizes / xp.maximum(now, 1))
 
@@ -126,7 +127,7 @@ class PairCounts:
         """(rows,) the odds of a tie, given those of the bands."""
         return table.ravel()[self.cell] * self.weight
 
-    def summed(self, values: Any) -> np.ndarray:
+    def summed(self, values: np.ndarray | float) -> np.ndarray:
         """(bands, bands) the symmetric table of sums over pairs, of a value for each row."""
         count = len(self.people)
         upper = np.bincount(self.cell, self.pairs * values, count**2).reshape(count, count)

@@ -130,6 +130,12 @@ def test_models_are_compared_by_their_exact_bayes_factor():
         je.compare_posteriors({"all": fitted(), "some": je.particle_filter(model(), target(5))})
 
 
+def test_a_parameter_does_not_displace_a_column_of_the_comparison():
+    fit = je.posterior(model(), target(4, sd="error"), {"error": (0.1, 5)}, budget=200)
+    row = je.compare_posteriors({"only": fit}).loc["only"]
+    assert row["error"] == fit.log_likelihood_error and row["error_median"] == fit.estimates["median"]["error"]
+
+
 @pytest.mark.parametrize("stop", [1, 4])
 def test_an_interrupted_posterior_goes_on_to_the_draws_of_an_unbroken_one(stop, tmp_path, monkeypatch):
     def interrupted(self, state, count):

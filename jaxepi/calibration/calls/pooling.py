@@ -18,6 +18,7 @@ from jaxepi.calibration.samplers.sample import pooled
 from jaxepi.engine.model import Model
 
 _FAR_APART = 4  # standard errors
+_OWN_COLUMNS = ("log_likelihood", "error", "log_bayes_factor", "probability", "effective", "missed")
 
 
 @machine.own_settings()
@@ -71,6 +72,7 @@ def compare_posteriors(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
         By name: the `log_likelihood` (the log marginal likelihood, or evidence) and its Monte Carlo `error`; the
         `log_bayes_factor` against the best; the `probability`, if all were equally likely beforehand; the `effective`
         sample size; the targets `missed`; and each parameter's median, with its error in `<parameter>_error`.
+        The median of a parameter that has the name of one of the other columns is in `<parameter>_median`.
 
     Examples:
         >>> model, seen = je.models.si_vital(size=100), je.Target("i_num", 20, at=20)
@@ -91,7 +93,10 @@ def compare_posteriors(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
         rows[name] = {"log_likelihood": fit.log_likelihood, "error": fit.log_likelihood_error}
         rows[name] |= {"effective": sample.effective, "missed": ", ".join(fit.missed)}
         for parameter, median in fit.estimates["median"].items():
-            rows[name] |= {parameter: median, f"{parameter}_error": fit.errors["median"][parameter]}
+            rows[name] |= {
+                parameter + "_median" * (parameter in _OWN_COLUMNS): median,
+                f"{parameter}_error": fit.errors["median"][parameter],
+            }
     table = pd.DataFrame.from_dict(rows, orient="index")
     table.insert(2, "log_bayes_factor", table["log_likelihood"] - table["log_likelihood"].max())
     table.insert(3, "probability", special.softmax(table["log_likelihood"].to_numpy()))

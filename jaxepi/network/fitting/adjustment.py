@@ -36,14 +36,14 @@ class Adjustment:
         self._estimate = self._estimator.cross_section()
         if self._dynamic:
             self._estimate = self._estimator.formation(self._estimate)
-        steering = NewtonStep(specification, self._estimator, self._estimate, self._dynamic)
-        self._free, unit = steering.free, np.ones(len(steering.free))
+        newton = NewtonStep(specification, self._estimator, self._estimate, self._dynamic)
+        self._free, unit = newton.free, np.ones(len(newton.free))
         unit[~specification.of_triads] = self._estimate.unit
-        self._amount = steering.amount[self._free]
+        self._amount = newton.amount[self._free]
         self._wanted = precision(self._amount, unit[self._free]) / self._amount
         self.names = np.array(specification.names)[self._free].tolist()
-        nudges = 1e-3 * np.diag(steering.amount)[self._free]
-        moves = [1e3 * steering.change(specification.targets - nudge) for nudge in nudges]
+        nudges = 1e-3 * np.diag(newton.amount)[self._free]
+        moves = [1e3 * newton.change(specification.targets - nudge) for nudge in nudges]
         self._moves = np.array(moves).reshape(len(nudges), len(self._free))
         self._point, self._seen = np.zeros(len(self._amount)), list[tuple[np.ndarray, ...]]()
 

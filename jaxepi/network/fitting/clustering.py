@@ -39,19 +39,19 @@ _LONGEST = 20.0
 def fit_clustered(specification: Specification, estimator: Estimator, seed: int) -> Solution:
     """The solution for a layer that has gwesp. `estimator` is that of the layer without it."""
     plain, durations = estimator.cross_section(), specification.durations
-    steering = NewtonStep(specification, estimator, plain, False)
-    _require_possible(specification, steering.ties)
+    newton = NewtonStep(specification, estimator, plain, False)
+    _require_possible(specification, newton.ties)
     # `closed` holds positions among the terms without clustering, so map them back to the full formula.
     others = [place for place, term in enumerate(specification.terms) if not isinstance(term, SharedPartners)]
     closed, size = tuple(others[place] for place in estimator.support.closed), len(specification.members)
     start = specification.offsets.copy()
     start[~specification.of_triads] = plain.draw.coefficients
-    start += steering.denser * math.log(1 - steering.share)
-    degree = 2 * steering.ties / size
-    offer = float(np.clip(2.5 * max(steering.share, 0.1) / (1.3 * degree), 0.02, 1.5))
-    plan = TriadPlan(offer, _SWEEPS, min(math.ceil(degree + (7 + 8 * steering.share) * math.sqrt(degree) + 5), size))
+    start += newton.denser * math.log(1 - newton.share)
+    degree = 2 * newton.ties / size
+    offer = float(np.clip(2.5 * max(newton.share, 0.1) / (1.3 * degree), 0.02, 1.5))
+    plan = TriadPlan(offer, _SWEEPS, min(math.ceil(degree + (7 + 8 * newton.share) * math.sqrt(degree) + 5), size))
     first = dataclasses.replace(plain.draw, triads=plan)
-    search = _StochasticApproximation(specification, steering, seed)
+    search = _StochasticApproximation(specification, newton, seed)
 
     def cross_sections(coefficients: np.ndarray) -> ErgmDynamics:
         law = layer_law(specification, Solution(dataclasses.replace(first, coefficients=coefficients), None, closed))
@@ -73,7 +73,7 @@ def fit_clustered(specification: Specification, estimator: Estimator, seed: int)
         # need far fewer sweeps.
         sweeps = min(2 * math.ceil(4 + end_rate * min(plan.sweeps / 4, 100)), plan.sweeps)
         triads = TriadPlan(offer * end_rate, sweeps, plan.degree)
-        return dataclasses.replace(later, coefficients=coefficients, expected=steering.ties * end_rate, triads=triads)
+        return dataclasses.replace(later, coefficients=coefficients, expected=newton.ties * end_rate, triads=triads)
 
     if specification.refined:
         short = dataclasses.replace(durations, values=np.minimum(durations.values, _LONGEST))
@@ -92,15 +92,15 @@ def fit_clustered(specification: Specification, estimator: Estimator, seed: int)
         stretch = math.ceil(short.values.max())
         found = search.solve("formation", steps, coefficients + shift / scale, stretch, _PRECISION / scale)[0]
         coefficients = coefficients.copy()
-        coefficients[steering.free] += scale * (found[steering.free] - coefficients[steering.free])
+        coefficients[newton.free] += scale * (found[newton.free] - coefficients[newton.free])
     return Solution(first, formation(coefficients, durations.values), closed)
 
 
 class _StochasticApproximation:
     """Stochastic approximation, on chains that carry on from one call of `solve` to the next."""
 
-    def __init__(self, specification: Specification, steering: NewtonStep, seed: int) -> None:
-        self._specification, self._steering = specification, steering
+    def __init__(self, specification: Specification, newton: NewtonStep, seed: int) -> None:
+        self._specification, self._newton = specification, newton
         monitor, eligible = Monitor((*specification.terms, Edges(("ties",)))), specification.arguments["eligible"]
 
         def observe(people: People, ties: TieSlots, time: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -108,7 +108,7 @@ class _StochasticApproximation:
             highest = sums.largest(pairsets.degrees(present, len(people.active)))
             return monitor(among(people, eligible, present), *present, Faults()), highest
 
-        count = 2 ** int(np.clip(np.log2(4e4 / (specification.population.size + steering.ties)) + 1, 2, 6))
+        count = 2 ** int(np.clip(np.log2(4e4 / (specification.population.size + newton.ties)) + 1, 2, 6))
         self._chains = Chains(specification.population, observe, count, seed, self.degenerate)
 
     def solve(
@@ -118,22 +118,22 @@ class _StochasticApproximation:
 
         The samples have two more columns: the number of ties and the highest degree.
         """
-        steering, free, targets = self._steering, self._steering.free, self._specification.targets
+        newton, free, targets = self._newton, self._newton.free, self._specification.targets
         centre, applied, tried, seen, settled = start, start, [], [], None
         with messages.progress_share(f"fitting {what}") as show:
             while True:
                 seen.append(np.column_stack(self._chains.advance(dynamics(applied), steps)))
                 tried.append(applied)
-                if seen[-1][:, -2].max() > 2 * steering.ties + 15 * math.sqrt(steering.ties):
+                if seen[-1][:, -2].max() > 2 * newton.ties + 15 * math.sqrt(newton.ties):
                     raise self.degenerate()
-                change = steering.change(seen[-1][:, :-2].mean(0))
+                change = newton.change(seen[-1][:, :-2].mean(0))
                 centre = centre + _GAIN * change
                 applied = centre + _DAMPING * change
                 if settled is None:
                     show(min(len(seen) / 100, 0.3))
                     recent = np.array(seen[-6:])[..., :-2][..., free]
                     noise = recent.std(1, ddof=1).mean(0) / math.sqrt(recent.shape[1])
-                    allowed = np.maximum(noise, 0.01 * steering.amount[free])
+                    allowed = np.maximum(noise, 0.01 * newton.amount[free])
                     if len(seen) >= 6 and (np.abs(recent.mean((0, 1)) - targets[free]) < allowed).all():
                         settled = len(seen)
                     elif len(seen) > _MOST_BURN_IN:
@@ -142,17 +142,17 @@ class _StochasticApproximation:
                 if (done := len(seen) - settled) < _LEAST_AVERAGED:
                     continue
                 kept = np.array(seen[settled:])
-                error = _standard_error(kept[..., :-2][..., free]) / steering.amount[free]
+                error = _standard_error(kept[..., :-2][..., free]) / newton.amount[free]
                 show(0.3 + 0.7 * min(max(done / _MOST_AVERAGED, (precision / error.max(initial=1e-9)) ** 2), 1))
                 if (error <= precision).all() or done >= _MOST_AVERAGED:
                     break
         # If some chains are sparse and others dense, the distribution is bimodal and meets the targets only on average.
-        if kept[..., -2].var(1, ddof=1).mean() > 40 * steering.ties:
+        if kept[..., -2].var(1, ddof=1).mean() > 40 * newton.ties:
             raise self.degenerate()
         if (error > 4 * precision).any():
             name = np.array(self._specification.names)[free][error.argmax()]
             messages.warn(f"The fit may miss the target for {name} by about {error.max():.1%}.")
-        return np.mean(tried[settled:], 0) + steering.change(kept[..., :-2].mean((0, 1))) / 3, kept
+        return np.mean(tried[settled:], 0) + newton.change(kept[..., :-2].mean((0, 1))) / 3, kept
 
     def degenerate(self) -> ValueError:
         """The error for networks that run away from the targets."""

@@ -7,6 +7,7 @@ groups by bands, and the cost does not depend on the number of groups.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -17,12 +18,14 @@ from jaxepi.arrays import random, slots, sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import looked_up, search, take, whole
+from jaxepi.arrays.kinds import STATIC, Array
 from jaxepi.network import features
 from jaxepi.network.law import Factor
 from jaxepi.network.layer import People, Setting
 from jaxepi.network.sampling.source import (
     RESOLUTION,
     Candidates,
+    Drawn,
     Offers,
     Source,
     can_draw,
@@ -31,8 +34,6 @@ from jaxepi.network.sampling.source import (
     scale_for,
 )
 from jaxepi.network.within import OddsWithin, PairCounts, group_of, host_group, shrinkage
-
-_STATIC = {"static": True}
 
 
 class Travel(NamedTuple):
@@ -63,18 +64,18 @@ class Membership(NamedTuple):
         expected, most_offered: as `Source` describes them.
     """
 
-    band: Any
-    group: Any
+    band: Array
+    group: Array
     bands: slots.Grouping
     groups: slots.Grouping
-    top: Any
-    stay: Any
-    reach: Any
-    factor: Any
-    before: Any
-    weight: Any
-    expected: Any
-    most_offered: Any
+    top: Array
+    stay: Array
+    reach: Array
+    factor: Array | None
+    before: Array
+    weight: Array
+    expected: Array
+    most_offered: Array
 
 
 @jax.tree_util.register_dataclass
@@ -87,9 +88,9 @@ class GroupProposal:
     travel: Travel | None
     fixed: Membership | None
     crowding: tuple[float, float]
-    bands: Factor = field(metadata=_STATIC)
-    groups: Factor = field(metadata=_STATIC)
-    scale: int = field(metadata=_STATIC)
+    bands: Factor = field(metadata=STATIC)
+    groups: Factor = field(metadata=STATIC)
+    scale: int = field(metadata=STATIC)
     keeping: None = None
 
     def source(self, people: People, faults: Faults) -> "GroupSource":
@@ -137,7 +138,7 @@ class GroupSource(Source):
         cells, most = self.cells, jnp.max(self.cells.reach)
 
         # A pair comes from each of its ends at half the rate. Everybody in a band is offered as many as the busiest.
-        def draw(words: Sequence[jax.Array], valid: jax.Array, reached: jax.Array) -> Any:
+        def draw(words: Sequence[jax.Array], valid: jax.Array, reached: jax.Array) -> Drawn:
             band = search(jnp.asarray(cells.before), random.below(words[0], jnp.asarray(cells.weight)))
             own = self.of_each(member(cells.bands, band, words[1]))
             return own.draw(words[2:], valid & (own.total > 0), reached * looked_up(cells.top, band) * most / own.total)
@@ -152,7 +153,7 @@ class GroupSource(Source):
         last = barrier(take(cells.groups.members, jnp.maximum(start + size - 1, 0)))
         own_weight = stay / jnp.maximum(size - 1, 1)
 
-        def draw(words: Sequence[jax.Array], valid: jax.Array, reached: jax.Array) -> Any:
+        def draw(words: Sequence[jax.Array], valid: jax.Array, reached: jax.Array) -> Drawn:
             first, among, weight, rate = start, size - 1, own_weight, own_weight
             if travel is not None:
                 other, crosses = self._destination(group, words[1]), random.uniform(words[2]) * reach >= stay
@@ -184,7 +185,7 @@ class GroupSource(Source):
 
 
 def _membership(
-    xp: Any, proposal: GroupProposal, band: Any, group: Any, bands: slots.Grouping, groups: slots.Grouping
+    xp: ModuleType, proposal: GroupProposal, band: Array, group: Array, bands: slots.Grouping, groups: slots.Grouping
 ) -> Membership:
     """The rates for some people, on the host or on the device."""
     tools: Any = (np.sum, np.cumsum, np.int32) if xp is np else (sums.total, sums.running, whole)

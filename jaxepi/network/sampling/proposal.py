@@ -23,6 +23,7 @@ from jaxepi.network.sampling.degree_scaling import DegreeScaling
 from jaxepi.network.sampling.source import (
     RESOLUTION,
     Candidates,
+    Drawn,
     Offers,
     Source,
     can_draw,
@@ -153,7 +154,7 @@ class ClassSource(Source):
     def of_all(self) -> Offers:
         cells = self.cells
 
-        def draw(words: Sequence[jax.Array], valid: jax.Array, reached: jax.Array) -> Any:
+        def draw(words: Sequence[jax.Array], valid: jax.Array, reached: jax.Array) -> Drawn:
             cell = search(jnp.asarray(cells.before), random.below(words[-1], jnp.asarray(cells.weight)))
             i, j = (member(cells.groups, side, bits) for side, bits in zip(self._sides(cell), words, strict=False))
             return self._candidates(i, j, valid, cell, reached)
@@ -166,7 +167,7 @@ class ClassSource(Source):
         offered = [looked_up(cells.offered, group) for group in groups]
         total: Any = sum(offered)
 
-        def draw(words: Sequence[jax.Array], valid: jax.Array, reached: jax.Array) -> Any:
+        def draw(words: Sequence[jax.Array], valid: jax.Array, reached: jax.Array) -> Drawn:
             group, cell, other = groups[0], groups[0] * classes, jnp.int32(0)
             if len(groups) > 1:
                 inside = random.uniform(words[-1]) * total > offered[0]

@@ -18,7 +18,7 @@ from jaxepi.arrays import random, sampling, slots, sums
 from jaxepi.arrays.devices import barrier, for_accelerator
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota, looked_up, take
-from jaxepi.arrays.kinds import Numbers
+from jaxepi.arrays.kinds import Numbers, PyTree
 from jaxepi.arrays.loops import block_for, while_bounded
 from jaxepi.arrays.random import Stream
 from jaxepi.network.layer import People
@@ -49,19 +49,22 @@ class Candidates(NamedTuple):
         return Pairs(self.a, self.b, self.valid & (self.mark < odds.hazard(self.log_odds)))
 
 
+Drawn = tuple[Candidates, jax.Array, jax.Array]
+"""Some candidates, the second person of each, and a flag for `Source.report`."""
+
+
 class Offers(NamedTuple):
     """How to draw the candidates of a stream.
 
     Attributes:
         total: how many are expected.
         words: how many random words each takes.
-        draw: from those words, whether each counts, and the share of the stream that has passed, it gives the
-            candidates, the second person of each, and a flag for `Source.report`.
+        draw: from those words, whether each counts, and the share of the stream that has passed, it draws them.
     """
 
     total: jax.Array
     words: int
-    draw: Callable[[Sequence[jax.Array], jax.Array, jax.Array], tuple[Candidates, jax.Array, jax.Array]]
+    draw: Callable[[Sequence[jax.Array], jax.Array, jax.Array], Drawn]
 
 
 class Source(abc.ABC):
@@ -76,8 +79,8 @@ class Source(abc.ABC):
     def __init__(self, proposal: Any, people: People, faults: Faults, may: jax.Array, cells: Any) -> None:
         self.proposal, self._faults, self.may, self.cells = proposal, faults, may, cells
         self._multipliers: list[jax.Array] = []
-        self.stretch: Any = 1.0
-        most: Any = 1.0
+        self.stretch: Numbers = 1.0
+        most: Numbers = 1.0
         if people.formation is not None:
             self._multipliers.append(people.formation)
             most = sums.largest(people.formation) ** 2 if people.formation.ndim else people.formation
@@ -123,7 +126,7 @@ class Source(abc.ABC):
             usual, block = -(-usual // 4), -(-block // 4) if for_accelerator() else max(block // 8, 64)
         limit = offers.total * self.stretch * (1 if share is None else share)
 
-        def turn(carry: tuple[Any, Any, Any, T]) -> tuple[Any, Any, Any, T]:
+        def turn(carry: PyTree) -> PyTree:
             done, reached, outside, state = carry
             gap, *choices = barrier(_words(stream, done + iota(block)[None], 1 + offers.words))
             position = sampling.arrival_times(gap, reached)
@@ -163,7 +166,7 @@ def host_groups(people: np.ndarray, label: np.ndarray, groups: int) -> slots.Gro
     return slots.Grouping(*arrays)
 
 
-def can_draw(candidates: Any) -> Any:
+def can_draw(candidates: Numbers) -> Any:
     """Whether a stream has enough counters for so many candidates."""
     return candidates < _MOST_CANDIDATES
 
