@@ -80,6 +80,30 @@ def subset(stream: Stream, among: jax.Array, count: Integers) -> jax.Array:
     return only_if(needed, drawn, chosen) if sparse.pays(len(among)) else drawn(chosen)
 
 
+def highest(key: jax.Array, among: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Those in `among` who are surely of the `count` with the highest keys, and those who tie for the places left."""
+    # As unsigned integers in the same order, the keys can be bisected.
+    if jnp.issubdtype(key.dtype, jnp.floating):
+        bits = lax.bitcast_convert_type(jnp.where(key == 0, 0, key).astype(jnp.float32), jnp.int32)
+        key = jnp.where(bits < 0, bits ^ (2**31 - 1), bits)
+    rank = barrier(jnp.where(among, lax.bitcast_convert_type(key.astype(jnp.int32), jnp.uint32) ^ np.uint32(2**31), 0))
+    needed = (count > 0) & (count < sums.count(among))
+
+    # The limit is the highest rank that `count` people reach. It lies from `low` to `high`.
+    def narrowed(ends: PyTree) -> PyTree:
+        low, high = ends
+        middle = high - ((high - low) >> 1)
+        enough = (sums.count(rank >= middle) >= count) | (low == high)
+        return jnp.where(enough, middle, low), jnp.where(enough, high, middle - 1)
+
+    ends = (~sums.largest(jnp.where(among, ~rank, 0)), sums.largest(rank))
+    if for_accelerator():
+        ends = lax.fori_loop(0, 32, lambda _, ends: narrowed(ends), ends)
+    else:
+        ends = while_any(lambda ends: needed & (ends[0] < ends[1]), narrowed, ends)
+    return among & needed & (rank > ends[0]), among & (~needed | (rank == ends[0]))
+
+
 def poissons(bits: Callable[[jax.Array], jax.Array], mean: jax.Array) -> jax.Array:
     """An int32 Poisson count for each mean.
 

@@ -57,10 +57,12 @@ def require_continuable(state: Mapping[str, pd.DataFrame], blueprint: Blueprint)
         suspended = state["ties"].get(SUSPENDED, False) & (state["ties"]["layer"] == name)
         if suspended.any() and (name, SUSPENDED) not in found.usage.layers.columns:
             raise ValueError(f"Layer {name!r} has suspended ties, which this model could not resume. {advice}")
-        for each in () if found.open else set(rule.attributes) - found.usage.people.written:
+    readers = {f"Layer {name!r}": rule.attributes for name, rule in definition.rules.items() if not found.open}
+    for reader, read in (readers | {"A count within groups": found.usage.people.grouping}).items():
+        for each in sorted(set(read) - found.usage.people.written):
             if (people[each].to_numpy() != np.asarray(definition.decoded(each))[slot]).any():
                 raise ValueError(
-                    f"Layer {name!r} reads {each!r}, which is fixed here and differs in the checkpoint. {advice}"
+                    f"{reader} reads {each!r}, which is fixed here and differs in the checkpoint. {advice}"
                 )
 
 

@@ -75,6 +75,7 @@ class Definition:
             words={name: tuple(each.levels) for name, each in declared if each.levels},
             unreadable=self.unreadable,
             indexes={name: each.labels for name, each in declared if each.labels},
+            spans={name: int(x.max(initial=0)) + 1 for name, x in self.columns.items() if x.dtype.kind in "ib"},
         )
 
     @property

@@ -57,6 +57,7 @@ class PeopleUsage:
         fractional: whole-number attributes and variables that are set to floats, and so are held as floats. A tie's
             attribute is there as (layer, name).
         hidden: the hidden attributes that are needed.
+        grouping: the attributes within whose groups people are counted.
         counted: the outputs that count or sum over people, and so can be split by group.
         removing: the processes that remove people.
         departure_rates: for those of them that do so at a rate which can be 0, its parameter; None for a plain 0.
@@ -65,6 +66,7 @@ class PeopleUsage:
     written: set[str] = field(default_factory=set)
     fractional: set[str | tuple[str, str]] = field(default_factory=set)
     hidden: set[str] = field(default_factory=set)
+    grouping: set[str] = field(default_factory=set)
     counted: set[str] = field(default_factory=set)
     removing: set[str] = field(default_factory=set)
     departure_rates: dict[str, str | None] = field(default_factory=dict)
@@ -153,6 +155,7 @@ class Declarations:
         words: the levels of the parameters that are words.
         unreadable: why each of some attributes of the population cannot be read.
         indexes: the labels of the parameters that were given as Series.
+        spans: for each attribute of whole numbers, 1 more than its highest value at the start.
     """
 
     diseases: tuple[str, ...]
@@ -164,6 +167,7 @@ class Declarations:
     words: Mapping[str, tuple[str, ...]]
     unreadable: Mapping[str, str]
     indexes: Mapping[str, tuple[Level, ...]]
+    spans: Mapping[str, int]
 
 
 @dataclass(frozen=True)

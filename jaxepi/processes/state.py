@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jaxepi import checks, dates
 from jaxepi.arrays import random, sampling, slots, sums
 from jaxepi.arrays.kinds import Integers, Numbers, Truths
-from jaxepi.processes import changes, contacts, infections, tallies, values
+from jaxepi.processes import changes, contacts, groups, infections, tallies, values
 from jaxepi.processes.context import StepContext
 from jaxepi.processes.draws import Draws
+from jaxepi.processes.groups import Grouping
 from jaxepi.processes.ties import Ties, assign, end, ties_of
 from jaxepi.processes.world import World, clock_of, shown
 
@@ -100,27 +101,40 @@ class State(Draws):
 
     # Counting
 
-    def count(self, where: Truths | None = None) -> jax.Array:
-        """How many people there are, or how many of them are in the mask."""
-        return sums.count(self._ctx.counted(where))
+    def count(self, where: Truths | None = None, *, within: Grouping | None = None) -> jax.Array:
+        """How many people there are, or how many of them are in the mask.
 
-    def sum(self, values: Numbers, where: Truths | None = None) -> jax.Array:
-        """The sum of one value a person."""
-        return self._ctx.total(values, where)
+        With `within`, an attribute such as "school", it gives each person the count in their own group, themselves
+        included. A negative number means no group, in which the count is 0.
+        """
+        return sums.count(self._ctx.counted(where)) if within is None else groups.total(self._ctx, 1, where, within)
 
-    def mean(self, values: Numbers, where: Truths | None = None) -> jax.Array:
-        """The mean of one value a person; NaN if there is nobody."""
-        return self.sum(self._ctx.each(values, "The values").astype(jnp.float32), where) / self.count(where)
+    def sum(self, values: Numbers, where: Truths | None = None, *, within: Grouping | None = None) -> jax.Array:
+        """The sum of one value a person: in all, or `within` each person's own group."""
+        return self._ctx.total(values, where) if within is None else groups.total(self._ctx, values, where, within)
+
+    def mean(self, values: Numbers, where: Truths | None = None, *, within: Grouping | None = None) -> jax.Array:
+        """The mean of one value a person: in all, or `within` each person's own group. NaN if there is nobody."""
+        values = self._ctx.each(values, "The values").astype(jnp.float32)
+        return self.sum(values, where, within=within) / self.count(where, within=within)
 
     # Drawing. Each call is independent of every other.
 
-    def sample(self, count: Numbers, where: Truths | None = None) -> jax.Array:
+    def sample(
+        self,
+        count: Numbers,
+        where: Truths | None = None,
+        *,
+        priority: Numbers | str | None = None,
+        weights: Numbers | str | None = None,
+    ) -> jax.Array:
         """A mask of `count` people drawn from those in `where`, or of them all if they are fewer.
 
-        A count that is not whole is rounded up or down at random, so that it is right on average.
+        A count that is not whole is rounded up or down at random, so that it is right on average. With `priority`,
+        one number a person, the highest go first, and equals at random. With `weights`, people are drawn one by one,
+        each time in proportion to the weights of those who are left. Somebody of weight 0 is never drawn.
         """
-        count = values.count(self._ctx, count)
-        return sampling.subset(self._ctx.stream(), self._ctx.among(where), self._ctx.acting(count))
+        return groups.sample(self._ctx, count, where, priority, weights)
 
     def pick(self, where: Truths | None = None) -> jax.Array:
         """For each person, somebody drawn from `where`, as an index: `sim["household"][sim.pick(mothers)]`.
