@@ -164,6 +164,11 @@ class Blueprint:
 
     def checked(self, name: str, value: Any, *, unread: bool = False) -> np.ndarray:
         """A value for a parameter, if it is valid. With `unread`, it may change one that the model does not read."""
+        if name in self.definition.layers and name not in self.defaults:
+            raise ValueError(
+                f"{name!r} is a layer, and not a parameter. To switch it off and on, give the model "
+                f'layers_on={{"{name}": "{name}_on"}} and parameters={{"{name}_on": 1}}, and change that.'
+            )
         checks.require_known("parameter", name, self.defaults)
         use = self.trace.usage.parameters.ranges.get(name)
         if levels := self.definition.parameters[name].levels:

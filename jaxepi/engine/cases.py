@@ -4,7 +4,6 @@ A case begins at a transmission, or when somebody without one comes to be in an 
 no longer in one. If they return to one without having been susceptible, as in a relapse, it goes on.
 """
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -21,28 +20,12 @@ from jaxepi.processes.world import World, clock_of
 _NONE = -1
 
 
-def infected_states(course: Course) -> set[str]:
-    """The states that transmission names, and those that transitions lead through from one of them to another."""
-    onward = {(old, new) for old, new in course.moves if old not in course.susceptible - course.carrying}
-    reached = _closure(course.carrying, onward) - (course.susceptible - course.carrying)
-    # If a mask says who is infectious, the states are unknown, so any state that has a transition out may be one.
-    ends = course.carrying | ({old for old, _ in onward} if course.masked else set())
-    return reached & _closure(ends, {(new, old) for old, new in onward})
-
-
-def _closure(states: Iterable[str], moves: set[tuple[str, str]]) -> set[str]:
-    found = set(states)
-    while more := {new for old, new in moves if old in found} - found:
-        found |= more
-    return found
-
-
 class _Carriers:
     """For one disease, each slot's last known state and id, and the number of its case; arrays (runs, slots)."""
 
     def __init__(self, states: tuple[str, ...], course: Course) -> None:
         # The last element of each table is for a spare slot.
-        self.infected = np.array([*(state in infected_states(course) for state in states), False])
+        self.infected = np.array([*(state in course.infected for state in states), False])
         self.cleared = np.array([*(state in course.susceptible for state in states), True]) & ~self.infected
         self.codes = self.ids = self.case = np.zeros((0, 0), np.int32)
 

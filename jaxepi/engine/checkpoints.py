@@ -14,7 +14,7 @@ from jaxepi.network import pairsets
 from jaxepi.network.index import TieIndex
 from jaxepi.network.layer import FORMED, NEVER, TieSlots
 from jaxepi.processes import on_demand
-from jaxepi.processes.world import SUSPENDED, World, clock_of
+from jaxepi.processes.world import SUSPENDED, World, clock_of, switch_of
 
 _ISSUED = "_issued"
 _MEMORY = "_memory."
@@ -51,12 +51,17 @@ def require_continuable(state: Mapping[str, pd.DataFrame], blueprint: Blueprint)
     arrived = (people["id"] >= size).any() and not found.usage.people.arrivals
     if arrived or (len(people) != size * len(state["variables"]) and not found.open):
         raise ValueError(f"People arrived or left before the checkpoint, but cannot in this model. {advice}")
-    for name, rule in definition.rules.items():
+    for name in definition.rules:
         if (state["variables"][_MEMORY + name] < _looks_back(blueprint, name)).any():
             raise ValueError(f"This model reads past ties of layer {name!r} that the checkpoint did not keep. {advice}")
         suspended = state["ties"].get(SUSPENDED, False) & (state["ties"]["layer"] == name)
         if suspended.any() and (name, SUSPENDED) not in found.usage.layers.columns:
             raise ValueError(f"Layer {name!r} has suspended ties, which this model could not resume. {advice}")
+    for each in found.usage.people.exposures:
+        if each.timer not in people and (each.disease or people[each.attribute].any()):
+            raise ValueError(
+                f"This model has immunity from past exposures, which the checkpoint did not time. {advice}"
+            )
     readers = {f"Layer {name!r}": rule.attributes for name, rule in definition.rules.items() if not found.open}
     for reader, read in (readers | {"A count within groups": found.usage.people.grouping}).items():
         for each in sorted(set(read) - found.usage.people.written):
@@ -131,6 +136,8 @@ def restored(state: Mapping[str, pd.DataFrame], blueprint: Blueprint, request: R
     indexes = {name: each.index for name, each in blueprint.dynamics.items() if name not in request.new_layers}
     ties = {name: of_layer(name, like, present, indexes.get(name)) for name, like in blank.ties.items()}
     past = {name: of_layer(name, like, ~present) for name, like in blank.past.items()}
+    # A layer that could not be switched off was on.
+    variables = variables.assign(**{x: time for x in map(switch_of, definition.layers_on) if x not in variables})
     own = {
         name: variables[_flat_names(name, first.shape)].to_numpy(first.dtype).reshape(runs, *first.shape)
         for name, first in blank.variables.items()

@@ -17,7 +17,7 @@ from jaxepi.processes.levels import code_of
 from jaxepi.processes.setup import Declarations, TieAttribute
 from jaxepi.processes.state import Process, State
 from jaxepi.processes.tallies import Measure
-from jaxepi.processes.values import arguments
+from jaxepi.processes.values import Value, arguments
 from jaxepi.processes.world import STATUS, SUSPENDED, prefixed
 
 RESERVED_OUTPUTS = ("scenario", "sim", "time", "quantile")
@@ -38,6 +38,7 @@ class Definition:
         unreadable: why each of the population's other attributes is not among them.
         drawn: the attributes whose starting values are functions of the state.
         initial, processes: by unique name, in order.
+        layers_on: for each layer that can be switched off, whether it is on.
     """
 
     population: Population
@@ -55,6 +56,7 @@ class Definition:
     drawn: dict[str, Callable[[State], Any]] = field(default_factory=dict)
     newcomers: dict[str, Any] = field(default_factory=dict)
     tie_attributes: dict[str, dict[str, TieAttribute]] = field(default_factory=dict)
+    layers_on: dict[str, Value] = field(default_factory=dict)
 
     @property
     def counts(self) -> dict[str, tuple[str, str]]:
@@ -132,6 +134,9 @@ def define(given: Mapping[str, Any]) -> Definition:
             raise ValueError(f"{name!r} is both an attribute and a variable. Rename one.")
     for name, layer in layers.items():
         _check_layer(definition, name, layer)
+    definition.layers_on = mapping("layers_on", given.get("layers_on"))
+    for name in definition.layers_on:
+        checks.require_known("layer in layers_on:", name, layers)
     _add_tie_attributes(definition, mapping("tie_attributes", given["tie_attributes"]))
     if len(definition.counts) < sum(map(len, diseases.values())):
         raise ValueError("Two states would be counted by outputs of the same name. Rename a disease or a state.")

@@ -15,7 +15,7 @@ from jaxepi.network.diagnostics.gauge import Networks, Scaling
 from jaxepi.network.fitting.fitted import FittedRule
 from jaxepi.network.formula.terms import NodeFactor, statistic_names
 from jaxepi.population import Population
-from jaxepi.processes.world import World
+from jaxepi.processes.world import World, switch_of
 
 CHECKS = "checks"
 """The table's name. It has `run`, `time`, `layer`, `kind`, `statistic`, `value`, `target` and `variance`.
@@ -66,7 +66,10 @@ class Checker:
             built = name in world.ties
             if not built and name in self._blueprint.trace.usage.layers.headroom:
                 continue  # Its multiplier is known only inside the step.
-            for some in [runs][: len(runs)] if built else first[:, None]:
+            chosen = runs if built else first
+            if switch_of(name) in world.variables:
+                chosen = chosen[world.variables[switch_of(name)][chosen] == time]
+            for some in [chosen][: len(chosen)] if built else chosen[:, None]:
                 # Skip the check if nobody is left in the layer, or if a process has set values that its terms cannot
                 # read.
                 with contextlib.suppress(ValueError):

@@ -17,6 +17,7 @@ from jaxepi.network.layer import Layer
 from jaxepi.population import Population
 from jaxepi.processes.state import Process, State
 from jaxepi.processes.tallies import Measure
+from jaxepi.processes.values import Value
 from jaxepi.processes.world import STATUS
 from jaxepi.version import __version__
 
@@ -53,6 +54,9 @@ class Model:
         stop_when: a function of the state at the end of a step that says whether a replicate is over, such as
             `lambda sim: sim.count(sim.is_in("e", "i")) == 0`. The output `ended` is 1 from that step on. After it
             nobody changes, flows are 0 and other outputs keep their last values, at next to no cost.
+        layers_on: by layer, whether it is on in a step: a parameter that is 1 or 0, which a scenario can then change
+            at a date; `during(start, end, 0)`; or a function of the state as the step begins. A layer that is off has
+            no contacts and costs little. Its lasting ties wait, and go on when it is on again.
 
     Examples:
         >>> people = je.Population({"household": np.arange(100) // 4})
@@ -84,6 +88,7 @@ class Model:
         start_date: Any = None,
         step_days: float = 1,
         stop_when: Callable[[State], Any] | None = None,
+        layers_on: Mapping[str, Value] | None = None,
     ) -> None:
         self._blueprint = Blueprint({key: value for key, value in locals().items() if key != "self"})
 

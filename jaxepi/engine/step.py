@@ -14,14 +14,14 @@ from jaxepi.engine import tracing_errors
 from jaxepi.engine.definition import Definition
 from jaxepi.jax_internals import get_opaque_trace_state
 from jaxepi.network import pairsets
-from jaxepi.network.layer import FORMED, TieSlots
-from jaxepi.processes import infections, moving, on_demand, tallies
+from jaxepi.network.layer import FORMED, NEVER, TieSlots
+from jaxepi.processes import immunity, infections, moving, on_demand, tallies
 from jaxepi.processes.context import InfectionLog, PeopleChanges, ProcessCall, ProcessLog, StepContext
 from jaxepi.processes.resimulation import resimulate
 from jaxepi.processes.setup import Setup, Usage
 from jaxepi.processes.state import Process, State, context_of
 from jaxepi.processes.tallies import Amount, Column
-from jaxepi.processes.world import SUSPENDED, Inputs, World, clock_of
+from jaxepi.processes.world import SUSPENDED, Inputs, World, clock_of, switch_of
 
 ENDED = "ended"
 """The output that says whether a replicate has met the model's `stop_when`."""
@@ -42,6 +42,7 @@ def blank(
     columns |= {name: np.zeros_like(slot) for name in usage.people.hidden}
     columns |= {name: np.ones_like(slot) for name in map(clock_of, definition.diseases) if complete or name in columns}
     variables = definition.variables | ({_OVER: np.zeros((), bool)} if definition.stop_when else {})
+    variables |= {switch_of(name): np.array(NEVER, np.int32) for name in definition.layers_on}
     for name in traced:
         asked, keys = on_demand.memory_of(name, usage.layers.questions.get(name, []))
         columns, variables = columns | {key: np.zeros(len(slot), kind) for key, kind in asked.items()}, variables | keys
@@ -78,6 +79,7 @@ class Stepper:
         ctx = self.begun(world, inputs, starting=True)
         for name, draw in self.definition.drawn.items():
             ctx = _run(ctx, f"attribute {name}", functools.partial(_drawn, name, draw))
+        ctx = self._switched(ctx)
         for name, process in self.definition.initial.items():
             ctx = _run(ctx, name, process)
         undrawn = [name for name in ctx.model.rules if name not in ctx.layers.advanced]
@@ -92,9 +94,16 @@ class Stepper:
         if self.definition.stop_when:
             # A replicate that is over may share its batch with others, so its processes still run but do nothing.
             ctx = replace(ctx.calling(due=(going := ~world.variables[_OVER])), faults=ctx.faults.when(going))
+        ctx = self._switched(ctx)
         for name, process in self.definition.processes.items():
             ctx = infections.noted(_run(ctx, name, process), departures=False)
         return self._closed(ctx.calling(due=None))
+
+    def _switched(self, ctx: StepContext) -> StepContext:
+        for name, on in self.definition.layers_on.items():
+            with tracing_errors.explained(label := f"the switch of {name}"):
+                ctx = moving.switched(ctx.of(label), name, on)
+        return ctx
 
     def _closed(self, ctx: StepContext) -> StepContext:
         """The end of a step, at which a replicate may be over."""
@@ -104,7 +113,7 @@ class Stepper:
                 if over.shape or over.dtype != bool:
                     raise TypeError("it must give one True or False, as sim.count(mask) == 0 does.")
             ctx = ctx.changed(variables=ctx.world.variables | {_OVER: ctx.world.variables[_OVER] | over})
-        return infections.noted(ctx)
+        return infections.noted(immunity.noted(ctx))
 
     def outputs(self, ctx: StepContext) -> dict[Column, Amount]:
         """The counts and the model's own outputs, at the end of a step."""
@@ -130,7 +139,8 @@ class Stepper:
     def begun(self, world: World, inputs: Inputs, *, starting: bool) -> StepContext:
         """The `StepContext` at the beginning of a step, before any process has run."""
         model, call = self.definition.declarations, ProcessCall(ProcessLog(), get_opaque_trace_state())
-        return StepContext(model, self.setup, self.usage, inputs, Faults(), starting, world, PeopleChanges(world), call)
+        changes = PeopleChanges(world, exposed=None if starting else world)
+        return StepContext(model, self.setup, self.usage, inputs, Faults(), starting, world, changes, call)
 
 
 def _drawn(name: str, draw: Any, sim: State) -> State:

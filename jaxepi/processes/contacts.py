@@ -18,12 +18,12 @@ from jaxepi.arrays.random import Stream
 from jaxepi.jax_internals import get_opaque_trace_state
 from jaxepi.network import pairsets
 from jaxepi.network.index import Visited
-from jaxepi.network.layer import TieSlots, original
+from jaxepi.network.layer import FORMED, NEVER, TieSlots, original
 from jaxepi.network.pairsets import Pairs
 from jaxepi.processes import values
 from jaxepi.processes.context import StepContext
 from jaxepi.processes.setup import Question
-from jaxepi.processes.world import PRESENT, SUSPENDED
+from jaxepi.processes.world import PRESENT, SUSPENDED, switch_of
 
 T = TypeVar("T")
 
@@ -45,9 +45,32 @@ def standing(ctx: StepContext, name: str) -> jax.Array:
     )
 
 
+def is_on(ctx: StepContext, name: str, within: Integers = 0) -> jax.Array | None:
+    """Whether a layer is on, or was in the last `within` steps. None if it cannot be switched off."""
+    last = ctx.world.variables.get(switch_of(name))
+    return None if last is None else last >= ctx.world.time - within
+
+
+def if_on(on: jax.Array | None, mask: jax.Array) -> jax.Array:
+    """A mask, if a layer is on, and else nobody."""
+    return mask if on is None else mask & on
+
+
+def as_last_met(ties: TieSlots, last: Integers, end: Integers) -> TieSlots:
+    """The ties of a layer that was last on in step `last`: they stop at `end`, and those formed since never were."""
+    met = ties.columns[FORMED] <= last if FORMED in ties.columns else True
+    return ties._replace(end=jnp.where(met, jnp.minimum(ties.end, end), NEVER))
+
+
+def _seen(ctx: StepContext, name: str, ties: TieSlots) -> TieSlots:
+    """Ties as processes see them. While a layer is off, they are absent."""
+    last = ctx.world.variables.get(switch_of(name))
+    return ties if last is None else as_last_met(ties, last, last + 1 + standing(ctx, name) - ctx.world.time)
+
+
 def current(ctx: StepContext, name: str) -> Pairs:
     """A layer's contacts as they stand: the ties that are present, and not suspended."""
-    return contacts_at(ctx.world.ties[name], standing(ctx, name))
+    return contacts_at(_seen(ctx, name, ctx.world.ties[name]), standing(ctx, name))
 
 
 def contacts_at(ties: TieSlots, time: Integers) -> Pairs:
@@ -104,7 +127,8 @@ def of_some(
 
 def _buffers(ctx: StepContext, name: str, most: int) -> list[TieSlots]:
     ctx.usage.layers.windows[name] = max(most, ctx.usage.layers.windows.get(name, 0))
-    return [ctx.world.ties[name], *([ctx.world.past[name]] if most and name in ctx.world.past else [])]
+    held = [ctx.world.ties[name], *([ctx.world.past[name]] if most and name in ctx.world.past else [])]
+    return [_seen(ctx, name, ties) for ties in held]
 
 
 def _window(ctx: StepContext, within: Integers | str, most: Numbers | None) -> tuple[Any, int]:
@@ -150,16 +174,16 @@ def partners(
     with jax.named_scope(PRESENT):
         found = jnp.zeros(mask.shape, jnp.uint8)
         for name in named(ctx, layers):
-            since = standing(ctx, name) - within
+            since, asked = standing(ctx, name) - within, if_on(is_on(ctx, name, within), mask)
             ask(ctx, name, Question(ctx.call.process, most))
             if name in ctx.layers.on_demand:
-                found = ctx.layers.on_demand[name].around(ctx.call.process, mask, within, reached, found)
+                found = ctx.layers.on_demand[name].around(ctx.call.process, asked, within, reached, found)
             elif name in ctx.setup.unbuilt:
                 each = lambda found, ties: put(found, ties.partner, 1, ties.valid)  # noqa: E731
-                found = of_some(ctx, name, mask, ctx.inputs.stream, None, each, found)
+                found = of_some(ctx, name, asked, ctx.inputs.stream, None, each, found)
             else:
                 held = [contacts_at(ties, since) for ties in _buffers(ctx, name, most)]
-                found = only_if(sums.count(mask) > 0, functools.partial(functools.reduce, reached, held), found)
+                found = only_if(sums.count(asked) > 0, functools.partial(functools.reduce, reached, held), found)
         return ctx.rows & (found > 0)
 
 

@@ -131,12 +131,14 @@ class PeopleChanges(NamedTuple):
         before: the world when the step began, with newcomers as they arrived.
         arrived, joining: those who have arrived, and those of them who are still being given values.
         stays: the transitions that have drawn stays.
+        exposed: the world when exposures were last noted; None before the first time.
     """
 
     before: World
     arrived: jax.Array | None = None
     joining: jax.Array | None = None
     stays: tuple[str, ...] = ()
+    exposed: World | None = None
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,20 @@ from jaxepi.arrays.indexing import iota, take
 from jaxepi.network import pairsets
 from jaxepi.network.layer import FORMED, NEVER, TieSlots
 from jaxepi.network.moves import Move, faults_of, moved
-from jaxepi.processes import changes
+from jaxepi.processes import changes, contacts, values
 from jaxepi.processes.context import StepContext
 from jaxepi.processes.on_demand import OnDemand
 from jaxepi.processes.state import State
 from jaxepi.processes.ties import Ties
-from jaxepi.processes.world import PRESENT, SUSPENDED, TieRows, World
+from jaxepi.processes.world import PRESENT, SUSPENDED, TieRows, World, switch_of
+
+
+def switched(ctx: StepContext, name: str, on: values.Value) -> StepContext:
+    """At the beginning of a step, note whether a layer is on."""
+    on = values.within(ctx, values.scalar(values.resolve(State(ctx), on), "A layer's switch"), 0, 1, "a layer's switch")
+    ctx.refuse("a layer is on or off: 1 or 0. To thin its contacts, use contact_prob.", (on != 0) & (on != 1))
+    last = jnp.where(on != 0, ctx.world.time, ctx.world.variables[switch_of(name)])
+    return ctx.changed(variables=ctx.world.variables | {switch_of(name): last})
 
 
 def move(ctx: StepContext, name: str, how: Move, **besides: Any) -> StepContext:
@@ -43,7 +51,9 @@ def move(ctx: StepContext, name: str, how: Move, **besides: Any) -> StepContext:
         given = {FORMED: old.columns[FORMED] if how == "take_over" else jnp.full_like(old.end, NEVER)}
     new = old._replace(columns=given)
     if name in movers:
-        new = moved(how, name, movers[name], stream, people, new, world.time, setup.capacities, ctx.faults)
+        # A layer that is given goes on following its people, or its record, while it is off.
+        when = contacts.is_on(ctx, name) if how == "advance" and ctx.model.rules[name].multipliers else None
+        new = moved(how, name, movers[name], stream, people, new, world.time, setup.capacities, ctx.faults, when)
     if not given:
         return ctx.changed(ties={**world.ties, name: new})
     fresh = new.columns[FORMED] != given[FORMED]
@@ -148,6 +158,8 @@ def _remembered(
     time, memory = ctx.world.time, ctx.setup.known.layers.windows[name]
     with ctx.faults.stage(f"the past of {name}"):
         old = old._replace(end=jnp.where(ctx.layers.cut[name], time, old.end)) if name in ctx.layers.cut else old
+        if (last := ctx.changes.before.variables.get(switch_of(name))) is not None:
+            old = contacts.as_last_met(old, last, last + 1)
         gone = (old.end > time - memory) & (fresh | over)
         past, needed = pairsets.transferred(pairsets.ended(old, time), gone, ctx.world.past[name], time - memory)
         faults_of(ctx.faults, name).need("past", needed)

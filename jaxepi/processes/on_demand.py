@@ -6,7 +6,7 @@ law is that of the whole network. No tie is stored: a later question draws the s
 again, and so finds the very ties that were found before.
 
 To trace ties of earlier steps, a run keeps those steps' keys, and for each question and person the steps at which it
-was asked, a bit each.
+was asked, a bit each. A step in which the layer was off has a key of 0.
 """
 
 import functools
@@ -33,6 +33,7 @@ from jaxepi.network.sampling import personal
 from jaxepi.network.sampling.proposal import Proposal
 from jaxepi.network.sampling.source import Candidates, Source
 from jaxepi.processes.setup import Question, Setup
+from jaxepi.processes.world import switch_of
 
 T = TypeVar("T")
 
@@ -54,6 +55,10 @@ def memory_of(layer: str, questions: list[Question]) -> tuple[dict[str, Any], di
     names = [f"_asked.{layer}.{place + 1} of {len(questions)}.{x.window}" for place, x in enumerate(questions)]
     keys = {f"_keys.{layer}": np.zeros((2, window + 1), np.uint32)}
     return dict.fromkeys(names, np.uint8 if window < 8 else np.uint32), keys
+
+
+def _has_ties(stream: Stream) -> jax.Array:
+    return (stream.k0 | stream.k1) != 0
 
 
 class OnDemand:
@@ -87,10 +92,12 @@ class OnDemand:
         *kept, self._keys = [memory[key] for key in self._names] or [None]
         self._asked: list[Any] = kept or [None] * len(self._questions)
         self._done: list[int] = []
+        self._last_on = memory.get(switch_of(name))
 
     def begin(self, stream: Stream) -> None:
         """Move the memory on to a new step, whose stream is given."""
         keys = jnp.stack(stream.named("personal"))[:, None]
+        keys = keys if self._last_on is None else keys * (self._last_on == self._time)
         self._keys = keys if self._keys is None else jnp.concatenate([keys, self._keys[:, :-1]], 1)
         self._asked = [x if x is None else x << 1 & np.array(2**self.steps - 1, x.dtype) for x in self._asked]
 
@@ -149,7 +156,10 @@ class OnDemand:
         return pairsets.unrepeated(Pairs(a, b, iota(capacity) < size), len(everybody), self._faults)
 
     def _in_one_stream(self, share: Any, body: Callable[[T, Candidates], T], state: T) -> T:
-        state, outside = self._source.scan(Stream(*self._keys[:, 0]), body, state, share)
+        stream = Stream(*self._keys[:, 0])
+        if self._last_on is not None:
+            share = (1.0 if share is None else share) * _has_ties(stream)
+        state, outside = self._source.scan(stream, body, state, share)
         self._source.report(outside)
         return state
 
@@ -177,6 +187,7 @@ class OnDemand:
             person, valid, lag = barrier([x.ravel() for x in jnp.broadcast_arrays(person, valid, lags[:, None])])
             own, stream = barrier(self._precedence(person, lag)), Stream(*barrier([take(x, lag) for x in self._keys]))
             valid &= (lag <= within) & (lag < self._time) & ((own > 0) | (len(lags) == 1))
+            valid = valid if self._last_on is None else valid & _has_ties(stream)
 
             def kept(state: T, found: Candidates, partner: jax.Array) -> T:
                 theirs = self._precedence(partner, lag)

@@ -14,6 +14,7 @@ from jaxepi.arrays import sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.indexing import take
 from jaxepi.processes import values
+from jaxepi.processes.immunity import Escape
 from jaxepi.processes.levels import Levels
 from jaxepi.processes.state import State, context_of
 from jaxepi.processes.ties import Ties
@@ -87,9 +88,10 @@ class Risk:
         of_ties: Sequence[Value],
         infectivity: Multiplier,
         susceptibility: Multiplier,
+        escape: Escape | None,
         both_ways: bool,
     ) -> None:
-        self._infectivity, self._susceptibility = infectivity, susceptibility
+        self._infectivity, self._susceptibility, self._escape = infectivity, susceptibility, escape
         inf_prob, acts, contact = (
             [_prepared(sim, layer, x, *kind) for x in (value if isinstance(value, list | tuple) else [value])]
             for value, kind in zip(of_ties, _OF_TIES, strict=True)
@@ -122,6 +124,7 @@ class Risk:
             return found
 
         contact, factor = evaluated(self._contact), self._infectivity.at(infector) * self._susceptibility.at(infected)
+        factor = factor * self._escape(infector.slot, infected.slot) if self._escape else factor
         kinds = [(evaluated(inf_prob) * factor, evaluated(acts)) for inf_prob, acts in self._kinds]
         valid = (contact >= 0) & (contact <= 1)
         for per_act, acts in kinds:

@@ -1,10 +1,11 @@
 """The first cases, and those that are imported later."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from jaxepi.arrays.kinds import Integers
-from jaxepi.processes import changes, stays, values
+from jaxepi.processes import changes, immunity, stays, values
 from jaxepi.processes.state import Process, State, about, context_of
 from jaxepi.processes.values import Mask, Value
 from jaxepi.processes.world import clock_of
@@ -19,6 +20,7 @@ def first_cases(
     disease: str | None = None,
     backdate: Any = None,
     flow: str | None = None,
+    attributes: Mapping[str, Value] | None = None,
 ) -> Process:
     """The process that puts randomly chosen people into a state. They come from the first state.
 
@@ -32,6 +34,7 @@ def first_cases(
         disease: whose state it is, in a model with several.
         backdate: for how many steps they have been in it already, in any form that a `Transition`'s stay takes.
         flow: an output that counts them.
+        attributes: values that they are given, as in `{"variant": "delta"}`: levels, numbers or functions of the state.
 
     Examples:
         >>> people, seeding = je.Population(size=50), je.first_cases("i", share=0.1)
@@ -59,7 +62,13 @@ def first_cases(
             number > sim.count(among) * (1 + 1e-6),
         )
         chosen = sim.sample(number, among)
-        sim = sim.set(**{own: state}, where=chosen)
+        given = {
+            name: value if name in ctx.model.labels and not callable(value) else values.resolve(sim, value)
+            for name, value in (attributes or {}).items()
+        }
+        sim = sim.set(**given, **{own: state}, where=chosen)
+        if given and not ctx.starting:
+            sim = State(immunity.noted(context_of(sim)))
         if backdate is not None:
             entered = sim.time - stays.drawn(sim, backdate, chosen, least=0)
             sim = State(changes.set_hidden(context_of(sim), clock_of(own), entered, chosen))

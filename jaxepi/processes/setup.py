@@ -1,6 +1,6 @@
 """What a step is traced with, and what tracing it shows."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -36,6 +36,35 @@ class Course:
     moves: set[tuple[str, str]] = field(default_factory=set)
     masked: bool = False
 
+    @property
+    def infected(self) -> set[str]:
+        """The states that transmission names, and those that transitions lead through from one of them to another."""
+        onward = {(old, new) for old, new in self.moves if old not in self.susceptible - self.carrying}
+        reached = _closure(self.carrying, onward) - (self.susceptible - self.carrying)
+        # If a mask says who is infectious, the states are unknown, so any state that has a transition out may be one.
+        ends = self.carrying | ({old for old, _ in onward} if self.masked else set())
+        return reached & _closure(ends, {(new, old) for old, new in onward})
+
+
+def _closure(states: Iterable[str], moves: set[tuple[str, str]]) -> set[str]:
+    found = set(states)
+    while more := {new for old, new in moves if old in found} - found:
+        found |= more
+    return found
+
+
+class Exposure(NamedTuple):
+    """What may give immunity: a boolean attribute, or being infected with a disease while an attribute has a level."""
+
+    attribute: str
+    disease: str = ""
+    level: str = ""
+
+    @property
+    def timer(self) -> str:
+        """The hidden attribute with the step in which it last began."""
+        return "_exposed." + ".".join(part for part in self if part)
+
 
 class Question(NamedTuple):
     """A process's question about some people's ties: a transmission, or `partners` over up to `window` steps back.
@@ -57,6 +86,7 @@ class PeopleUsage:
         fractional: whole-number attributes and variables that are set to floats, and so are held as floats. A tie's
             attribute is there as (layer, name).
         hidden: the hidden attributes that are needed.
+        exposures: what gives immunity.
         grouping: the attributes within whose groups people are counted.
         counted: the outputs that count or sum over people, and so can be split by group.
         removing: the processes that remove people.
@@ -66,6 +96,7 @@ class PeopleUsage:
     written: set[str] = field(default_factory=set)
     fractional: set[str | tuple[str, str]] = field(default_factory=set)
     hidden: set[str] = field(default_factory=set)
+    exposures: set[Exposure] = field(default_factory=set)
     grouping: set[str] = field(default_factory=set)
     counted: set[str] = field(default_factory=set)
     removing: set[str] = field(default_factory=set)

@@ -64,7 +64,7 @@ class Spread:
         self._ctx, self._disease, self._sides = ctx, disease, (susceptible, infectious)
         self.both_ways = not all(isinstance(side, tuple) for side in self._sides)
         masks = [ctx.is_in(side) if isinstance(side, tuple) else side for side in self._sides]
-        self._infectious = ctx.acting(masks[1])
+        self._carriers = self._infectious = ctx.acting(masks[1])
         # The roles of the people at a tie's ends follow from their states, if nothing else counts.
         self._everybody = None if ctx.setup.closed and not self.both_ways else barrier(_roles(disease, *masks))
         self._stream, shape, setup = ctx.stream(), disease.codes.shape, ctx.setup
@@ -75,6 +75,7 @@ class Spread:
     def over(self, name: str, risk: Risk) -> None:
         """Add the infections on a layer."""
         ctx, mover = self._ctx, self._ctx.inputs.movers.get(name)
+        self._infectious = contacts.if_on(contacts.is_on(ctx, name), self._carriers)
         first = name in ctx.layers.on_demand and ctx.layers.on_demand[name].untouched
         contacts.ask(ctx, name, Question(ctx.call.process, 0, not self.both_ways))
         if risk.reads_ties:
@@ -163,7 +164,8 @@ class Spread:
             few = ~anywhere(infectious > most * len(self._infectious) / 2) if most is not None else True
             self._hits = only_if(infectious > 0, lambda hits: in_blocks(hits, few), self._hits)
         else:
-            self._hits = in_blocks(self._hits)
+            on = contacts.is_on(ctx, name)
+            self._hits = in_blocks(self._hits) if on is None else only_if(on, in_blocks, self._hits)
 
     def _roles_at(self, slot: jax.Array) -> jax.Array:
         if self._everybody is not None:

@@ -1,10 +1,13 @@
 """The process in which infection crosses ties."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import pandas as pd
+
 from jaxepi import checks, labelled
-from jaxepi.processes import contacts, infections, values
+from jaxepi.processes import contacts, immunity, infections, values
 from jaxepi.processes.risk import Risk, by_layer, multipliers
 from jaxepi.processes.spread import Spread
 from jaxepi.processes.state import Process, State, about, context_of
@@ -29,6 +32,8 @@ def transmission(
     passes_on: str | Iterable[str] | None = None,
     flow: str | None = None,
     disease: str | None = None,
+    cross_immunity: Mapping[str, Mapping[str, Value]] | pd.DataFrame | None = None,
+    half_life: Value | Mapping[str, Value] = math.inf,
 ) -> Process:
     """The process in which infection crosses ties.
 
@@ -54,6 +59,12 @@ def transmission(
         passes_on: attributes that the infected take from their infector, such as a strain.
         flow: the output that counts infections; by default named as in `Transition`.
         disease: which one the infected get, in a model with several.
+        cross_immunity: the protection, from 0 to 1, with a row for each past exposure and a column for each variant.
+            The variants are levels of an attribute in `passes_on`. An exposure is an infection with one of them, or a
+            boolean attribute such as "vaccinated". `p` is multiplied by 1 minus a person's strongest protection.
+            Entries may name parameters. List the recovered in `source`, so that they can be infected again.
+        half_life: the steps in which that protection halves, counted from the infection or from when the attribute
+            became True: one for all, or a mapping by exposure.
 
     Examples:
         >>> people = je.Population({"home": [1, 1, 1, 2], "status": ["i", "s", "s", "s"]})
@@ -63,10 +74,15 @@ def transmission(
         >>> je.simulate(model, steps=3)["i_num"].ravel().tolist()
         [1, 3, 3]
     """
-    inf_prob, act_rate, contact_prob, infectivity, susceptibility = (
+    inf_prob, act_rate, contact_prob, infectivity, susceptibility, half_life = (
         labelled.as_mapping(each, "A value of transmission")
-        for each in (inf_prob, act_rate, contact_prob, infectivity, susceptibility)
+        for each in (inf_prob, act_rate, contact_prob, infectivity, susceptibility, half_life)
     )
+    matrix = None if cross_immunity is None else immunity.matrix_of(cross_immunity)
+    if matrix is None and not (isinstance(half_life, float) and half_life == math.inf):
+        raise ValueError(
+            "half_life is that of cross_immunity. Without variants, a Transition back makes immunity wane."
+        )
     sources, carriers, passed = (
         *(() if callable(x) else checks.names(x) for x in (source, infectious)),
         checks.names(passes_on),
@@ -80,7 +96,7 @@ def transmission(
     chosen = tuple(inf_prob) if isinstance(inf_prob, Mapping) else None if layers is None else checks.names(layers)
 
     def infect(sim: State) -> State:
-        ctx = infections.noted(context_of(about(sim, disease)))
+        ctx = infections.noted(immunity.noted(context_of(about(sim, disease))))
         sim, own = State(ctx), ctx.disease
         if not (names := contacts.named(ctx, chosen)):
             raise ValueError("Transmission needs ties, but the model has no layers.")
@@ -93,9 +109,13 @@ def transmission(
             of_ties = [by_layer(value, names) for value in (inf_prob, act_rate, contact_prob)]
             giving = multipliers(sim, infectivity, names, "infectivity", carriers)
             taking = multipliers(sim, susceptibility, names, "susceptibility", sources)
+            escape = None
+            if matrix:
+                carry = carrying if callable(infectious) else ctx.is_in(carriers)
+                escape = immunity.escape(sim, matrix, half_life, passed, carry)
             for name in names:
                 own_values = [each[name] for each in of_ties]
-                spread.over(name, Risk(sim, name, own_values, giving[name], taking[name], spread.both_ways))
+                spread.over(name, Risk(sim, name, own_values, giving[name], taking[name], escape, spread.both_ways))
             hits, details = spread.finish()
         infected, course = hits > 0, ctx.usage.course(own)
         course.susceptible.update(sources or sim[own].levels[:1])
@@ -106,7 +126,7 @@ def transmission(
         # An infection counts under what it passes on, and under the state that it took somebody from.
         caught = sim.set(**{name: sim.infector(name) for name in passed}, where=infected)
         sim = caught.record(**{flow or values.flow_name(own, sources or ("new",), target): infected})
-        sim = sim.set(**{own: target}, where=infected)
+        sim = State(immunity.noted(context_of(sim.set(**{own: target}, where=infected))))
         return State(infections.with_trail(context_of(caught), context_of(sim), found)) if ctx.setup.details else sim
 
     infect.__name__ = f"transmission {f'{disease}: ' if disease else ''}{'/'.join(sources) or 'a mask'} -> {target}"

@@ -31,6 +31,11 @@ def stays_of(disease: str) -> str:
     return f"_leaves.{disease}:"
 
 
+def switch_of(layer: str) -> str:
+    """The hidden variable with the last step in which a layer was on. Only a layer that can be switched off has it."""
+    return f"_on.{layer}"
+
+
 def prefixed(disease: str, name: str) -> str:
     """The name of one of a disease's outputs."""
     return name if disease == STATUS else f"{disease}_{name}"
