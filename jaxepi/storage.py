@@ -18,7 +18,7 @@ import pandas as pd
 
 from jaxepi.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
 LOCK = ".lock"
 

@@ -6,12 +6,16 @@ no longer in one. If they return to one without having been susceptible, as in a
 
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxepi.arrays import slots
+from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.kinds import Integers
 from jaxepi.engine.recorder import Gathered, Recorder, named
+from jaxepi.network import features
+from jaxepi.network.layer import People
 from jaxepi.processes.context import StepContext
 from jaxepi.processes.infections import Snapshot
 from jaxepi.processes.setup import Course
@@ -45,7 +49,7 @@ class Cases(Recorder):
         super().__init__(*arguments)
         courses, self._count = self.blueprint.trace.usage.courses, 0
         self._carriers = {name: _Carriers(self.definition.diseases[name], each) for name, each in courses.items()}
-        self._groups = {x.attributes[0]: x.values[0] for x in self.by}
+        self._groups = {x.attributes[0]: x for x in self.by if len(x.attributes) == 1}
         sides = [f"{side}_{name}" for name in self._groups for side in ("infected", "infector")]
         self._rows = Gathered(**dict.fromkeys(("disease", "id", "time", "state", "parent", "layer", *sides), np.int32))
         self._ends: list[tuple[np.ndarray, int]] = []
@@ -56,10 +60,13 @@ class Cases(Recorder):
 
     def resume(self, world: World) -> None:
         details, time = {"id": world.ids}, self.request.first - 1
-        for name, levels in self._groups.items():
-            column = np.asarray(world.columns[name])
-            own = column if name in self.definition.labels else pd.Index(levels).get_indexer(column.ravel())
-            details[f"group {name}"] = own.reshape(column.shape)  # type: ignore[assignment]
+        for name, factor in self._groups.items():
+            people = People(
+                world.active.ravel(), {name: world.columns[name].ravel()}, self.definition.labels, world.ids
+            )
+            details[f"group {name}"] = jax.device_get(features.levels(factor, people, Faults())).reshape(
+                world.ids.shape
+            )
         for name in self._carriers:
             clock = {"entered": world.columns[clock_of(name)]} if clock_of(name) in world.columns else {}
             codes: Any = np.where(world.active, world.columns[name], _NONE)
@@ -88,7 +95,7 @@ class Cases(Recorder):
             disease=named(table["disease"], diseases),
             layer=named(table["layer"], self.definition.layers),
         )
-        for name, levels in self._groups.items():
+        for name, (levels,) in ((name, x.values) for name, x in self._groups.items()):
             for column in (f"infected_{name}", f"infector_{name}"):
                 # Parquet preserves categories only if they are text.
                 values = named(table[column], levels)

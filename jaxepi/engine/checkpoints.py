@@ -57,8 +57,8 @@ def require_continuable(state: Mapping[str, pd.DataFrame], blueprint: Blueprint)
         suspended = state["ties"].get(SUSPENDED, False) & (state["ties"]["layer"] == name)
         if suspended.any() and (name, SUSPENDED) not in found.usage.layers.columns:
             raise ValueError(f"Layer {name!r} has suspended ties, which this model could not resume. {advice}")
-    for each in found.usage.people.exposures:
-        if each.timer not in people and (each.disease or people[each.attribute].any()):
+    for past in found.usage.people.exposures:
+        if past.timer not in people and (past.disease or people[past.attribute].any()):
             raise ValueError(
                 f"This model has immunity from past exposures, which the checkpoint did not time. {advice}"
             )

@@ -28,7 +28,7 @@ from jaxepi.network.moves import Mover, faults_of
 from jaxepi.processes import contacts, moving
 from jaxepi.processes.context import StepContext
 from jaxepi.processes.setup import Setup, Usage
-from jaxepi.processes.tallies import Amount, Block, Column, settle
+from jaxepi.processes.tallies import Amounts, Block, Column, settle
 from jaxepi.processes.world import Inputs, World
 
 PAST_TIES = "past ties"
@@ -192,9 +192,10 @@ class Engine:
         movers = {name: Mover.of(name, dynamics) for name, dynamics in self.blueprint.dynamics.items()}
         return shared((self.blank(self.program.capacities), movers))
 
-    def _outputs(self, stocks: Mapping[Column, Amount], ctx: StepContext) -> Any:
+    def _outputs(self, stocks: Amounts, ctx: StepContext) -> Any:
         amounts = {**stocks, **ctx.flows}
-        found = settle({x: parts for x, parts in amounts.items() if x.attribute is None or x in self.series.columns})
+        wanted = self.groups | {Column(x.output) for x in amounts}
+        found = settle({x: parts for x, parts in amounts.items() if not wanted.isdisjoint(x.columns)})
         for name, monitor in self.series.monitors.items():
             with ctx.faults.stage(f"the monitor of {name}"):
                 pairs = contacts.current(ctx, name)

@@ -1,5 +1,6 @@
 """What a run keeps, checked against its model. Host code."""
 
+import collections
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,9 +17,9 @@ from jaxepi.network.formula.statistics import monitor_for
 from jaxepi.network.formula.terms import Term
 from jaxepi.network.law import Factor
 from jaxepi.population import Population, columns_of, labels
-from jaxepi.processes.tallies import Column
+from jaxepi.processes.tallies import Column, Split
 
-_MOST_GROUPS, _MOST_NUMBERS, _MOST_SPLIT = 200, 20, 200
+_MOST_GROUPS, _MOST_NUMBERS, _MOST_SPLIT = 5000, 20, 200
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Request:
         outputs: the outputs to keep, or None for all.
         unsplit: whether to keep all outputs that are not split by group, besides those.
         by: attributes by which every count and mean of people is also split, as `<output>_<level>`.
+        crossed: those of them that are split together too, as `<output>_<level>_<level>`.
         bands: the lower bounds, for those of them that are split in bands.
         monitor: pairs of a layer and a formula, whose statistics are reported as `<layer>.<statistic>`.
         histories: which histories are recorded.
@@ -77,6 +79,7 @@ class Request:
     checks: Checks | None = None
     unsplit: bool = False
     bands: tuple[tuple[str, tuple[float, ...]], ...] = ()
+    crossed: tuple[tuple[str, ...], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -97,22 +100,25 @@ class Series:
 def series_for(blueprint: Blueprint, request: Request) -> Series:
     """The wanted outputs with their groups, and the monitored statistics."""
     definition, trace = blueprint.definition, blueprint.trace
-    by = tuple(_factor(definition, name, dict(request.bands).get(name)) for name in request.by)
+    single = {name: _factor(definition, name, dict(request.bands).get(name)) for name in request.by}
+    by = (*single.values(), *(Factor.crossing([single[name] for name in each]) for each in request.crossed))
+    if large := [x for x in by if x.size > _MOST_GROUPS]:
+        raise ValueError(f"by={large[0].attributes} has {large[0].size:,} cells, and the most is {_MOST_GROUPS:,}.")
     monitors = {name: monitor_in(definition, name, formula) for name, formula in request.monitor}
     statistics = [Column(f"{layer}.{name}") for layer, monitor in monitors.items() for name in monitor.names]
     columns = {Column(name): dtype for name, dtype in trace.outputs.items()}
     columns |= dict.fromkeys(statistics, np.dtype(np.float32))
     for name in (name for name in trace.outputs if name in trace.usage.people.counted):
-        columns |= {Column(name, x.attributes[0], level): trace.outputs[name] for x in by for level in x.values[0]}
-    names = [column.name for column in columns]
-    if repeated := {name for name in names if names.count(name) > 1}:
+        columns |= {column: trace.outputs[name] for x in by for column in Split(name, x).columns}
+    names = collections.Counter(column.name for column in columns)
+    if repeated := {name for name, count in names.items() if count > 1}:
         raise ValueError(f"`by` gives two outputs the name {checks.listing(repeated)}. Rename a level or an output.")
     if (wanted := request.outputs) is not None:
         for name in wanted:
             checks.require_known("output", name, names)
         always = [x for x in columns if x.attribute is None] if request.unsplit else statistics
         columns = {x: dtype for x, dtype in columns.items() if {x.name, x.output} & {*wanted} or x in always}
-    for (name,), (levels,) in ((x.attributes, x.values) for x in by if not any(x.banded)):
+    for (name,), (levels,) in ((x.attributes, x.values) for x in single.values() if not any(x.banded)):
         made = sum(column.attribute == name for column in columns)
         if (
             name not in {**definition.labels, **labels(definition.population)}
@@ -138,11 +144,11 @@ def _factor(definition: Definition, name: str, bounds: tuple[float, ...] | None)
     levels = levels_of(definition, name)
     if bounds is not None:
         if len(bounds) > _MOST_GROUPS:
-            raise ValueError(f"by= takes up to {_MOST_GROUPS} bands of {name!r}, not {len(bounds)}.")
+            raise ValueError(f"by= takes up to {_MOST_GROUPS:,} bands of {name!r}, not {len(bounds)}.")
         return Factor((name,), (bounds,), (True,))
     if (isinstance(levels, np.ndarray) and levels.dtype.kind == "f") or len(levels) > _MOST_GROUPS:
         raise ValueError(
-            f"by={name!r} needs at most {_MOST_GROUPS} groups, named by text, booleans or whole numbers. "
+            f"by={name!r} needs at most {_MOST_GROUPS:,} groups, named by text, booleans or whole numbers. "
             + _bands_advice(name)
         )
     return Factor((name,), (levels if isinstance(levels, tuple) else tuple(levels.tolist()),))

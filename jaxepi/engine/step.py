@@ -20,7 +20,7 @@ from jaxepi.processes.context import InfectionLog, PeopleChanges, ProcessCall, P
 from jaxepi.processes.resimulation import resimulate
 from jaxepi.processes.setup import Setup, Usage
 from jaxepi.processes.state import Process, State, context_of
-from jaxepi.processes.tallies import Amount, Column
+from jaxepi.processes.tallies import Amounts, Column
 from jaxepi.processes.world import SUSPENDED, Inputs, World, clock_of, switch_of
 
 ENDED = "ended"
@@ -115,7 +115,7 @@ class Stepper:
             ctx = ctx.changed(variables=ctx.world.variables | {_OVER: ctx.world.variables[_OVER] | over})
         return infections.noted(immunity.noted(ctx))
 
-    def outputs(self, ctx: StepContext) -> dict[Column, Amount]:
+    def outputs(self, ctx: StepContext) -> Amounts:
         """The counts and the model's own outputs, at the end of a step."""
         counts = self.definition.counts.items()
         usual: dict[str, Any] = {name: tallies.count(state, disease=disease) for name, (disease, state) in counts}
@@ -123,7 +123,7 @@ class Stepper:
         # An output named like a count, such as `i_num` over several states, is listed among the counts.
         wanted = usual | {name: output for name, output in mine.items() if name.endswith("_num")}
         wanted |= {"num": tallies.count()} | mine
-        found: dict[Column, Amount] = {}
+        found: Amounts = {}
         # An output that is split by an attribute adds columns for its levels, and leaves the count of its name.
         split = [(name, each) for name, each in usual.items() if getattr(mine.get(name), "by", None) is not None]
         for name, output in [*split, *wanted.items()]:

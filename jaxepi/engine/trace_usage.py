@@ -114,12 +114,12 @@ def traced(definition: Definition, params: Mapping[str, Any], people: int) -> tu
         ctx = stepper.step(first.world, inputs)
         stocks = stepper.outputs(ctx)
         recorded = {key: first.flows.get(key, ()) + ctx.flows.get(key, ()) for key in {**first.flows, **ctx.flows}}
-        flows.extend(column.name for column in recorded)
-        names = [*RESERVED_OUTPUTS, *(column.name for column in stocks), *flows]
+        flows.extend(column.output for column in recorded)
+        names = [*RESERVED_OUTPUTS, *(column.output for column in stocks), *flows]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise ValueError(f"The output name {checks.listing(repeated)} is taken. Choose another.")
         for column, parts in (stocks | recorded).items():
-            outputs[column.name] = np.dtype(np.float32 if any(x.dtype.kind == "f" for x in parts) else np.int32)
+            outputs[column.output] = np.dtype(np.float32 if any(x.dtype.kind == "f" for x in parts) else np.int32)
         return ctx.world, [*stocks.values(), *recorded.values()]
 
     closed = jax.make_jaxpr(both)(world, inputs)

@@ -24,16 +24,7 @@ def total(ctx: StepContext, each: Numbers, where: Truths | None, within: Groupin
     """For each person, the sum of one value over those of their own group who are in a mask; 0 without a group."""
     each, among = jnp.asarray(ctx.one_or_each(each, "The values")), ctx.counted(where)
     group, groups = _numbered(ctx, within)
-    if jnp.issubdtype(each.dtype, jnp.floating):
-        table = sums.grouped([ctx.each(each, "The values")], [group], [among], groups)
-    else:
-        if each.ndim and each.dtype != bool:
-            ctx.total(jnp.abs(each), where)  # This refuses a sum that is too large.
-        table = ctx.visit(
-            lambda _: among,
-            lambda table, some: put(table, some.of(group), some.of(each), some.valid, "add"),
-            jnp.zeros(groups, jnp.int32),
-        )
+    table = by_group(ctx, each, among, group, groups)
     found = only_if(
         sums.count(among) > 0,
         lambda _: jnp.where(group >= 0, take(table, jnp.maximum(group, 0)), 0),
@@ -41,6 +32,19 @@ def total(ctx: StepContext, each: Numbers, where: Truths | None, within: Groupin
     )
     with jax.named_scope(PRESENT):
         return jnp.where(ctx.rows, found, 0)
+
+
+def by_group(ctx: StepContext, each: Numbers, among: jax.Array, group: jax.Array, groups: int) -> jax.Array:
+    """For each group, the sum of one value over its people in a mask."""
+    if jnp.issubdtype(jnp.result_type(each), jnp.floating):
+        return sums.grouped([ctx.each(each, "The values")], [group], [among], groups)
+    if jnp.ndim(each) and jnp.result_type(each) != jnp.bool_:
+        ctx.total(jnp.abs(each), among)  # This refuses a sum that is too large.
+    return ctx.visit(
+        lambda _: among,
+        lambda table, some: put(table, some.of(group), some.of(each), some.valid, "add"),
+        jnp.zeros(groups, jnp.int32),
+    )
 
 
 def sample(ctx: StepContext, count: Numbers, where: Truths | None, priority: Any, weights: Any) -> jax.Array:
@@ -72,7 +76,7 @@ def _numbers(ctx: StepContext, given: Any, what: str) -> jax.Array:
 def _numbered(ctx: StepContext, within: Grouping) -> tuple[jax.Array, int]:
     """Each person's group as a position in a table, and the table's length."""
     name = within if isinstance(within, str) else ""
-    group = ctx.attribute(name, ctx.world.columns) if name else within
+    group: Any = ctx.attribute(name, ctx.world.columns) if name else within
     if isinstance(group, Levels):
         codes, named = group.codes.astype(jnp.int32), is_household(group.levels)
         return codes if named.all() else jnp.where(take(named, codes), codes, -1), len(named)

@@ -89,9 +89,9 @@ def noted(ctx: StepContext, *, departures: bool = True) -> StepContext:
 def who(ctx: StepContext) -> dict[str, jax.Array]:
     """People's ids, and their groups for the run's `by`."""
     found = {"id": ctx.world.ids}
-    for factor in ctx.setup.by:
+    for factor in (each for each in ctx.setup.by if len(each.attributes) == 1):
         level = features.levels(factor, ctx.people(factor.attributes), ctx.faults.within(messages="In `by`: "))
-        found[f"group {factor.attributes[0]}"] = level.astype(jnp.uint8)
+        found[f"group {factor.attributes[0]}"] = level.astype(jnp.uint8 if factor.size <= 256 else jnp.int16)
     return found
 
 

@@ -58,7 +58,7 @@ def memory_of(layer: str, questions: list[Question]) -> tuple[dict[str, Any], di
 
 
 def _has_ties(stream: Stream) -> jax.Array:
-    return (stream.k0 | stream.k1) != 0
+    return jnp.not_equal(stream.k0 | stream.k1, 0)
 
 
 class OnDemand:

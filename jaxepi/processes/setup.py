@@ -89,6 +89,7 @@ class PeopleUsage:
         exposures: what gives immunity.
         grouping: the attributes within whose groups people are counted.
         counted: the outputs that count or sum over people, and so can be split by group.
+        averaged: those of them that are means.
         removing: the processes that remove people.
         departure_rates: for those of them that do so at a rate which can be 0, its parameter; None for a plain 0.
     """
@@ -99,6 +100,7 @@ class PeopleUsage:
     exposures: set[Exposure] = field(default_factory=set)
     grouping: set[str] = field(default_factory=set)
     counted: set[str] = field(default_factory=set)
+    averaged: set[str] = field(default_factory=set)
     removing: set[str] = field(default_factory=set)
     departure_rates: dict[str, str | None] = field(default_factory=dict)
     arrivals: bool = False

@@ -111,7 +111,7 @@ def transmission(
             taking = multipliers(sim, susceptibility, names, "susceptibility", sources)
             escape = None
             if matrix:
-                carry = carrying if callable(infectious) else ctx.is_in(carriers)
+                carry = ctx.is_in(carrying) if isinstance(carrying, tuple) else carrying
                 escape = immunity.escape(sim, matrix, half_life, passed, carry)
             for name in names:
                 own_values = [each[name] for each in of_ties]

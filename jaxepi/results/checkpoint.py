@@ -18,7 +18,17 @@ class Checkpoint:
 
     def __init__(self, design: Design, state: Mapping[str, pd.DataFrame]) -> None:
         self._design = dataclasses.replace(
-            design, summary=False, outputs=(), flows=(), from_flows=(), groups={}, histories=(), people_at=()
+            design,
+            summary=False,
+            outputs=(),
+            flows=(),
+            from_flows=(),
+            groups={},
+            histories=(),
+            people_at=(),
+            counts=(),
+            means=(),
+            scaled_to=None,
         )
         self._state = state
 

@@ -40,6 +40,8 @@ class Design:
         layer_digests: a digest of each layer that the final state's ties came from, where that is known.
         ids: the first people's own ids, for the histories to show.
         not_flows: those of `from_flows` that do not add up over time, such as running totals and ratios.
+        counts, means: the outputs that are known to be counts or sums over people, and those that are means.
+        scaled_to: the size of the real population, if `counts` have been scaled to it.
     """
 
     model: str
@@ -60,6 +62,21 @@ class Design:
     layer_digests: Mapping[str, str] = dataclasses.field(default_factory=dict)
     ids: pd.Index | None = None
     not_flows: tuple[str, ...] = ()
+    counts: tuple[str, ...] = ()
+    means: tuple[str, ...] = ()
+    scaled_to: float | None = None
+
+    @property
+    def scaling(self) -> str:
+        """Words that say how the counts were scaled, if they were."""
+        if self.scaled_to is None:
+            return ""
+        return f"Counts are scaled from {self.structure['size']:,} to {self.scaled_to:,.0f} people."
+
+    def marked(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table that says so too."""
+        table.attrs.update({"scaled": self.scaling} if self.scaling else {})
+        return table
 
     def adds_up(self, output: str) -> bool:
         """Whether an output is an amount in each step, as a flow or its cost is."""
@@ -154,9 +171,15 @@ class Design:
         }
         fields = {key: manifest[key] for key in ("model", "first", "last", "summary", "closed_size", "structure")}
         fields |= {key: tuple(manifest[key]) for key in _SEQUENCES}
-        fields["groups"] = {column: tuple(group) for column, group in manifest["groups"].items()}
+        fields["groups"] = {
+            column: tuple(tuple(x) if isinstance(x, list) else x for x in group)
+            for column, group in manifest["groups"].items()
+        }
         fields["ids"] = pd.Index(tables["ids"]["id"]) if "ids" in tables else None
-        fields["not_flows"] = tuple(manifest.get("not_flows", ()))
+        fields |= {key: tuple(manifest.get(key, ())) for key in ("not_flows", "means")}
+        # Before format version 3, only its name says that an output is a count.
+        by_name = (x for x in fields["outputs"] if f"_{fields['groups'].get(x, (x,))[0]}".endswith(("_num", "_flow")))
+        fields |= {"counts": tuple(manifest.get("counts", by_name)), "scaled_to": manifest.get("scaled_to")}
         fields["layer_digests"] = dict(manifest.get("layer_digests", {}))
         wandering = tuple(manifest.get("wandering", ()))
         replay = Replay.restored(manifest["replay"], tables["replay"]) if "replay" in manifest else None

@@ -46,12 +46,12 @@ class Histories:
         """
         return self._history("cases", scenario, sim)
 
-    def reproduction_numbers(self, *, disease: Names = None, by: str | None = None, every: int = 1) -> pd.DataFrame:
+    def reproduction_numbers(self, *, disease: Names = None, by: Names = None, every: int = 1) -> pd.DataFrame:
         """R over time: the mean number infected by a case, for each cohort of infection, over all replicates.
 
         Args:
             disease: one, or several to take together, such as the sites of one pathogen. By default each has its rows.
-            by: an attribute that was given to `simulate(by=)`, as it was when a case began.
+            by: attributes that were given to `simulate(by=)`, as they were when a case began.
             every: the steps in a cohort.
 
         Returns:
@@ -63,7 +63,7 @@ class Histories:
         """
         return offspring.reproduction_numbers(self._design, self.cases(), disease, by, every)
 
-    def generation_intervals(self, *, disease: Names = None, by: str | None = None) -> pd.DataFrame:
+    def generation_intervals(self, *, disease: Names = None, by: Names = None) -> pd.DataFrame:
         """The steps from a case's infection to those that it causes: each `interval`, its `count` and its `share`.
 
         The shares allow for the long intervals that the end of the run cuts off. `disease` and `by` are the infector's.

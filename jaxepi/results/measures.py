@@ -75,7 +75,7 @@ class Span:
             since, until = self._dates() if dates.is_date(self.since) else (int(self.first.max()), self.design.last)
             table = table.assign(since=since, until=until)
         table.attrs["period"] = str(self)
-        return table
+        return self.design.marked(table)
 
     def _dates(self) -> tuple[pd.Timestamp, pd.Timestamp]:
         """The first and the last day of the replicate that starts earliest."""

@@ -33,9 +33,7 @@ class _ByAge(NamedTuple):
     lasting: np.ndarray
 
 
-def reproduction_numbers(
-    design: Design, cases: pd.DataFrame, disease: Names, by: str | None, every: int
-) -> pd.DataFrame:
+def reproduction_numbers(design: Design, cases: pd.DataFrame, disease: Names, by: Names, every: int) -> pd.DataFrame:
     """`Results.reproduction_numbers`."""
     every, (cases, ages) = checks.whole_number("every", every, low=1), _followed(design, cases)
     tables, calendar = [], design.plan.calendar
@@ -69,7 +67,7 @@ def reproduction_numbers(
     return _stacked(design, tables, ["time", "cases", "censored", "offspring", "r", "se", "lower", "upper"])
 
 
-def generation_intervals(design: Design, cases: pd.DataFrame, disease: Names, by: str | None) -> pd.DataFrame:
+def generation_intervals(design: Design, cases: pd.DataFrame, disease: Names, by: Names) -> pd.DataFrame:
     """`Results.generation_intervals`."""
     cases, ages = _followed(design, cases)
     # A first case that begins in a later state than other cases do was infected at an unknown time.
@@ -131,14 +129,14 @@ def _by_age(cases: pd.DataFrame, ages: pd.Series) -> _ByAge:
     return _ByAge(count, count / at_risk, np.append(1, np.cumprod(1 - ended / at_risk)))
 
 
-def _strata(cases: pd.DataFrame, disease: Names, by: str | None) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
+def _strata(cases: pd.DataFrame, disease: Names, by: Names) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
     """Each scenario's cases of each disease, or of the named ones together, in each group."""
     keys = {"scenario": "scenario"}
     if disease is None and list(cases["disease"].astype("category").cat.categories) != [STATUS]:
         keys["disease"] = "disease"
-    if by is not None:
-        _require_groups(cases, by)
-        keys[f"infected_{by}"] = by
+    for name in checks.names(by):
+        _require_groups(cases, name)
+        keys[f"infected_{name}"] = name
     for values, own in cases[chosen(cases, disease)].groupby(list(keys), observed=True):
         yield dict(zip(keys.values(), values, strict=True)), own
 

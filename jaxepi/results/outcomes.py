@@ -32,7 +32,7 @@ class Outcomes:
         *,
         measure: str | None = None,
         since: Time | None = None,
-        by: str | None = None,
+        by: Names = None,
         level: float = 0.95,
         above: float | None = None,
     ) -> pd.DataFrame:
@@ -41,7 +41,7 @@ class Outcomes:
         Args:
             outputs: by default all that the model or its summary gave; with `since` and no `measure`, the flows.
             measure, since: as for `averted`.
-            by: gives a row for each level of this attribute.
+            by: gives a row for each level of this attribute, or each cell of a cross-table.
             level: the share of the replicates that lies from `lower` to `upper`.
             above: adds `chance_above`, the share of the replicates whose outcome exceeds this.
 
@@ -59,17 +59,13 @@ class Outcomes:
             default = [
                 name for name in default if name in design.flows or (since is None and name not in design.from_flows)
             ]
-        if by is None:
-            columns = {name: {None: name} for name in frames.chosen(design, outputs, default or None)}
-        else:
-            columns = frames.split(design, outputs, by, default)
         tables = []
-        for output, levels in columns.items():
+        for output, levels in frames.split(design, outputs, by, default).items():
             for group, column in levels.items():
                 own = measures.measure_of(design, column, measure)
                 values = measures.measured(self._data, [column], own, span, paired=False)[column]
                 labels = {"scenario": design.plan.names(np.arange(len(values))), "output": output}
-                labels |= ({by: group} if by else {}) | {"measure": own}
+                labels |= dict(zip(checks.names(by), group, strict=True)) | {"measure": own}
                 tables.append(pd.DataFrame(labels).join(distributions.statistics(values, level, above)))
         return span.stated(pd.concat(tables).sort_values("scenario", kind="stable", ignore_index=True))
 
@@ -96,7 +92,8 @@ class Outcomes:
             str(name): values[design.plan.position(name)] for name in checks.names(scenarios) or design.plan.scenarios
         }
         label = f"{output} at step {design.last:,}" if measure == "final" else f"{measure} of {output}, {span}"
-        return distributions.ridges(shown, output if design.summary else label, checked_level(level), above, ax)
+        label = (output if design.summary else label) + f"\n{design.scaling}" * bool(design.scaling)
+        return distributions.ridges(shown, label, checked_level(level), above, ax)
 
     def averted(
         self,

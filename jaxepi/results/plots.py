@@ -68,7 +68,11 @@ class TimeCourse:
         return calendar.dates(steps) if calendar else steps
 
     def notes(self) -> tuple[str, str]:
-        """What the lines and bands are, in full and in brief."""
+        """What the lines and bands are, and any scaling, in full and in brief."""
+        (full, brief), scaling = self._meaning(), self.design.scaling
+        return f"{full} {scaling}".strip(), f"{brief}\n{scaling}".strip()
+
+    def _meaning(self) -> tuple[str, str]:
         if (replicates := self.design.plan.replicates) == 1:
             return "", ""
         lines, shares = f"Lines are {self._centre}s of {replicates:,} replicates", plotting.percentages(self._levels)
@@ -100,7 +104,7 @@ def plot(
     course: TimeCourse,
     outputs: frames.Names,
     scenarios: frames.Names,
-    by: str | None,
+    by: frames.Names,
     panels: str | None,
     observed: Observations | None,
     marks: Marks | None,
@@ -110,12 +114,10 @@ def plot(
     design = course.design
     whole = [name for name in design.outputs if name not in design.groups]
     default = [name for name in whole if name.endswith("_num")] or whole
-    if by is None:
-        split: Mapping[str, Mapping[object, str]] = {
-            name: {None: name} for name in frames.chosen(design, outputs, default)
-        }
-    else:
-        split = frames.split(design, outputs, by, default)
+    split: Mapping[str, Mapping[object, str]] = {
+        name: {", ".join(map(str, cell)) if cell else None: column for cell, column in cells.items()}
+        for name, cells in frames.split(design, outputs, by, default).items()
+    }
     columns = {f"{name}, {level}" if by else name: x for name, levels in split.items() for level, x in levels.items()}
     ylabel = next(iter(split)) if by and len(split) == 1 else ""
     shown = {str(name): design.plan.position(name) for name in checks.names(scenarios) or design.plan.scenarios}

@@ -246,7 +246,7 @@ def series_frame(design: Design, runs: range, series: Mapping[str, np.ndarray]) 
         columns["time"] = np.tile(times, len(runs))
     if design.dated and design.plan.calendar:
         columns["date"] = design.plan.calendar.dates(columns["time"], columns["sim"] - 1)
-    return pd.DataFrame(columns | {name: values.flatten() for name, values in series.items()}, copy=False)
+    return design.marked(pd.DataFrame(columns | {name: x.flatten() for name, x in series.items()}, copy=False))
 
 
 def over_replicates(values: np.ndarray, q: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxepi import checks, dates, plotting, storage
 from jaxepi.engine.definition import RESERVED_OUTPUTS
-from jaxepi.results import frames, periods, plots
+from jaxepi.results import frames, periods, plots, scaling
 from jaxepi.results.checkpoint import Checkpoint
 from jaxepi.results.design import Design
 from jaxepi.results.drift import drift_table
@@ -32,8 +32,9 @@ class Results(Histories, Outcomes):
 
     Tables are tidy: a row's `scenario`, `sim` (the replicate, from 1) and `time` are columns, beside one column an
     output. Where a method takes `outputs`, that is a name or a list of names. Where it takes `by`, that is an attribute
-    that was given to `simulate(by=...)`, and the table has a row for each of its levels. With a start date, tables have
-    a `date` too. Where each replicate has its own start, means, quantiles and plots go by date, from the earliest.
+    that was given to `simulate(by=...)`, or a list of those that were crossed there, and the table has a row for each
+    level. With a start date, tables have a `date` too. Where each replicate has its own start, means, quantiles and
+    plots go by date, from the earliest.
 
     Examples:
         >>> model = je.models.si_vital(size=100)
@@ -139,7 +140,21 @@ class Results(Histories, Outcomes):
             data = Replicates(design, pieces)
         return Results(data.design, data, self._drift)
 
-    def mean(self, outputs: Names = None, *, by: str | None = None) -> pd.DataFrame:
+    def scaled(self, size: float, *, also: Names = None) -> "Results":
+        """A copy for a real population of `size` people at the start, of which the model's is a sample.
+
+        Counts and sums over people are multiplied, and means and histories are not. The spread between replicates
+        stays that of the smaller population. `also` names any other outputs that grow with the population, such as
+        numbers that a process or `assign` works out. Tables say so in `attrs["scaled"]`, and plots in their notes.
+
+        Examples:
+            >>> int(runs.scaled(5000)["num"][0, 0, 0])
+            5000
+        """
+        data = scaling.scaled(self._design, self._data, size, also)
+        return Results(data.design, data, self._drift)
+
+    def mean(self, outputs: Names = None, *, by: Names = None) -> pd.DataFrame:
         """Means over replicates, with one row for each scenario and time. NaN is left out.
 
         Examples:
@@ -149,7 +164,7 @@ class Results(Histories, Outcomes):
         return frames.tidy(self._design, outputs, by, self._data.means, {"time": self._design.times})
 
     def quantiles(
-        self, outputs: Names = None, *, q: float | Sequence[float] = (0.025, 0.5, 0.975), by: str | None = None
+        self, outputs: Names = None, *, q: float | Sequence[float] = (0.025, 0.5, 0.975), by: Names = None
     ) -> pd.DataFrame:
         """Quantiles over replicates, with one row for each scenario, time and `quantile`. NaN is left out.
 
@@ -163,7 +178,7 @@ class Results(Histories, Outcomes):
         axes = {"time": self._design.times, "quantile": levels}
         return frames.tidy(self._design, outputs, by, lambda names: self._data.quantiles(names, levels), axes)
 
-    def totals(self, outputs: Names = None, *, by: str | None = None, since: Time | None = None) -> pd.DataFrame:
+    def totals(self, outputs: Names = None, *, by: Names = None, since: Time | None = None) -> pd.DataFrame:
         """Sums over time, by default of the flows, with one row for each scenario and sim.
 
         They cover the whole run, or begin at the step or date `since`, which adds the columns `since` and `until`.
@@ -179,7 +194,7 @@ class Results(Histories, Outcomes):
         return span.stated(self._by_sim(outputs, by, "total", span, self._design.flows), columns=since is not None)
 
     def weekly(
-        self, outputs: Names = None, *, by: str | None = None, period: str = "mmwr", measure: str | None = None
+        self, outputs: Names = None, *, by: Names = None, period: str = "mmwr", measure: str | None = None
     ) -> pd.DataFrame:
         """Flows summed, and other outputs averaged, with one row for each scenario, sim and week that has ended.
 
@@ -200,7 +215,7 @@ class Results(Histories, Outcomes):
         axes = {"sim": np.arange(1, self.replicates + 1, dtype=np.int32), "date": dates.from_days(last)}
         return frames.tidy(design, outputs, by, compute, axes)
 
-    def monthly(self, outputs: Names = None, *, by: str | None = None, measure: str | None = None) -> pd.DataFrame:
+    def monthly(self, outputs: Names = None, *, by: Names = None, measure: str | None = None) -> pd.DataFrame:
         """Like `weekly`, for calendar months."""
         return self.weekly(outputs, by=by, period="month", measure=measure)
 
@@ -216,9 +231,9 @@ class Results(Histories, Outcomes):
         elif design.dated and calendar:
             axes["date"] = ("time", calendar.dates(design.times))
         axes |= {name: ("sim", x.to_numpy()) for name, x in self.draws.items() if name not in (*axes, *values)}
-        return checks.optional("xarray", "to_xarray").Dataset(values, axes)
+        return checks.optional("xarray", "to_xarray").Dataset(values, axes, design.marked(pd.DataFrame()).attrs)
 
-    def final(self, outputs: Names = None, *, by: str | None = None) -> pd.DataFrame:
+    def final(self, outputs: Names = None, *, by: Names = None) -> pd.DataFrame:
         """Values at the last time, by default of all but the flows, with one row for each scenario and sim.
 
         Examples:
@@ -241,7 +256,7 @@ class Results(Histories, Outcomes):
         outputs: Names = None,
         *,
         scenarios: Names = None,
-        by: str | None = None,
+        by: Names = None,
         panels: str | None = None,
         band: float = 0.95,
         ax: plotting.Place = None,
@@ -304,7 +319,7 @@ class Results(Histories, Outcomes):
         return each_replicate(self._data)
 
     def _by_sim(
-        self, outputs: Names, by: str | None, measure: str, span: Span, default: Sequence[str] | None
+        self, outputs: Names, by: Names, measure: str, span: Span, default: Sequence[str] | None
     ) -> pd.DataFrame:
         axes = {"sim": np.arange(1, self.replicates + 1, dtype=np.int32)}
         compute = functools.partial(measured, self._data, measure=measure, span=span)
@@ -318,8 +333,9 @@ class Results(Histories, Outcomes):
             f"times {design.first:,} to {design.last:,}, seed {plan.seed}",
             f"scenarios: {checks.listing(self.scenarios)}",
         ]
+        lines += [design.scaling] if design.scaling else []
         notes = {"drawn": plan.draws, "histories": design.histories}
-        notes["by"] = tuple(dict.fromkeys(attribute for _, attribute, _ in design.groups.values()))
+        notes["by"] = tuple(dict.fromkeys(" x ".join(checks.names(x)) for _, x, _ in design.groups.values()))
         lines += [f"{key}: {checks.listing(names)}" for key, names in notes.items() if names]
         names = [name for name in self.outputs if name not in design.groups]
         size = plan.runs * len(design.times) * len(names)

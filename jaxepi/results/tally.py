@@ -26,7 +26,7 @@ class Tally:
     """
 
     def __init__(self, design: Design, outputs: Sequence[str], *, quantiles: bool = True) -> None:
-        self._design = design
+        self.design = design
         self._shape = (len(design.plan.scenarios), len(design.times))
         self._sums = {name: np.zeros(self._shape) for name in outputs}
         self._counts = {name: np.zeros(self._shape, np.int64) for name in outputs}
@@ -34,7 +34,7 @@ class Tally:
 
     def add(self, runs: range, series: Mapping[str, np.ndarray]) -> None:
         """Take in the next runs, whose series have shape (runs, times)."""
-        replicates, series = self._design.plan.replicates, self._design.aligned(runs, series)
+        replicates, series = self.design.plan.replicates, self.design.aligned(runs, series)
         for name, sums in self._sums.items():
             values = series[name]
             known = ~np.isnan(values)
@@ -50,6 +50,15 @@ class Tally:
                     cells = scenario * self._shape[1] + np.arange(self._shape[1])
                     self._histograms[name].add(*_counted(cells, values[rows], known[rows]))
 
+    def scaled(self, design: Design, factors: Mapping[str, float]) -> "Tally":
+        """The same runs, with some outputs multiplied."""
+        new = Tally(design, list(self._sums))
+        for name, histogram in self._histograms.items():
+            factor, (keys, counts) = factors.get(name, 1), histogram.merged()
+            new._sums[name], new._counts[name] = self._sums[name] * factor, self._counts[name]
+            new._histograms[name].table = _keys(keys >> 32, _values(keys) * np.float32(factor)), counts
+        return new
+
     def means(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         """Means, of shape (scenarios, times)."""
         with np.errstate(invalid="ignore"):
@@ -63,7 +72,7 @@ class Tally:
         """(scenarios, replicates) the values at the last time, as they were rounded, in rising order with NaN last."""
         keys, counts = self._histograms[name].merged()
         scenario, time = np.divmod(keys >> 32, self._shape[1])
-        found = np.full((self._shape[0], self._design.plan.replicates), np.nan)
+        found = np.full((self._shape[0], self.design.plan.replicates), np.nan)
         for at, row in enumerate(found):
             own = (scenario == at) & (time == self._shape[1] - 1)
             row[: counts[own].sum()] = _values(keys[own]).repeat(counts[own])
@@ -111,7 +120,7 @@ class Tally:
         scenario, step = np.divmod(cells, self._shape[1])
         outputs = list(self._sums)
         output = pd.Categorical.from_codes(np.full(len(cells), outputs.index(name)), outputs)
-        design = self._design
+        design = self.design
         return pd.DataFrame(
             {"scenario": design.plan.names(scenario), "output": output, "time": design.times[step], **columns}
         )

@@ -144,6 +144,15 @@ def make_request(model: Blueprint, wanted: Wanted, start: Checkpoint | None, cal
     if outputs is not None and not (outputs := _names("outputs", outputs)):
         raise ValueError("outputs is empty. Name at least one, or leave it out to keep them all.")
     banded = by.items() if isinstance(by, Mapping) else ()
+    splits: tuple[Any, ...] = _names("by", _hashable(by))
+    crossed = tuple(x for x in splits if isinstance(x, tuple))
+    if any(len(set(x)) < max(len(x), 2) for x in crossed) or any(
+        isinstance(x, tuple) and y is not None for x, y in banded
+    ):
+        raise ValueError(
+            'A cross-table takes two or more attributes, as in by=[("region", "variant")]. Give bands apart, as in '
+            'by={"age": [0, 18, 65], ("age", "region"): None}.'
+        )
     if keep == "statistics" and (recorded or times or checkpoint):
         raise ValueError(
             "Histories and checkpoints belong to single replicates, which keep='statistics' discards. "
@@ -153,7 +162,8 @@ def make_request(model: Blueprint, wanted: Wanted, start: Checkpoint | None, cal
         first=first,
         last=last,
         outputs=outputs,
-        by=_names("by", list(by) if isinstance(by, Mapping) else by),
+        by=tuple(dict.fromkeys(name for each in splits for name in checks.names(each))),
+        crossed=crossed,
         bands=tuple((name, bands.cuts(bands.of_option(x, f"by[{name!r}]"))) for name, x in banded if x is not None),
         monitor=_monitored(model, monitor),
         histories=tuple(name for name in RECORDERS if (bool(times) if name == "people" else name in recorded)),
@@ -165,6 +175,12 @@ def make_request(model: Blueprint, wanted: Wanted, start: Checkpoint | None, cal
     return (
         replace(request, saved_ties=checkpoints.to_be_built(contents(start)[1], model, request)) if start else request
     )
+
+
+def _hashable(by: Any) -> Any:
+    """The splits in `by`, with each cross-table as a tuple."""
+    several = isinstance(by, Iterable) and not isinstance(by, str)
+    return [tuple(x) if isinstance(x, list) else x for x in by] if several else by
 
 
 def _names(option: str, value: Any) -> tuple[str, ...]:

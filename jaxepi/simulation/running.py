@@ -74,6 +74,7 @@ def _design(runner: Runner, plan: Plan, earlier: Design | None) -> Design:
     columns = [] if request.summary else list(runner.series.columns)
     is_open = blueprint.trace.open or (earlier and earlier.closed_size is None)
     ids = own_ids(blueprint.definition.population)
+    counted, averaged = blueprint.trace.usage.people.counted, blueprint.trace.usage.people.averaged
     return Design(
         model=blueprint.name,
         plan=plan,
@@ -84,6 +85,8 @@ def _design(runner: Runner, plan: Plan, earlier: Design | None) -> Design:
         flows=tuple(column.name for column in columns if column.output in blueprint.trace.flows),
         from_flows=(),
         groups={column.name: tuple(column) for column in columns if column.attribute is not None},
+        counts=tuple(column.name for column in columns if column.output in counted and column.output not in averaged),
+        means=tuple(column.name for column in columns if column.output in averaged),
         histories=request.histories,
         people_at=request.people_at,
         state=("people", "ties", "variables") if request.keep_state else (),

@@ -36,7 +36,7 @@ def simulate(
     scenarios: Mapping[Any, Mapping[str, Any]] | pd.DataFrame | storage.PathLike | Iterable[str] | None = None,
     draws: pd.DataFrame | Mapping[str, Any] | None = None,
     outputs: Names = None,
-    by: Names | Mapping[str, Any] = None,
+    by: str | Iterable[str | tuple[str, ...]] | Mapping[Any, Any] | None = None,
     monitor: str | Mapping[str, str] | None = None,
     histories: Names = None,
     people_at: int | Iterable[int] | None = None,
@@ -73,6 +73,7 @@ def simulate(
         outputs: the outputs to keep; by default all.
         by: attributes by which counts and means of people are also split, in columns such as `i_num_infant`. A
             mapping gives bands, by label or lower bound, or None for levels: `{"age": [0, 18, 65], "sex": None}`.
+            A tuple among them gives a cross-table besides its margins: `[("region", "variant")]`.
         monitor: a formula whose statistics are reported for every layer, or a mapping from layers to formulas.
         histories: any of "cases", "transmissions" (which brings the cases too), "spells" and "people".
         people_at: the times at which the history "people" is taken; by default the last.

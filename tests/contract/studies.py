@@ -16,6 +16,11 @@ OTHERS = (
 NEEDS = {"fitted starts": {"dates", "given"}, "wandering": {"given"}}
 EDITS = ("a rate", "the order", "a person", "a tie", "a level's name")
 SIZE, STEPS = 72, 16
+STRAINS = {
+    "passes_on": "strain",
+    "cross_immunity": {"x": {"x": 0.6, "y": 0.2}, "y": {"x": 0.1, "y": 0.5}, "careful": {"x": 0.3, "y": 0}},
+    "half_life": 4,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +79,7 @@ class Study:
         }
 
     def model(self):
-        people, strains = self.people(), {"passes_on": "strain"} if "strains" in self else {}
+        people, strains = self.people(), STRAINS if "strains" in self else {}
         layers, rate = self.layers(people), 0.21 if self.edit == "a rate" else 0.2
 
         def part(sim):
@@ -83,7 +88,8 @@ class Study:
 
         def trace(sim):
             found = sim.partners(sim.is_in("i") & (sim.time_in_state == 1), within=2)
-            return sim.set(careful=True, where=sim.sample(2, found)).record(traced=found)
+            at_home = sim.count(sim.is_in("i"), within="home")
+            return sim.set(careful=True, where=sim.sample(2, found, priority=at_home)).record(traced=found)
 
         def watch(sim):
             return sim.set(alarms=sim["alarms"] + (sim.count(sim.is_in("i")) > 12)).record(watched=sim["alarms"])
@@ -112,7 +118,8 @@ class Study:
             people,
             layers=layers,
             states={"status": ["s", "i"]} | ({"cold": ["s", "i"]} if "second disease" in self else {}),
-            parameters={"inf_prob": je.probability(0.15), "imports_from": -1},
+            parameters={"inf_prob": je.probability(0.15), "imports_from": -1, "open": 1},
+            layers_on=dict.fromkeys(layers, "open") if "events" in self else None,
             attributes={"careful": False, "strain": lambda sim: sim.choice({"x": 0.5, "y": None})},
             variables={"alarms": 0},
             newcomers={"home": lambda sim: sim["home"][sim.pick()], "group": "young"},
@@ -131,6 +138,8 @@ class Study:
             "params": {"imports_from": self.time(4)} if "events" in self else {},
         }
         found["scenarios"] = {"usual": {}, "later": {"inf_prob": {self.time(12): 0.02}}}
+        if "events" in self:
+            found["scenarios"]["later"]["open"] = {self.time(11): 0, self.time(13): 1}
         if "given" in self:
             seen = pd.Series([14, 18], pd.to_datetime([self.time(6), self.time(9)]) if "dates" in self else [6, 9])
             prior = je.Wander((0.05, 0.3), sd=0.3, every=2) if "wandering" in self else (0.05, 0.3)
@@ -143,4 +152,4 @@ class Study:
     def kept(self):
         """Those that say what is kept."""
         histories = ["transmissions", "people"] if "histories" in self else None
-        return {"checkpoint": True, "by": ["group", "strain"] if "by" in self else None, "histories": histories}
+        return {"checkpoint": True, "by": [("group", "strain")] if "by" in self else None, "histories": histories}

@@ -119,7 +119,7 @@ def test_groups_add_up_to_totals_weeks_to_days_and_flows_to_changes(case):
     assert runs["si_flow"].sum() > 0
     if "by" in case.study:
         for name in ("i_num", "si_flow", "is_flow", "num"):
-            for levels in (("old", "young"), ("x", "y")):
+            for levels in (("old", "young"), ("x", "y"), ("old_x", "old_y", "young")):
                 np.testing.assert_array_equal(sum(runs[f"{name}_{level}"] for level in levels), runs[name])
     if "histories" in case.study:
         infections = runs.transmissions()
@@ -135,3 +135,15 @@ def test_groups_add_up_to_totals_weeks_to_days_and_flows_to_changes(case):
         summed = days.groupby(keys, observed=True)["si_flow"].sum().rename("of_days").reset_index()
         both = weeks.merge(summed, on=["scenario", "sim", "date"])
         assert len(both) and (both["si_flow"] == both["of_days"]).all()
+
+
+@pytest.mark.long
+def test_a_replicate_that_is_over_was_the_unbroken_run_until_then(case):
+    if "given" in case.study:
+        pytest.skip("a posterior belongs to its own model")
+    ending = case.model.replace(stop_when=lambda sim: (sim.time > 4) & (sim.count(sim.is_in("i")) % 4 == 0))
+    runs = case.run(ending, checkpoint=False)
+    over = runs["ended"].cumsum(-1) > 1
+    assert over.any() and not runs["si_flow"][over].any()
+    for name in case.whole.outputs:
+        np.testing.assert_array_equal(runs[name][~over], case.whole[name][~over])

@@ -21,7 +21,7 @@ def contents(folder):
 def test_manifest_is_strict_json_and_keeps_infinities(tmp_path):
     save(tmp_path / "new" / "x", np.array([0.1, -np.inf]))
     kind, manifest, tables = storage.read_folder(tmp_path / "new" / "x")
-    assert (kind, manifest["value"], manifest["format_version"]) == ("thing", [0.1, -np.inf], 2)
+    assert (kind, manifest["value"], manifest["format_version"]) == ("thing", [0.1, -np.inf], storage.FORMAT_VERSION)
     assert {"jaxepi", "jax", "numpy"} <= set(manifest["versions"])
     pd.testing.assert_frame_equal(tables["table"], TABLE)
     json.loads((tmp_path / "new" / "x" / "manifest.json").read_text(), parse_constant=pytest.fail)

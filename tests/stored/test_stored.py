@@ -78,8 +78,8 @@ def edit_manifest(folder, change):
 
 
 def test_a_newer_format_is_refused(copy):
-    edit_manifest(copy, lambda manifest: manifest | {"format_version": 3})
-    with pytest.raises(ValueError, match="format version 3, which is newer.*Upgrade"):
+    edit_manifest(copy, lambda manifest: manifest | {"format_version": 99})
+    with pytest.raises(ValueError, match="format version 99, which is newer.*Upgrade"):
         je.load(copy)
 
 
