@@ -33,6 +33,13 @@ def as_mapping(value: object, what: str) -> Any:
     return value.to_dict()
 
 
+def as_rows(value: object, what: str) -> Any:
+    """A DataFrame, or a mapping of Series, as a dict of its rows as dicts; and anything else as it is."""
+    if isinstance(value, pd.DataFrame):
+        value = as_mapping(pd.Series([row for _, row in value.iterrows()], value.index, object), what)
+    return {key: as_mapping(row, what) for key, row in value.items()} if isinstance(value, Mapping) else value
+
+
 def in_order(given: Mapping[Any, T] | pd.Series, names: Sequence[object], kind: str, what: str) -> list[T]:
     """The values of `given` in the order of `names`. Unknown labels and missing names are refused.
 

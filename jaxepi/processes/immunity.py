@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import pandas as pd
 
 from jaxepi import checks, labelled
 from jaxepi.arrays.indexing import take
@@ -30,16 +29,10 @@ Escape = Callable[[jax.Array, jax.Array], jax.Array]
 """From the slots of some infectors and of those whom they may infect, the share of the risk that is left."""
 
 
-def matrix_of(given: Matrix | pd.DataFrame) -> dict[str, dict[str, Value]]:
+def matrix_of(given: object) -> dict[str, dict[str, Value]]:
     """A checked table of cross-immunity."""
-    if isinstance(given, pd.DataFrame):
-        if given.index.has_duplicates or given.columns.has_duplicates:
-            raise ValueError("cross_immunity has a label twice. Keep one.")
-        given = {str(past): row.to_dict() for past, row in given.iterrows()}
-    rows = (
-        {past: labelled.as_mapping(row, "A row") for past, row in given.items()} if isinstance(given, Mapping) else {}
-    )
-    if not rows or not all(isinstance(row, Mapping) and row for row in rows.values()):
+    rows = labelled.as_rows(given, "cross_immunity")
+    if not (isinstance(rows, Mapping) and rows and all(isinstance(row, Mapping) and row for row in rows.values())):
         raise TypeError(
             "cross_immunity needs labels: a DataFrame with a row for each past exposure and a column for each variant, "
             'or a mapping such as {"wild": {"wild": 0.9, "delta": 0.5}, "delta": {"wild": 0.8, "delta": 0.9}}.'

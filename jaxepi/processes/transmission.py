@@ -4,8 +4,6 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import pandas as pd
-
 from jaxepi import checks, labelled
 from jaxepi.processes import contacts, immunity, infections, values
 from jaxepi.processes.risk import Risk, by_layer, multipliers
@@ -32,7 +30,7 @@ def transmission(
     passes_on: str | Iterable[str] | None = None,
     flow: str | None = None,
     disease: str | None = None,
-    cross_immunity: Mapping[str, Mapping[str, Value]] | pd.DataFrame | None = None,
+    cross_immunity: Mapping[str, Mapping[str, Value]] | Any = None,
     half_life: Value | Mapping[str, Value] = math.inf,
 ) -> Process:
     """The process in which infection crosses ties.
@@ -59,10 +57,10 @@ def transmission(
         passes_on: attributes that the infected take from their infector, such as a strain.
         flow: the output that counts infections; by default named as in `Transition`.
         disease: which one the infected get, in a model with several.
-        cross_immunity: the protection, from 0 to 1, with a row for each past exposure and a column for each variant.
-            The variants are levels of an attribute in `passes_on`. An exposure is an infection with one of them, or a
-            boolean attribute such as "vaccinated". `p` is multiplied by 1 minus a person's strongest protection.
-            Entries may name parameters. List the recovered in `source`, so that they can be infected again.
+        cross_immunity: protection from 0 to 1, as a DataFrame with a row for each past exposure and a column for each
+            variant. The variants are levels of an attribute in `passes_on`. An exposure is an infection with one of
+            them, or a boolean attribute such as "vaccinated". `p` is multiplied by 1 minus a person's strongest
+            protection. Entries may name parameters. List the recovered in `source`, so that they can be infected again.
         half_life: the steps in which that protection halves, counted from the infection or from when the attribute
             became True: one for all, or a mapping by exposure.
 

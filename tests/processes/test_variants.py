@@ -11,6 +11,8 @@ from tests.laws import assert_binomial, assert_mean
 VARIANT = {"variant": ["none", "wild", "new"]}
 
 
+@pytest.mark.long
+@pytest.mark.optimised
 def test_two_strains_reach_their_final_sizes_and_have_their_own_incidence_and_r():
     """Reed-Frost epidemics, one after the other. The second meets people whom the first left partly immune."""
     size, seeds, contacts, r0, cross = 20_000, 200, 4, {"wild": 1.6, "new": 3.0}, 0.6
