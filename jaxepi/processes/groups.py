@@ -10,7 +10,7 @@ from jaxepi.arrays import random, sampling, sums
 from jaxepi.arrays.indexing import NOWHERE, put, search, take
 from jaxepi.arrays.kinds import Numbers, Truths
 from jaxepi.arrays.loops import only_if
-from jaxepi.network.given.dynamics import is_household
+from jaxepi.network.features import names_group
 from jaxepi.processes import values
 from jaxepi.processes.context import StepContext
 from jaxepi.processes.levels import Levels
@@ -78,7 +78,7 @@ def _numbered(ctx: StepContext, within: Grouping) -> tuple[jax.Array, int]:
     name = within if isinstance(within, str) else ""
     group: Any = ctx.attribute(name, ctx.world.columns) if name else within
     if isinstance(group, Levels):
-        codes, named = group.codes.astype(jnp.int32), is_household(group.levels)
+        codes, named = group.codes.astype(jnp.int32), names_group(group.levels)
         return codes if named.all() else jnp.where(take(named, codes), codes, -1), len(named)
     group, people = ctx.each(group, "`within`"), len(ctx.rows)
     if jnp.issubdtype(group.dtype, jnp.floating):
