@@ -93,7 +93,9 @@ _SERIES = {"formation": ("statistics", "targets"), "degree": ("ends", "people"),
 
 
 def checked(model: Model, wanted: Checks, seed: int, bar: Any = None) -> pd.DataFrame:
-    """Run a model with its own parameters and all its layers built, and return its table of checks."""
+    """The table of checks of a whole run, with the model's own parameters and all its layers built and on."""
+    if (own := blueprint_of(model).definition).stop_when or own.layers_on:
+        model = model.replace(stop_when=None, layers_on=dict.fromkeys(own.layers_on, 1))
     blueprint = blueprint_of(model)
     monitor = tuple((name, "edges") for name in sorted(blueprint.unbuilt))
     request = Request(1, wanted.times[-1], ("num",), monitor=monitor, checks=wanted)
