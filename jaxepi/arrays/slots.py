@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxepi.arrays import sums
-from jaxepi.arrays.devices import barrier
+from jaxepi.arrays.devices import barrier, for_accelerator
 from jaxepi.arrays.indexing import iota, put, search, take
 from jaxepi.arrays.kinds import Array, Numbers
 
@@ -19,6 +19,8 @@ EACH_BYTE = np.uint32(0x01010101)
 """Multiplying a word by this gives the cumulative sums of its bytes."""
 
 _MOST_GROUPS_BY_COUNTING = 128
+# From this many slots, a few counting sorts save more on a CPU than they take to compile.
+_WORTH_DIGITS, _MOST_BITS = 2**14, 6
 
 
 class Selection(NamedTuple):
@@ -69,7 +71,10 @@ def group(label: jax.Array, included: jax.Array, groups: int) -> Grouping:
     slot = iota(len(label))
     if groups > _MOST_GROUPS_BY_COUNTING:
         size = put(jnp.zeros(groups, jnp.int32), label, 1, included, "add")
-        members = lax.sort((jnp.where(included, label, groups), slot), num_keys=1)[1]
+        if len(label) < _WORTH_DIGITS or for_accelerator():
+            members = lax.sort((jnp.where(included, label, groups), slot), num_keys=1)[1]
+        else:
+            members = _by_digits(label, included, groups)
         return Grouping(members, sums.running(size) - size, size)
     # A counting sort: each group has a row of bits, one a slot, and a slot's position is the number of set bits before
     # its own.
@@ -85,6 +90,17 @@ def group(label: jax.Array, included: jax.Array, groups: int) -> Grouping:
     members = put(jnp.zeros_like(slot), place, slot, included)
     start = rows.before[::width]
     return Grouping(members, start, jnp.append(start[1:], rows.size) - start)
+
+
+def _by_digits(label: jax.Array, included: jax.Array, groups: int) -> jax.Array:
+    """The members of a `Grouping`, by a counting sort of each digit of the labels, from the lowest."""
+    bits = (groups - 1).bit_length()
+    width = -(-bits // -(-bits // _MOST_BITS))
+    members = group(label & (2**width - 1), included, 2**width).members
+    included = iota(len(label)) < sums.count(included)
+    for shift in range(width, bits, width):
+        members = take(members, group(take(label, members) >> shift & (2**width - 1), included, 2**width).members)
+    return members
 
 
 def _popcount(words: jax.Array) -> jax.Array:

@@ -51,10 +51,10 @@ def test_every_slot_of_a_mask_is_found_once(length):
     np.testing.assert_array_equal(counts.T, [masks.sum(1), (~masks).sum(1), masks.sum(1)])
 
 
-@pytest.mark.parametrize("groups", [1, 7, 300])
-def test_grouping_is_a_stable_sort(groups):
+@pytest.mark.parametrize(("groups", "length"), [(1, 500), (7, 500), (300, 500), (5000, 20_000)])
+def test_grouping_is_a_stable_sort(groups, length):
     rng = np.random.default_rng(groups)
-    labels, included = rng.integers(0, groups, (3, 500), np.int32), rng.random((3, 500)) < 0.8
+    labels, included = rng.integers(0, groups, (3, length), np.int32), rng.random((3, length)) < 0.8
     found = batched(lambda label, mask: slots.group(label, mask, groups), labels, included)
     for label, mask, members, start, size in zip(labels, included, *found, strict=True):
         np.testing.assert_array_equal(
