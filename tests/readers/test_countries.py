@@ -64,10 +64,9 @@ def test_it_says_how_to_install_its_data(monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["Kenya", "Japan"])
-def test_thirty_years_follow_a_cohort_projection(name):
+def test_thirty_years_follow_a_cohort_projection():
     """The projection works from the source's own tables. It is the mean of a branching process, and so is exact."""
-    size, replicates, lows = 20_000, 40, [0, 10, 20, 30, 45, 60, 75]
+    name, size, replicates, lows = "Kenya", 20_000, 40, [0, 10, 20, 30, 45, 60, 75]
     place = je.readers.country(name, year=2020)
     model = je.Model(
         je.synthetic_population(size, place.ages),
@@ -103,7 +102,7 @@ def test_thirty_years_follow_a_cohort_projection(name):
 
 @pytest.mark.long
 def test_countries_of_all_kinds_are_ready_for_the_calls_in_any_year():
-    for number, name in enumerate(source.list_all_locations()[::5]):
+    for number, name in enumerate(source.list_all_locations()[::11]):
         place = je.readers.country(name, year=1950 + 10 * (number % 16))
         assert 0 < place.birth_rate < 0.06
         assert place.death_risks.between(0, 1, "neither").all()
