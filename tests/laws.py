@@ -31,3 +31,9 @@ def assert_same_law(first, second):
     assert abs(first.mean() - second.mean()) <= Z * error, (first.mean(), second.mean())
     # Rounding lines up values that float32 and float64 hold differently.
     assert stats.ks_2samp(first.round(4), second.round(4), method="asymp").pvalue > P_VALUE
+
+
+def error_of_long_run_mean(sd, memory, steps, replicates):
+    """The standard error of the mean of stationary series whose autocorrelation at lag k is `(1 - 1 / memory) ** k`."""
+    lags = np.arange(1, steps)
+    return sd * np.sqrt((1 + 2 * (1 - lags / steps) @ (1 - 1 / memory) ** lags) / steps / replicates)

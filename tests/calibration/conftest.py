@@ -16,3 +16,11 @@ def toys_as_models():
         )
         yield
     plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def wide_batches():
+    """For models so small that the time goes on Python's work for each batch. The width changes no result."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxepi.runs.runner.cache_width", lambda capacities: 512)
+        yield

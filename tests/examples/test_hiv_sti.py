@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxepi as je
-from tests.examples.support import assert_mean, example, standard_error
+from tests.examples.support import example
+from tests.laws import Z, assert_mean, error_of_long_run_mean
 
 pytestmark = [pytest.mark.long, pytest.mark.optimised]
 
@@ -34,10 +36,14 @@ def test_people_follow_the_life_table(uninfected):
 
 
 def test_the_layers_keep_their_ties(model, uninfected):
-    """The fits assume that the other layers and ages stand still, so 5% is allowed beyond four standard errors."""
-    for name, layer in model.layers.items():
-        means, target = uninfected[f"{name}_ties"][:, YEAR:].mean(1), layer.targets["edges"]
-        assert abs(means.mean() - target) < 0.05 * target + 4 * standard_error(means), name
+    """The fits assume that the other layers and ages stand still, so the layers are held to 5%, give or take chance.
+
+    No layer varies more than a Poisson count of independent ties does.
+    """
+    for name, duration in {"main": 200, "casual": 60, "one_off": 1}.items():
+        means, target = uninfected[f"{name}_ties"][:, YEAR:].mean(1), model.layers[name].targets["edges"]
+        error = min(error_of_long_run_mean(np.sqrt(target), duration, 3 * YEAR, 16), stats.sem(means))
+        assert abs(means.mean() - target) < 0.05 * target + Z * error, name
 
 
 def test_acts_are_poisson_on_lasting_ties_and_single_on_others(model, uninfected):

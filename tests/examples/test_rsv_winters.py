@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from tests.examples.support import assert_mean, example
+from tests.examples.support import example
+from tests.laws import assert_mean
 
 pytestmark = pytest.mark.optimised
 

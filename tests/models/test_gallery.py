@@ -44,4 +44,4 @@ def test_both_models_of_behaviour_infect_two_fifths():
         gallery_model("behavioral_risk_compensation"), replicates=400, scenarios=["naive", "dynamic"], seed=1
     )
     for shares in runs["si_flow"].sum(axis=-1) / 500:
-        assert abs(shares.mean() - 0.4) < laws.Z * shares.std() / 20
+        laws.assert_mean(shares, 0.4)

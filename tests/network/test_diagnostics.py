@@ -10,6 +10,7 @@ from scipy.special import softmax
 import jaxepi as je
 from jaxepi.network.layer import Setting, rule_of
 from jaxepi.network.sampling.evolve import evolve
+from tests.laws import Z, error_of_long_run_mean
 from tests.network.examples import FITS, people, reference_layer
 
 
@@ -42,10 +43,14 @@ def test_degree_terms_meet_their_targets_in_the_long_run(case):
 @pytest.mark.parametrize("duration", [2, 3, 25])
 @pytest.mark.optimised
 def test_short_and_long_durations_keep_edges_and_duration(duration):
+    """Each of the 4,950 pairs is a chain of two states, and the number of ties that end is binomial."""
     dx = je.diagnose(je.fit_network(je.Population(size=100), "edges", [100], duration), replicates=64, steps=400)
-    for table in (dx.formation, dx.duration, dx.dissolution):
-        assert abs(table.loc["edges", "pct_diff"]) < 2
-        assert abs(table.loc["edges", "z"]) < 4
+    untied = 1 - 100 / 4950
+    of_edges = error_of_long_run_mean(np.sqrt(100 * untied), duration * untied, 400, 64) / 100
+    of_ends = np.sqrt((duration - 1) / (100 * 399 * 64))
+    for table, error in ((dx.formation, of_edges), (dx.duration, of_ends), (dx.dissolution, of_ends)):
+        assert abs(table.loc["edges", "pct_diff"]) < Z * 100 * error
+        assert abs(table.loc["edges", "z"]) < Z
 
 
 def test_one_step_ties_recur_by_chance():

@@ -11,16 +11,27 @@ from scipy import stats
 import jaxepi as je
 from jaxepi.arrays import random
 from jaxepi.network.layer import rule_of
-from tests.laws import P_VALUE, Z, assert_frequencies
+from tests.laws import P_VALUE, Z, assert_frequencies, error_of_long_run_mean
 from tests.network.examples import CLUSTERING, people
 
 CHAINS = 32
 
 
-def assert_within_two_per_cent(table):
-    """No statistic is shown to miss its target by more, given the standard error of its measured mean."""
+def assert_on_target(table, precision, errors):
+    """Within Z standard errors: the relative one that the manual states for the fit, and those of the run's means.
+
+    A run that varies less than `errors` allow is held to its own.
+    """
     table = table.dropna(subset="target")
-    assert (table["pct_diff"].abs() < 2 + Z * 100 * table["se"] / table["target"]).all(), table
+    error = np.hypot(precision * table["target"], np.minimum(table["se"], errors))
+    assert (abs(table["mean"] - table["target"]) < Z * error).all(), table
+
+
+def errors_by_ergm(names, duration, steps, replicates):
+    """From the spread of ergm's clustered networks. Ties forget more slowly as their variance exceeds their mean."""
+    case = CLUSTERING["fits"][0]
+    memory = duration * case["sd"]["edges"] ** 2 / case["mean"]["edges"]
+    return [error_of_long_run_mean(case["sd"][name], memory, steps, replicates) for name in names]
 
 
 def sequential(log_odds, log_f, duration, ties, steps):
@@ -111,8 +122,9 @@ def test_short_ties_that_would_run_away_are_tapered_and_the_user_is_told(notes, 
     layer.save(tmp_path / "layer")
     assert "tapered" in repr(layer := je.load(tmp_path / "layer"))
     found = je.diagnose(layer, replicates=128, steps=4200, burn_in=200).formation
-    assert (found["pct_diff"].abs() < 1.5 + Z * 100 * found["se"] / found["target"]).all(), found
     assert found.loc["edges", "sd"] < 25
+    # The fit expects a tapered layer to linger for 16 durations.
+    assert_on_target(found, np.array([0.003, 0.02 / 25**0.5]), error_of_long_run_mean(25, 16 * 1.5, 4000, 128))
 
 
 @pytest.mark.long
@@ -129,7 +141,7 @@ def test_clustered_layers_have_the_coefficients_of_ergm_and_keep_their_targets(n
     layer.save(tmp_path / "layer")
     layer = je.load(tmp_path / "layer")
     found = je.diagnose(layer, replicates=32, steps=60 * duration, burn_in=10 * duration).formation
-    assert_within_two_per_cent(found)
+    assert_on_target(found, 0.005, errors_by_ergm(found.index, duration, 50 * duration, 32))
     first = je.diagnose(layer, replicates=400, steps=1, monitor="triangle + isolates").formation
     for name in ("triangle", "isolates"):
         # ergm's means are of 200 networks.
@@ -145,7 +157,8 @@ def test_clustering_stands_beside_degree_terms_and_constraints():
     options = {"offsets": [0.5], "eligible": "inside", "constraints": "bd(maxout = 6)"}
     layer = je.fit_network(crowd, formula, [330, 30, 100], 10, **options)
     found = je.diagnose(layer, replicates=32, steps=500, burn_in=50, monitor="degrange(7)").formation
-    assert_within_two_per_cent(found)
+    # ergm's networks have as many ties, and more isolates and triangles, so they vary at least as much.
+    assert_on_target(found, 0.005, errors_by_ergm(["edges", "isolates", "gwesp.fixed.0.25"], 10, 450, 32))
     assert found["mean"].iloc[-1] == 0
 
 

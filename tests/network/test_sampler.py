@@ -21,6 +21,8 @@ from jaxepi.network.sampling import tuning
 from jaxepi.network.sampling.dynamics import ergm_dynamics
 from jaxepi.population import Population, encode, labels
 
+pytestmark = pytest.mark.optimised
+
 AGE = np.array([20.0, 22.5, 27.0, 31.0, 40.0])
 GROUP = np.array([0, 1, 0, 1, 1])
 PEOPLE = Population({"age": AGE, "group": np.array(["a", "b"])[GROUP]})
@@ -129,7 +131,6 @@ def test_formation_has_the_law_conditional_on_last_steps_ties(name):
 
 @pytest.mark.long
 @pytest.mark.parametrize(("name", "advance"), [("attributes only", False), ("isolates and concurrency", True)])
-@pytest.mark.optimised
 def test_clustering_has_its_law_too(name, advance):
     now, _ = sample(dynamics_for(WEIGHTS[name], changing=advance, clustered=True), advance)
     assert_follows(now, exact(WEIGHTS[name], np.arange(1024) & HELD * advance == HELD * advance, CLUSTERING))

@@ -33,6 +33,7 @@ def tied(formation=1.0, dissolution=1.0):
     return forming / (forming + dissolution / DURATION)
 
 
+@pytest.mark.optimised
 def test_multipliers_give_the_steady_state_of_a_pair_and_compile_nothing(compilations):
     model, call = changing(layer(), formation="rr", dissolution="ending"), {"replicates": 256, "monitor": "edges"}
     base = je.simulate(model, seed=1, **call)["net.edges"][0]

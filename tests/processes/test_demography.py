@@ -24,8 +24,10 @@ def turnover():
 @pytest.mark.long
 @pytest.mark.optimised
 def test_balanced_births_and_deaths_keep_the_mean_degree(turnover):
+    """Ties are Poisson. A step changes 30 of them and 3 people, so ties less people have a variance of 330."""
     frame = je.simulate(turnover, steps=600, replicates=64, seed=1, monitor="meandeg").to_frame()
-    assert frame.loc[frame["time"] > 100, "net.meandeg"].mean() == pytest.approx(2, rel=0.03)
+    error = laws.error_of_long_run_mean(2 * np.sqrt(330) / 300, 20, 500, 64)
+    assert frame.loc[frame["time"] > 100, "net.meandeg"].mean() == pytest.approx(2, abs=laws.Z * error)
     laws.assert_binomial(frame["d_flow"].sum(), frame.loc[frame["time"] < 600, "num"].sum(), 0.005)
 
 

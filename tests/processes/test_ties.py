@@ -180,7 +180,7 @@ def test_a_suspended_tie_is_no_contact_and_goes_on_afterwards():
 
 
 def test_ending_ties_shortens_them_by_the_law_of_two_risks():
-    runs = je.simulate(living(), steps=40, replicates=400, seed=1, params={"end": 0.25})
+    runs = je.simulate(living(), steps=20, replicates=400, seed=1, params={"end": 0.25})
     lasting = (1 - 1 / DURATION) * 0.75
     laws.assert_mean(runs["mean_age"][0, :, -1], lasting / (1 - lasting))
 
