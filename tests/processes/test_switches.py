@@ -92,5 +92,5 @@ def test_a_diagnosis_measures_layers_that_are_off_and_replicates_that_are_over()
     built = model(
         LAYERS["lasting"](), processes=[je.resimulate()], parameters={"on": 0}, stop_when=lambda sim: sim.time > 2
     )
-    edges = je.diagnose(built, replicates=8, steps=10).formation.loc[("net", "edges")]
+    edges = je.diagnose(built, replicates=8, steps=10).formation.loc["edges"]
     assert edges["target"] == 1500 and abs(edges["mean"] - 1500) < 4 * np.sqrt(1500 / 8)
