@@ -27,12 +27,21 @@ SHOWN = {
     "social_diffusion": ("i_num", "adopters", "step"),
     "syphilis": ("i_num", "infected", "week"),
 }
+STUDIES = ("measles", "two_variants")
+
+
+def figures(name: str) -> dict:
+    if name in STUDIES:
+        return runpy.run_path(str(HERE / "examples" / f"{name}.py"))["study"]()
+    build = getattr(je.models, name, None) or runpy.run_path(str(HERE / "gallery" / f"{name}.py"))["build"]
+    model, (output, label, step) = build(), SHOWN[name]
+    ax = je.simulate(model, replicates=200, seed=1, scenarios=model.scenarios, outputs=output).plot(output)
+    ax.set(title="", xlabel=step, ylabel=label)
+    return {name: ax.figure}
+
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or SHOWN:
-        build = getattr(je.models, name, None) or runpy.run_path(str(HERE / "gallery" / f"{name}.py"))["build"]
-        model, (output, label, step) = build(), SHOWN[name]
-        ax = je.simulate(model, replicates=200, seed=1, scenarios=model.scenarios, outputs=output).plot(output)
-        ax.set(title="", xlabel=step, ylabel=label)
-        ax.figure.savefig(HERE.parent / "docs" / "gallery" / f"{name}.png", dpi=90)
-        plt.close(ax.figure)
+    for chosen in sys.argv[1:] or [*SHOWN, *STUDIES]:
+        for title, figure in figures(chosen).items():
+            figure.savefig(HERE.parent / "docs" / "gallery" / f"{title}.png", dpi=90)
+            plt.close(figure)

@@ -86,7 +86,10 @@ def study(size: int = 20_000, replicates: int = 100) -> dict:
     """Print the table, and return the figures by name."""
     runs = je.simulate(build(size), scenarios=RESPONSES, replicates=replicates, seed=1)
     print(runs.describe(["cases", "doses", "school_days_lost"], above=100).to_string(float_format="{:.2f}".format))
-    return {"measles_sizes": runs.plot_distribution("cases", above=100).figure}
+    return {
+        "measles_sizes": runs.plot_distribution("cases", above=100).figure,
+        "measles_course": runs.plot("rash_num", centre="median", level=0.5).figure,
+    }
 
 
 if __name__ == "__main__":

@@ -12,12 +12,9 @@ import jaxepi as je
 REGIONS = {"capital": 0.3, "north": 0.3, "south": 0.4}
 TRAVEL = pd.DataFrame([[0.94, 0.03, 0.03], [0.03, 0.96, 0.01], [0.0225, 0.0075, 0.97]], list(REGIONS), list(REGIONS))
 PROTECTION = pd.DataFrame([[0.95, 0.5], [0.9, 0.95], [0.8, 0.6]], ["wild", "new", "vaccinated"], ["wild", "new"])
+ARRIVAL, CLOSURE = "2027-04-15", {"2027-05-15": 0, "2027-07-15": 1}
 RESPONSE = {"testing": 0.15, "doses_a_day": 0.003}
-SCENARIOS = {
-    "nothing": {},
-    "tests, doses": RESPONSE,
-    "and closure": RESPONSE | {"open": {"2027-05-15": 0, "2027-07-15": 1}},
-}
+SCENARIOS = {"nothing": {}, "tests and doses": RESPONSE, "and school closure": RESPONSE | {"open": CLOSURE}}
 
 
 def build(size: int = 20_000, country: str = "Kenya") -> je.Model:
@@ -42,9 +39,7 @@ def build(size: int = 20_000, country: str = "Kenya") -> je.Model:
         flow="infections",
     )
     course = je.progression(je.Transition("e", "i", stay=je.Stay("gamma", 3, sd=1)), je.Transition("i", "r", stay=6))
-    imports = je.first_cases(
-        "e", share=0.001, where=lambda sim: sim["region"] == "south", attributes={"variant": "new"}
-    )
+    imports = je.first_cases("e", share=0.001, where=region("south"), attributes={"variant": "new"})
     return je.Model(
         people,
         layers=layers,
@@ -52,13 +47,17 @@ def build(size: int = 20_000, country: str = "Kenya") -> je.Model:
         states=["s", "e", "i", "r"],
         attributes={"variant": ["wild", "new"], "vaccinated": False, "home_until": 0},
         parameters={"testing": 0.0, "tracing": 0.5, "doses_a_day": 0.0, "open": 1},
-        initial=[je.first_cases("e", share=0.005, where=lambda sim: sim["region"] == "capital")],
-        processes=[je.resimulate(), infect, course, je.event(imports, at="2027-04-15"), respond],
+        initial=[je.first_cases("e", share=0.005, where=region("capital"))],
+        processes=[je.resimulate(), infect, course, je.event(imports, at=ARRIVAL), respond],
         scenarios=SCENARIOS,
         start_date="2027-01-01",
         steps=270,
         name=f"two variants in {place.name}",
     )
+
+
+def region(name):
+    return lambda sim: sim["region"] == name
 
 
 def respond(sim):
@@ -78,9 +77,11 @@ def study(country: str = "Kenya", size: int = 20_000, replicates: int = 20) -> d
     """Print the table, and return the figures by name."""
     runs = je.simulate(build(size, country), scenarios=SCENARIOS, replicates=replicates, by=[("region", "variant")])
     runs = runs.scaled(je.readers.country(country, year=2020).size)
-    print(runs.averted("infections", doses="doses").T)
-    figure = runs.plot("infections", by=["region", "variant"], panels="scenarios", level=0)
-    return {"two_variants": figure}
+    print(runs.averted("infections", doses="doses").round(2).T)
+    return {
+        "two_variants": runs.plot("infections", by=["region", "variant"], panels="scenarios", level=0),
+        "two_variants_total": runs.plot("i_num", marks={"closure": tuple(CLOSURE), "imports": ARRIVAL}).figure,
+    }
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxepi as je
 
-LAYERS = ("fixed", "household", "recorded", "brief", "lasting")
+LAYERS = ("fixed", "household", "recorded", "brief", "lasting", "regional")
 OTHERS = (
     *("demography", "second disease", "stays", "events", "variables", "strains", "tracing", "ending ties"),
     *("own ids", "dates", "fitted starts", "given", "wandering", "by", "histories", "as if large"),
@@ -58,6 +58,7 @@ class Study:
     def people(self):
         person, old = np.arange(SIZE), "older" if self.edit == "a level's name" else "old"
         frame = pd.DataFrame({"home": person // 4, "group": np.where(person % 3, "young", old)})
+        frame["region"] = np.where(person < 30, "hill", "coast")
         frame.loc[0, "group"] = "young" if self.edit == "a person" else old
         if "own ids" in self:
             return je.Population(frame.assign(name=[f"p{SIZE - k}" for k in person]), ids="name")
@@ -67,12 +68,16 @@ class Study:
         rng, names = np.random.default_rng(1), [f"p{SIZE - k}" if "own ids" in self else k for k in range(SIZE)]
         pairs = [(names[k], names[(k + 5) % SIZE]) for k in range(SIZE)][: SIZE - (self.edit == "a tie")]
         met = [(time, *pairs[k]) for time in range(1, STEPS + 1) for k in rng.choice(SIZE - 1, 40, replace=False)]
+        groups, regions = sorted(set(people["group"])), ["hill", "coast"]
+        mixing = pd.DataFrame([[0.5, 1], [0.5, 1]], groups, groups)
+        travel = pd.DataFrame([[0.86, 0.14], [0.1, 0.9]], regions, regions)
         makers = {
             "fixed": lambda: je.fixed_layer(people, pairs),
             "household": lambda: je.household_layer(people, "home"),
             "recorded": lambda: je.recorded_layer(people, pd.DataFrame(met, columns=["time", "a", "b"])),
             "brief": lambda: je.fit_network(people, 'edges + nodematch("group")', [90, 60], 1, refine=False),
             "lasting": lambda: je.fit_network(people, "edges", [70], 4, refine=False),
+            "regional": lambda: je.contact_matrix_layer(people, mixing, by="group", within="region", travel=travel),
         }
         return {
             name: make() for name, make in makers.items() if name in self or self.edit == "a tie" and name == "fixed"
@@ -122,7 +127,7 @@ class Study:
             layers_on=dict.fromkeys(layers, "open") if "events" in self else None,
             attributes={"careful": False, "strain": lambda sim: sim.choice({"x": 0.5, "y": None})},
             variables={"alarms": 0},
-            newcomers={"home": lambda sim: sim["home"][sim.pick()], "group": "young"},
+            newcomers={"home": lambda sim: sim["home"][sim.pick()], "group": "young", "region": "hill"},
             initial=[
                 je.first_cases("i", count=8, disease=x) for x in ("status", "cold")[: 1 + ("second disease" in self)]
             ],

@@ -139,11 +139,11 @@ def test_groups_add_up_to_totals_weeks_to_days_and_flows_to_changes(case):
 
 @pytest.mark.long
 def test_a_replicate_that_is_over_was_the_unbroken_run_until_then(case):
-    if "given" in case.study:
-        pytest.skip("a posterior belongs to its own model")
+    # These runs are not given a posterior, which belongs to its own model.
+    options = case.study.but(features=case.study.features - {"given"}).options(case.model)
     ending = case.model.replace(stop_when=lambda sim: (sim.time > 4) & (sim.count(sim.is_in("i")) % 4 == 0))
-    runs = case.run(ending, checkpoint=False)
+    whole, runs = (je.simulate(model, steps=STEPS, **options) for model in (case.model, ending))
     over = runs["ended"].cumsum(-1) > 1
     assert over.any() and not runs["si_flow"][over].any()
-    for name in case.whole.outputs:
-        np.testing.assert_array_equal(runs[name][~over], case.whole[name][~over])
+    for name in whole.outputs:
+        np.testing.assert_array_equal(runs[name][~over], whole[name][~over])
