@@ -11,7 +11,7 @@ from tests import public_api
 TESTS = Path(__file__).parent
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_every_released_signature_still_stands(version):
     """Arguments may be added at the end of a signature, and given defaults. Nothing else may change."""
     now = {line.partition("(")[0]: line for line in public_api.signatures()}
