@@ -4,6 +4,7 @@ and importing the package does nothing but define it.
 
 import ast
 import collections
+import functools
 import graphlib
 import re
 import subprocess
@@ -65,6 +66,7 @@ CALIBRATION_ORDER = [
 SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 
 
+@functools.cache
 def nodes(path):
     return list(ast.walk(ast.parse((PACKAGE / path).read_text(encoding="utf-8"))))
 

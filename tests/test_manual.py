@@ -28,6 +28,7 @@ def examples(page):
 @pytest.mark.optimised
 @pytest.mark.xdist_group("manual")  # The pages share a few models, which one worker compiles once.
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.optimised
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
@@ -54,6 +55,7 @@ def test_links_lead_to_files_and_headings(page):
 
 @pytest.mark.long
 @pytest.mark.parametrize("path", sorted(ROOT.glob("experiments/*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.optimised
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXEPI_SMALL", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)

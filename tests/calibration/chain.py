@@ -29,12 +29,10 @@ def forward(p, cases=CASES):
     counts = np.arange(SIZE + 1)
     law = ((S == SIZE - FIRST) & (I == FIRST)) * stats.poisson.pmf(cases[0], 1e-3)
     laws, staying = [law], stats.binom.pmf(counts, counts[:, None], 1 - RECOVERY)
+    infected = stats.binom.pmf(counts[:, None, None], S, 1 - (1 - p) ** I)
     for seen in cases[1:]:
-        after = np.zeros_like(law)
-        for new in range(SIZE + 1):
-            weight = (
-                law * stats.binom.pmf(new, S, 1 - (1 - p) ** I) * stats.poisson.pmf(seen, max(REPORTED * new, 1e-3))
-            )
+        after, reported = np.zeros_like(law), stats.poisson.pmf(seen, np.maximum(REPORTED * counts, 1e-3))
+        for new, weight in enumerate(law * infected * reported[:, None, None]):
             after[: SIZE + 1 - new, new:] += (weight @ staying)[new:, : SIZE + 1 - new]
         laws.append(law := after)
     return laws

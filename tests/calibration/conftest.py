@@ -2,6 +2,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 from jaxepi.calibration import simulator
+from jaxepi.compiling.program import cache_width
 from tests.calibration.toys import Toy
 
 
@@ -18,9 +19,13 @@ def toys_as_models():
     plt.close("all")
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(autouse=True, scope="module")
 def wide_batches():
     """For models so small that the time goes on Python's work for each batch. The width changes no result."""
+
+    def width(capacities):
+        return 512 if capacities["people"] <= 64 else cache_width(capacities)
+
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxepi.runs.runner.cache_width", lambda capacities: 512)
+        patch.setattr("jaxepi.runs.runner.cache_width", width)
         yield

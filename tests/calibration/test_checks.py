@@ -10,8 +10,6 @@ from tests.calibration.linear import PRIORS, fitted, model, target
 from tests.calibration.toys import Toy
 from tests.laws import P_VALUE, Z
 
-pytestmark = pytest.mark.usefixtures("wide_batches")
-
 NO_SEASONS = ("drift", "jump")
 
 

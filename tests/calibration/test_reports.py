@@ -86,6 +86,7 @@ def test_the_real_season_has_the_published_totals(real_data):
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_the_school_fit_follows_the_outbreak(tmp_path):
     calibration_school.run(out=tmp_path, seed=1, budget=1500)
     fit = pd.read_csv(tmp_path / "fit.csv", index_col="date")

@@ -19,8 +19,6 @@ from tests.calibration import linear
 from tests.calibration.linear import PRIORS, fitted, model, target
 from tests.laws import P_VALUE, Z
 
-pytestmark = pytest.mark.usefixtures("wide_batches")
-
 LEVELS = {"median": 0.5, "lower": 0.05, "upper": 0.95}
 
 

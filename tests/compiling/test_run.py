@@ -5,6 +5,7 @@ import logging
 
 import jax
 import numpy as np
+import pytest
 
 import jaxepi as je
 from jaxepi import messages
@@ -42,6 +43,7 @@ def idle(sim):
     return sim.record(more=sim.time)
 
 
+@pytest.mark.long
 def test_stages_that_are_borrowed_give_what_their_own_loop_does(compilations):
     call = {"steps": 70, "histories": ["transmissions", "spells"], "monitor": "edges"}
     je.simulate(epidemic(), **call)

@@ -30,6 +30,7 @@ def test_reshuffled_groups_never_have_a_forbidden_tie(groups):
     laws.assert_binomial(frame["net.edges"].sum(), frame["pairs"].sum(), 120 / (120 * (240 / groups - 1)))
 
 
+@pytest.mark.long
 def test_formation_and_duration_follow_disease_status():
     people = je.Population({"status": ["s"] * 90 + ["i"] * 10})
     layer = je.fit_network(
@@ -50,6 +51,7 @@ def test_formation_and_duration_follow_disease_status():
     laws.assert_mean(frame.loc[60, "net.edges"], 4950 * forms / (forms + 1 / 6))
 
 
+@pytest.mark.long
 def test_a_layer_reads_the_degree_on_another():
     people = je.Population({"partnered": pd.Categorical(np.arange(200) // 100, [0, 1, 2])})
     main = je.fit_network(people, "edges", [70], duration=10)

@@ -5,7 +5,7 @@ import jaxepi as je
 from tests.examples.support import example
 from tests.laws import assert_mean
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.long, pytest.mark.optimised]
 
 RSV = example("rsv_winters")
 YEAR, CAMPAIGN = RSV["YEAR"], RSV["CAMPAIGN"]
@@ -21,7 +21,6 @@ def run(model, **params):
     return {name: runs[name][0] for name in runs.outputs}
 
 
-@pytest.mark.long
 def test_both_kinds_of_immunity_wane_geometrically(model):
     """Without infection, somebody is still immune after t days if they have neither lost it nor died."""
     runs, days = run(model, import_rate=0, coverage=1), 200

@@ -14,7 +14,9 @@ from jaxepi.runs.runner import Runner
 
 
 @pytest.mark.parametrize("key", [INIT, STEP])
-@pytest.mark.parametrize("name", ["rsv", "si_vital", "covid"])
+@pytest.mark.parametrize(
+    "name", ["rsv", *(pytest.param(name, marks=pytest.mark.long) for name in ("si_vital", "covid"))]
+)
 def test_reference_models_lower_for_cuda_without_callbacks_or_float64(name, key):
     model = getattr(je.models, name)(refine=False)
     engine = Runner(model, Request(1, model.steps, histories=("transmissions",))).engine

@@ -8,7 +8,7 @@ import jaxepi as je
 from tests import laws
 from tests.models import dense
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.long, pytest.mark.optimised]
 
 AGE = np.arange(80) % 20
 
@@ -46,7 +46,6 @@ def test_an_epidemic_with_births_and_deaths_has_the_law_of_the_dense_simulator()
             laws.assert_same_law(ours.loc[ours["time"] == time, name], theirs[:, time - 1, column])
 
 
-@pytest.mark.long
 def test_two_diseases_on_ties_with_attributes_have_the_law_of_the_dense_simulator():
     def have_sex(sim):
         ties = sim.ties("net")

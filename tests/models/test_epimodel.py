@@ -19,7 +19,10 @@ def runs_of(name):
     return je.simulate(model, replicates=1000, seed=1, scenarios=model.scenarios)
 
 
-@pytest.mark.parametrize(("name", "scenario"), [(name, scenario) for name in CASES for scenario in CASES[name]])
+@pytest.mark.parametrize(
+    ("name", "scenario"),
+    [pytest.param(name, x, marks=() if name == "rsv" else pytest.mark.long) for name in CASES for x in CASES[name]],
+)
 def test_means_and_spreads_agree_with_epimodel(name, scenario):
     """Means, and the logs of standard deviations, lie within four standard errors of their difference."""
     table = compare(runs_of(name).to_frame().query("scenario == @scenario"), CASES[name][scenario])

@@ -87,6 +87,7 @@ def test_little_concurrency_among_few_people_fits():
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_simulation_corrects_a_fit_that_is_too_small_for_the_mean_field():
     layer = je.fit_network(je.Population(size=6), "edges + concurrent", [5, 3], 1)
     pairs = np.array([np.bincount(pair, minlength=6) for pair in itertools.combinations(range(6), 2)])

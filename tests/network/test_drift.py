@@ -119,7 +119,7 @@ def test_monitors_and_groups_have_every_declared_state():
 
 
 def test_the_table_is_kept_however_the_results_are(tmp_path):
-    model = growing(je.fit_network(two_groups(200), 'edges + nodematch("group")', [160, 0], 10))
+    model = growing(je.fit_network(two_groups(200), 'edges + nodematch("group")', [160, 0], 10), 40)
     options = {"replicates": 40, "note_drift": False, "monitor": "edges"}
     runs = je.simulate(model, **options)
     runs.save(tmp_path / "saved")

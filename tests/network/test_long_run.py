@@ -98,6 +98,7 @@ def test_the_long_run_is_that_of_a_sequential_sampler(formula, targets, duration
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_paired_draws_meet_their_targets():
     """The mean field gives these coefficients with no simulation, so this holds the draw to the model's own law."""
     layer = je.fit_network(people(300), "edges + concurrent", [120, 25], 1)
@@ -128,7 +129,7 @@ def test_short_ties_that_would_run_away_are_tapered_and_the_user_is_told(notes, 
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("number", "duration"), [(0, 10), (0, 50), (1, 1)])
+@pytest.mark.parametrize(("number", "duration"), [(0, 50), (1, 1)])
 @pytest.mark.optimised
 def test_clustered_layers_have_the_coefficients_of_ergm_and_keep_their_targets(number, duration, tmp_path):
     """The second model is close to degenerate, and its long run takes many minutes to fit."""

@@ -44,7 +44,7 @@ WEIGHTS = {
     "stars": np.array([0, 0, 0.3, 0.9, 1.8]),
     "at most two ties": np.array([0, 0, 0, -np.inf, -np.inf]),
 }
-
+CASES = [*list(WEIGHTS)[:2], *(pytest.param(name, marks=pytest.mark.long) for name in list(WEIGHTS)[2:])]
 
 ADJACENT = np.zeros((1024, 5, 5), int)
 ADJACENT[:, A, B] = ADJACENT[:, B, A] = NETWORKS
@@ -115,7 +115,7 @@ def assert_follows(networks, probability):
     assert stats.chisquare(observed, expected).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("name", WEIGHTS)
+@pytest.mark.parametrize("name", CASES)
 def test_first_network_has_the_cross_sectional_law(name):
     now, later = sample(dynamics_for(WEIGHTS[name], changing=False), advance=False)
     assert_follows(now, exact(WEIGHTS[name]))
@@ -123,7 +123,7 @@ def test_first_network_has_the_cross_sectional_law(name):
     assert stats.binomtest(survivors, ties, PERSISTS).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("name", WEIGHTS)
+@pytest.mark.parametrize("name", CASES)
 def test_formation_has_the_law_conditional_on_last_steps_ties(name):
     now, _ = sample(dynamics_for(WEIGHTS[name], changing=True), advance=True)
     assert_follows(now, exact(WEIGHTS[name], allowed=np.arange(1024) & HELD == HELD))

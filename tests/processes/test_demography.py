@@ -31,6 +31,8 @@ def test_balanced_births_and_deaths_keep_the_mean_degree(turnover):
     laws.assert_binomial(frame["d_flow"].sum(), frame.loc[frame["time"] < 600, "num"].sum(), 0.005)
 
 
+@pytest.mark.long
+@pytest.mark.optimised
 def test_a_population_may_triple_or_die_out_and_growing_the_capacity_changes_no_result(turnover):
     options = {"steps": 100, "replicates": 64, "seed": 1, "monitor": "edges + meandeg"}
     before = je.simulate(turnover, **options, scenarios={"steady": {}}).to_frame()
@@ -127,6 +129,7 @@ def test_a_birth_into_the_last_household_before_any_death_gets_its_ties():
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_a_tiny_death_rate_is_that_rate():
     model = je.Model(je.Population(size=50_000), states=["s"], processes=[je.departures(3.2e-7)])
     frame = je.simulate(model, steps=2001, replicates=64, seed=1, outputs=["d_flow", "num"]).to_frame()

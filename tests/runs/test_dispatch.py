@@ -65,6 +65,7 @@ def test_every_core_has_a_batch_and_the_work_under_way_is_bounded(monkeypatch):
     assert max(ahead) <= 9
 
 
+@pytest.mark.long
 def test_every_device_is_used_with_the_same_results():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", ON_FOUR_DEVICES]

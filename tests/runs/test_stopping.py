@@ -54,6 +54,7 @@ def steps_made(monkeypatch):
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_a_replicate_is_as_it_would_be_until_its_end_and_then_stands_still_at_little_cost(steps_made):
     options = {"replicates": 1024, "seed": 1, "histories": ["cases", "people"]}
     whole = je.simulate(outbreak(), **options)

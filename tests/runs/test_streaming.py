@@ -205,6 +205,7 @@ def test_ctrl_c_stops_a_run_that_then_resumes(held, tmp_path, monkeypatch, reque
     assert_same(je.load(tmp_path).mean(), held.mean())
 
 
+@pytest.mark.long
 def test_a_run_killed_outright_resumes(tmp_path):
     call = CALL | {"replicates": 1500, "out": str(tmp_path / "x")}
     code = (
