@@ -10,7 +10,7 @@ import matplotlib
 import pytest
 
 from jaxepi.arrays import devices
-from jaxepi.compiling import executables
+from jaxepi.compiling import executables, loop
 from jaxepi.engine import engine
 
 matplotlib.use("Agg")
@@ -24,8 +24,12 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    """Most tests run small models for a moment, so their time goes on compiling. Unoptimised, that takes a quarter."""
+    """Most tests run small models for a moment, so their time goes on compiling. Unoptimised, that takes a third."""
     quick = not (item.config.getoption("optimised") or item.get_closest_marker("optimised"))
+    if quick != jax.config.values["jax_disable_most_optimizations"]:
+        # The two kinds of code may round differently, so neither takes over from the other.
+        engine._kept.clear()
+        loop._lent.clear()
     jax.config.update("jax_disable_most_optimizations", quick)
     executables._CPU_OPTIONS = _USERS_OPTIONS | (_quick_options() if quick else {})
 

@@ -12,6 +12,8 @@ import pytest
 import jaxepi as je
 from tests import public_api
 
+FITTED_BY_SIMULATION = ("models.covid", "refit")
+
 
 def examples(name):
     """Those in a name's docstring, and in those of its methods."""
@@ -26,7 +28,14 @@ def test_a_public_call_has_an_example(name):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", [name for name in public_api.names() if examples(name).examples])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.optimised if name in FITTED_BY_SIMULATION else ())
+        for name in public_api.names()
+        if examples(name).examples
+    ],
+)
 def test_an_example_gives_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS).run(examples(name))

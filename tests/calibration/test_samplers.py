@@ -49,10 +49,8 @@ def test_a_long_series_is_cooled_to_the_exact_posterior():
     assert fit.runs < 40_000 and fit.missed == () and not fit.notes
 
 
-@pytest.mark.parametrize(
-    ("call", "options"),
-    [(je.posterior, {"budget": 20_000}), pytest.param(je.particle_filter, {}, marks=pytest.mark.long)],
-)
+@pytest.mark.long
+@pytest.mark.parametrize(("call", "options"), [(je.posterior, {"budget": 20_000}), (je.particle_filter, {})])
 def test_updates_keep_their_effective_draws_and_agree_with_all_the_data_at_once(call, options):
     first = fit = call(model(), target(5), PRIORS, **options)
     for last in range(10, linear.STEPS + 1, 10):
@@ -170,6 +168,7 @@ def test_passes_go_to_a_cluster_and_give_the_same_draws():
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_a_filter_gives_the_same_on_several_devices():
     call = "je.particle_filter(linear.model(), linear.target(10), linear.PRIORS, particles=256, batch_size=32)"
     code = (

@@ -81,6 +81,7 @@ def test_a_basic_model_states_its_layer(jaxepi, tmp_path):
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_convergence(tmp_path, capsys):
     convergence.run(out=tmp_path, replicates=40, seed=0, sizes=[500])
     table = pd.read_csv(tmp_path / "convergence.csv").set_index("age")

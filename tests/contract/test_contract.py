@@ -27,7 +27,10 @@ WIDE = [Study.drawn(seed) for seed in range(*map(int, os.environ.get("JAXEPI_STU
 
 @pytest.fixture(
     scope="module",
-    params=[QUICK, *(pytest.param(x, marks=[pytest.mark.long, pytest.mark.xdist_group(str(x.seed))]) for x in WIDE)],
+    params=[
+        pytest.param(QUICK, marks=pytest.mark.optimised),
+        *(pytest.param(x, marks=[pytest.mark.long, pytest.mark.xdist_group(str(x.seed))]) for x in WIDE),
+    ],
     ids=str,
 )
 def case(request, tmp_path_factory):

@@ -8,6 +8,8 @@ import pytest
 import jaxepi as je
 from tests import laws
 
+pytestmark = pytest.mark.optimised
+
 INF_PROB, REC_RATE, LENGTH, CHAINS = 0.25, 0.15, 40, 20
 WAITING = (1 - INF_PROB) * (1 - REC_RATE)
 R = INF_PROB / (1 - WAITING)
