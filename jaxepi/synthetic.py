@@ -68,7 +68,7 @@ def synthetic_population(
         workplace_size = checks.whole_number("workplace_size", workplace_size, 1)
     elif regions is not None:
         workplace_size = _WORKPLACE_SIZE
-    rng = np.random.default_rng(checks.whole_number("seed", seed))
+    rng = np.random.default_rng(checks.seed(seed))
     sizes, parts = _regions(1 if regions is None else regions, size), []
     everybody = _ages(ages, oldest, np.concatenate([(np.arange(n) + rng.random(n)) / n for n in sizes]))
     for name, age in zip(sizes.index, np.split(everybody, sizes.cumsum().to_numpy()[:-1]), strict=True):

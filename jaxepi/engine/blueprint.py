@@ -162,7 +162,7 @@ class Blueprint:
             "size": definition.population.size,
         }
 
-    def checked(self, name: str, value: Any, *, unread: bool = False) -> np.ndarray:
+    def checked(self, name: str, value: object, *, unread: bool = False) -> np.ndarray:
         """A value for a parameter, if it is valid. With `unread`, it may change one that the model does not read."""
         if name in self.definition.layers and name not in self.defaults:
             raise ValueError(
@@ -191,7 +191,7 @@ def changed(name: str) -> ValueError:
     )
 
 
-def _own(value: Any) -> Any:
+def _own(value: object) -> object:
     """Copy nested mappings and lists, so that the caller cannot change them. Functions in them are not copied."""
     if isinstance(value, Mapping):
         return {key: _own(each) for key, each in value.items()}

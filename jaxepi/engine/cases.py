@@ -9,11 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from jaxepi.arrays import slots
 from jaxepi.arrays.faults import Faults
-from jaxepi.arrays.kinds import Integers
+from jaxepi.arrays.kinds import Integers, PyTree
+from jaxepi.engine.blueprint import Blueprint
 from jaxepi.engine.recorder import Gathered, Recorder, named
+from jaxepi.engine.request import Request, Series
 from jaxepi.network import features
 from jaxepi.network.layer import People
 from jaxepi.processes.context import StepContext
@@ -33,7 +36,7 @@ class _Carriers:
         self.cleared = np.array([*(state in course.susceptible for state in states), True]) & ~self.infected
         self.codes = self.ids = self.case = np.zeros((0, 0), np.int32)
 
-    def widen(self, shape: tuple[int, int], kind: Any) -> None:
+    def widen(self, shape: tuple[int, int], kind: DTypeLike) -> None:
         if self.codes.shape != shape:
             known = [x if x.size else np.zeros((shape[0], 0), np.int32) for x in (self.codes, self.ids, self.case)]
             codes, self.ids, self.case = (slots.padded(each, shape[1], _NONE) for each in known)
@@ -45,8 +48,8 @@ class Cases(Recorder):
 
     needs_details = True
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, blueprint: Blueprint, request: Request, series: Series) -> None:
+        super().__init__(blueprint, request, series)
         courses, self._count = self.blueprint.trace.usage.courses, 0
         self._carriers = {name: _Carriers(self.definition.diseases[name], each) for name, each in courses.items()}
         self._groups = {x.attributes[0]: x for x in self.by if len(x.attributes) == 1}
@@ -55,7 +58,7 @@ class Cases(Recorder):
         self._ends: list[tuple[np.ndarray, int]] = []
 
     @staticmethod
-    def observe(ctx: StepContext) -> Any:
+    def observe(ctx: StepContext) -> PyTree:
         return ctx.infections.trail
 
     def resume(self, world: World) -> None:
@@ -72,7 +75,7 @@ class Cases(Recorder):
             codes: Any = np.where(world.active, world.columns[name], _NONE)
             self._compare(time, Snapshot(name, codes, details | clock))
 
-    def add(self, time: int, seen: Any) -> None:
+    def add(self, time: int, seen: PyTree) -> None:
         for entry in seen:
             self._compare(time, entry) if isinstance(entry, Snapshot) else self._transmit(time, entry)
 
@@ -104,7 +107,7 @@ class Cases(Recorder):
         table = table[list(dict.fromkeys([*first_columns, *table]))]
         return table.sort_values("run", kind="stable", ignore_index=True)
 
-    def _compare(self, time: int, seen: Any) -> None:
+    def _compare(self, time: int, seen: PyTree) -> None:
         """Begin and end the cases of those whose state or id has changed."""
         own, ids = self._carriers[seen.disease], seen.details["id"]
         own.widen(seen.codes.shape, seen.codes.dtype)
@@ -120,7 +123,7 @@ class Cases(Recorder):
             seen.disease, new, seen.details, seen.details["entered"][new] if "entered" in seen.details else time
         )
 
-    def _transmit(self, time: int, seen: Any) -> None:
+    def _transmit(self, time: int, seen: PyTree) -> None:
         own, origin, details = self._carriers[seen.disease], self._carriers[seen.origin], seen.details
         for each in (own, origin):
             each.widen(seen.infected.shape, each.codes.dtype)

@@ -1,11 +1,12 @@
 """Saving a batch's world as tables that do not depend on capacities, and restoring it. Host code."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxepi.arrays.kinds import Array, Level
 from jaxepi.engine.blueprint import Blueprint
 from jaxepi.engine.definition import Definition
 from jaxepi.engine.request import Request
@@ -105,7 +106,7 @@ def restored(state: Mapping[str, pd.DataFrame], blueprint: Blueprint, request: R
         array[places] = values
         return array
 
-    def held(table: pd.DataFrame, name: str, like: Any, levels: Any) -> Any:
+    def held(table: pd.DataFrame, name: str, like: Array, levels: Sequence[Level] | None) -> Any:
         values = table[name].to_numpy() if levels is None else pd.Index(levels).get_indexer(table[name].astype(object))
         if values.dtype.kind == "f" and like.dtype.kind != "f" and (values % 1 != 0).any():
             raise ValueError(f"The saved attribute {name!r} has fractions, but this model holds it as whole numbers.")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks, labelled
-from jaxepi.arrays.kinds import Level
+from jaxepi.arrays.kinds import Level, Numbers, Truths
 from jaxepi.engine import parameters
 from jaxepi.engine.parameters import Declared
 from jaxepi.network.layer import Layer, Rule, rule_of
@@ -47,9 +47,9 @@ class Definition:
     parameters: dict[str, Declared]
     initial: dict[str, Process]
     processes: dict[str, Process]
-    outputs: dict[str, Measure | Callable[[State], Any]]
+    outputs: dict[str, Measure | Callable[[State], Numbers]]
     variables: dict[str, np.ndarray]
-    stop_when: Callable[[State], Any] | None
+    stop_when: Callable[[State], Truths] | None
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     labels: dict[str, tuple[Level, ...]] = field(default_factory=dict)
     unreadable: dict[str, str] = field(default_factory=dict)
@@ -143,7 +143,7 @@ def define(given: Mapping[str, Any]) -> Definition:
     return definition
 
 
-def mapping(what: str, given: Any) -> dict[str, Any]:
+def mapping(what: str, given: object) -> dict[str, Any]:
     """An argument as a dict, refused unless its keys are names. None gives an empty one."""
     if given is None:
         return {}
@@ -202,7 +202,7 @@ def _declared(name: str, value: Any, function: str) -> tuple[Any, Any, tuple[str
     return value, _numbers(f"Attribute {name!r}", value), None
 
 
-def _add_attributes(definition: Definition, attributes: Mapping[str, Any]) -> None:
+def _add_attributes(definition: Definition, attributes: Mapping[str, object]) -> None:
     for name, given in attributes.items():
         if name in definition.columns or (name in definition.unreadable and not _is_taken(name)):
             raise ValueError(f"Attribute {name!r} exists already. To give it new values at the start, use `initial`.")
@@ -217,7 +217,7 @@ def _add_attributes(definition: Definition, attributes: Mapping[str, Any]) -> No
         definition.newcomers[name] = value
 
 
-def _add_tie_attributes(definition: Definition, by_layer: Mapping[str, Any]) -> None:
+def _add_tie_attributes(definition: Definition, by_layer: Mapping[str, object]) -> None:
     for layer, attributes in by_layer.items():
         if not isinstance(attributes, Mapping):
             raise TypeError(f'tie_attributes goes by layer, as in tie_attributes={{"main": {{{layer!r}: ...}}}}.')
@@ -231,7 +231,7 @@ def _add_tie_attributes(definition: Definition, by_layer: Mapping[str, Any]) -> 
             definition.tie_attributes.setdefault(layer, {})[name] = TieAttribute(value, held.dtype, levels)
 
 
-def _check_layer(definition: Definition, name: str, layer: Any) -> None:
+def _check_layer(definition: Definition, name: str, layer: object) -> None:
     if not isinstance(layer, Layer):
         raise TypeError(f"Layer {name!r} must come from fit_network or a *_layer function, not {type(layer).__name__}.")
     if not rule_of(layer).scales and layer.population.size != definition.population.size:
@@ -271,7 +271,7 @@ def _named(what: str, processes: Iterable[Process] | None) -> dict[str, Process]
     return named
 
 
-def _numbers(what: str, value: Any) -> np.ndarray:
+def _numbers(what: str, value: object) -> np.ndarray:
     labelled.require_unlabelled(value, what)
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxepi import machine
 from jaxepi.arrays import slots
+from jaxepi.arrays.kinds import Array, PyTree
 from jaxepi.arrays.random import Stream
 from jaxepi.compiling.digests import digest
 from jaxepi.compiling.program import INIT, STEP, Capacities, Program
@@ -121,14 +122,14 @@ class Engine:
         definition, usage = self.blueprint.definition, self.blueprint.trace.usage
         return blank(definition, capacities, usage, complete=self._complete, traced=self.traced)
 
-    def arguments(self, stream: Stream, params: Mapping[str, Any], device: jax.Device) -> tuple[World, Inputs]:
+    def arguments(self, stream: Stream, params: Mapping[str, Array], device: jax.Device) -> tuple[World, Inputs]:
         """A batch's blank world, and its inputs."""
         if device not in self._shared:
             self._shared[device] = jax.device_put(self._data(), device)
         world, movers = self._shared[device]
         return world, Inputs(stream, params, movers)
 
-    def function(self, key: Any, capacities: Capacities) -> Callable[[World, Inputs], Any]:
+    def function(self, key: Any, capacities: Capacities) -> Callable[[World, Inputs], PyTree]:
         """The pure function for INIT, STEP, PAST_TIES or a `TakeOver`.
 
         Trace it at once, before the user's variables can change.
@@ -137,20 +138,20 @@ class Engine:
         details = any(each.needs_details for each in self._recorders.values())
         stepper = Stepper(definition, Setup(capacities, usage, True, self._unbuilt, self.series.by, details), Usage())
 
-        def step(world: World, inputs: Inputs) -> Any:
+        def step(world: World, inputs: Inputs) -> PyTree:
             with self.blueprint.tracing_afresh():
                 ctx = (stepper.init if key == INIT else stepper.step)(world, inputs)
                 amounts, ctx = stepper.outputs(ctx), moving.finished(ctx)
             seen = self._outputs(amounts, ctx), {name: each.observe(ctx) for name, each in self._recorders.items()}
             return ctx.world._replace(time=world.time + 1), seen, ctx.faults.signals()
 
-        def take_over(world: World, inputs: Inputs) -> Any:
+        def take_over(world: World, inputs: Inputs) -> PyTree:
             ctx = stepper.begun(world, inputs, starting=False)
             for name in key.layers:
                 ctx = moving.move(ctx, name, "take_over")
             return ctx.world, None, ctx.faults.signals()
 
-        def past_ties(world: World, inputs: Inputs) -> Any:
+        def past_ties(world: World, inputs: Inputs) -> PyTree:
             ctx = stepper.begun(world, inputs, starting=False)
             return world, {name: moving.past_ties(ctx, name) for name in self.traced}, ctx.faults.signals()
 

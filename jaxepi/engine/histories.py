@@ -9,8 +9,11 @@ import pandas as pd
 
 from jaxepi.arrays import slots
 from jaxepi.arrays.indexing import take
+from jaxepi.arrays.kinds import PyTree
+from jaxepi.engine.blueprint import Blueprint
 from jaxepi.engine.cases import Cases
 from jaxepi.engine.recorder import Gathered, Recorder, named
+from jaxepi.engine.request import Request, Series
 from jaxepi.engine.tables import of_all_layers, table_of
 from jaxepi.processes import contacts
 from jaxepi.processes.context import StepContext
@@ -24,16 +27,16 @@ class Transmissions(Recorder):
 
     needs_details = True
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, blueprint: Blueprint, request: Request, series: Series) -> None:
+        super().__init__(blueprint, request, series)
         whole = dict.fromkeys(("time", "infected", "infector", "layer"), np.int32)
         self._rows = Gathered(**whole, **dict.fromkeys(_PROBABILITIES, np.float32), disease=np.int32)
 
     @staticmethod
-    def observe(ctx: StepContext) -> Any:
+    def observe(ctx: StepContext) -> PyTree:
         return [each for each in ctx.infections.trail if isinstance(each, Infections)]
 
-    def add(self, time: int, seen: Any) -> None:
+    def add(self, time: int, seen: PyTree) -> None:
         for each in seen:
             ids, (run, slot) = each.details["id"], np.divmod(np.flatnonzero(each.infected), each.infected.shape[1])
             found = {name: each.details[name][run, slot] for name in ("infector", "layer", *_PROBABILITIES)}
@@ -56,8 +59,8 @@ class Spells(Recorder):
 
     needs_ties = True
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, blueprint: Blueprint, request: Request, series: Series) -> None:
+        super().__init__(blueprint, request, series)
         self._before: Any = None
         self._events = {
             layer: Gathered(
@@ -68,7 +71,7 @@ class Spells(Recorder):
         }
 
     @staticmethod
-    def observe(ctx: StepContext) -> Any:
+    def observe(ctx: StepContext) -> PyTree:
         """For each layer's slots, the lower and the higher id at the ends of a contact, or -1; and its attributes."""
         world, found = ctx.world, {}
         for layer, ties in world.ties.items():
@@ -80,7 +83,7 @@ class Spells(Recorder):
             }
         return found
 
-    def add(self, time: int, seen: Any) -> None:
+    def add(self, time: int, seen: PyTree) -> None:
         for layer, now in seen.items():
             was = self._before[layer] if self._before else {name: x[:, :0] for name, x in now.items()}
             if was["a"].shape != now["a"].shape:
@@ -109,8 +112,8 @@ class Spells(Recorder):
 class Census(Recorder):
     """One row for each person at each of some times."""
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, blueprint: Blueprint, request: Request, series: Series) -> None:
+        super().__init__(blueprint, request, series)
         self.stops, self._tables = self.request.people_at, list[pd.DataFrame]()
 
     def add(self, time: int, seen: World) -> None:

@@ -1,11 +1,12 @@
 """Measuring a model's layers on the host, at a few times in a few runs."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxepi.engine.blueprint import Blueprint
 from jaxepi.engine.request import Checks
@@ -140,7 +141,9 @@ def table_of_checks(rows: list[Mapping[str, np.ndarray]]) -> pd.DataFrame:
     return pd.DataFrame({name: np.concatenate([each[name] for each in rows]) for name in rows[0]})
 
 
-def _columns(runs: np.ndarray, time: int, layer: str, kind: str, names: Any, *values: Any) -> dict[str, np.ndarray]:
+def _columns(
+    runs: np.ndarray, time: int, layer: str, kind: str, names: Sequence[str], *values: ArrayLike
+) -> dict[str, np.ndarray]:
     columns: dict[str, Any] = {
         "run": runs[:, None],
         "time": time,

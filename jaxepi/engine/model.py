@@ -9,6 +9,8 @@ from typing import Any
 import jax
 
 from jaxepi import checks, dates
+from jaxepi.arrays.kinds import Numbers, Truths
+from jaxepi.dates import Date
 from jaxepi.engine.blueprint import Blueprint, changed
 from jaxepi.engine.definition import mapping
 from jaxepi.engine.parameters import Parameter, is_words
@@ -75,19 +77,19 @@ class Model:
         layers: Mapping[str, Layer] | None = None,
         states: Sequence[str] | Mapping[str, Sequence[str]],
         processes: Sequence[Process],
-        parameters: Mapping[str, Any] | None = None,
-        attributes: Mapping[str, Any] | None = None,
-        newcomers: Mapping[str, Any] | None = None,
-        variables: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, object] | None = None,
+        attributes: Mapping[str, object] | None = None,
+        newcomers: Mapping[str, object] | None = None,
+        variables: Mapping[str, object] | None = None,
         initial: Sequence[Process] = (),
-        outputs: Mapping[str, Measure | Callable[[State], Any]] | None = None,
-        scenarios: Mapping[str, Mapping[str, Any]] | None = None,
+        outputs: Mapping[str, Measure | Callable[[State], Numbers]] | None = None,
+        scenarios: Mapping[str, Mapping[str, object]] | None = None,
         steps: int | None = None,
         name: str = "model",
-        tie_attributes: Mapping[str, Mapping[str, Any]] | None = None,
-        start_date: Any = None,
+        tie_attributes: Mapping[str, Mapping[str, object]] | None = None,
+        start_date: Date | None = None,
         step_days: float = 1,
-        stop_when: Callable[[State], Any] | None = None,
+        stop_when: Callable[[State], Truths] | None = None,
         layers_on: Mapping[str, Value] | None = None,
     ) -> None:
         self._blueprint = Blueprint({key: value for key, value in locals().items() if key != "self"})
@@ -143,7 +145,7 @@ class Model:
         """How long a run lasts by default."""
         return self._blueprint.steps
 
-    def replace(self, **arguments: Any) -> "Model":
+    def replace(self, **arguments: object) -> "Model":
         """A model with other arguments. A mapping updates the old one; anything else, such as a list, replaces it."""
         given = self._blueprint.as_built()[0]
         for key, value in arguments.items():
@@ -186,7 +188,7 @@ class Model:
             lines += [f"  {'' if place else title:14}{line}" for place, line in enumerate(wrapped)]
         return "\n".join(lines)
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         return _rebuilt, (self._blueprint.as_built()[0], self._blueprint.trace.code, _VERSIONS)
 
 

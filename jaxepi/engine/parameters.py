@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxepi import checks, dates, labelled, messages
 from jaxepi.arrays.kinds import Level
+from jaxepi.dates import Time
 
 Changes = dict[str, dict[int, np.ndarray]]
 """By parameter, the value that it takes from each time on, in order of time. Time 1 stands for the start of a run."""
@@ -65,7 +67,7 @@ class Parameter:
     levels: Sequence[str] | None = None
 
 
-def probability(default: Any) -> Parameter:
+def probability(default: ArrayLike) -> Parameter:
     """A parameter from 0 to 1.
 
     Examples:
@@ -91,7 +93,7 @@ def matched(name: str, value: Any, declared: Declared, levels: tuple[Level, ...]
     return value
 
 
-def is_words(given: Any) -> bool:
+def is_words(given: object) -> bool:
     """Whether a parameter is declared as a list of words."""
     return isinstance(given, list | tuple) and bool(given) and all(isinstance(each, str) for each in given)
 
@@ -114,14 +116,14 @@ def declared(name: str, given: Any) -> Declared:
     return Declared(word(name, given.default, levels), levels=levels)
 
 
-def word(name: str, value: Any, levels: Sequence[str]) -> np.ndarray:
+def word(name: str, value: object, levels: Sequence[str]) -> np.ndarray:
     """The value of a parameter that is one of several words."""
     value = value.item() if isinstance(value, np.ndarray | np.generic) and not value.ndim else value
     checks.require_known(f"value of parameter {name!r}:", value if isinstance(value, str) else repr(value), levels)
     return np.array(value)
 
 
-def as_array(name: str, value: Any) -> np.ndarray:
+def as_array(name: str, value: object) -> np.ndarray:
     """A parameter's value as booleans or float64."""
     try:
         array = np.array(value)
@@ -132,7 +134,7 @@ def as_array(name: str, value: Any) -> np.ndarray:
     return array if array.dtype == bool else array.astype(np.float64)
 
 
-def checked(name: str, value: Any, default: np.ndarray, low: float, high: float, use: str | None) -> np.ndarray:
+def checked(name: str, value: object, default: np.ndarray, low: float, high: float, use: str | None) -> np.ndarray:
     """A value for a parameter, with the shape and type of its default. `use` says what the model uses it as."""
     array = as_array(name, value)
     if array.shape != default.shape:
@@ -152,7 +154,7 @@ def checked(name: str, value: Any, default: np.ndarray, low: float, high: float,
 
 
 def changes(
-    checked: Callable[[str, Any], np.ndarray], spec: Any, where: str, calendar: dates.Calendar | None
+    checked: Callable[[str, object], np.ndarray], spec: object, where: str, calendar: dates.Calendar | None
 ) -> Changes:
     """One scenario, from a mapping of parameters to values or to `{time: value}`.
 
@@ -163,20 +165,20 @@ def changes(
         calendar: for times, and values, that are given as dates.
     """
 
-    def step_of(date: Any) -> tuple[int, float]:
+    def step_of(date: object) -> tuple[int, float]:
         if calendar is None:
             raise ValueError(f"{date!r} is a date, so give the model or the run a start_date.")
         return int(calendar.step_of(day := dates.day_of(date, "it"))), day
 
-    def time_of(name: str, at: Any) -> int:
+    def time_of(name: str, at: Time) -> int:
         step, day = step_of(at) if dates.is_date(at) else (checks.whole_number(f"A time of {name}", at), None)
         return dated(max(step, 1), day)
 
-    def value_of(name: str, value: Any) -> np.ndarray:
+    def value_of(name: str, value: object) -> np.ndarray:
         value, day = step_of(value) if dates.looks_like_date(value) else (value, None)
         return dated(checked(name, value), day)
 
-    def by_step(name: str, timed: Mapping[Any, Any]) -> dict[int, np.ndarray]:
+    def by_step(name: str, timed: Mapping[Any, object]) -> dict[int, np.ndarray]:
         values: dict[int, np.ndarray] = {}
         steps = [(time_of(name, at), at) for at in timed]
         steps.sort(key=lambda each: (each[0], day_of(each[0]) or 0))

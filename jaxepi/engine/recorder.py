@@ -1,11 +1,14 @@
 """What every kind of history has in common."""
 
 import abc
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, DTypeLike
 
+from jaxepi.arrays.kinds import Level, PyTree
 from jaxepi.engine.blueprint import Blueprint
 from jaxepi.engine.request import Request, Series
 from jaxepi.processes.world import World
@@ -31,7 +34,7 @@ class Recorder(abc.ABC):
         """Read the world that a run continues from."""
 
     @abc.abstractmethod
-    def add(self, time: int, seen: Any) -> None:
+    def add(self, time: int, seen: PyTree) -> None:
         """Record what `observe` returned for a step, or else the world at one of `stops`. Arrays have a row a run."""
 
     @abc.abstractmethod
@@ -42,9 +45,9 @@ class Recorder(abc.ABC):
 class Gathered:
     """Rows of a table, gathered a few at a time. `types` are those of the columns besides `run`."""
 
-    def __init__(self, **types: Any) -> None:
+    def __init__(self, **types: DTypeLike) -> None:
         self._types = {"run": np.int32} | types
-        self._parts: list[dict[str, Any]] = []
+        self._parts: list[dict[str, np.ndarray]] = []
 
     def add(self, run: np.ndarray, **columns: Any) -> None:
         """Add a row for each of some runs. A column has a value for each, or one for all."""
@@ -67,6 +70,6 @@ class Gathered:
         )
 
 
-def named(codes: Any, levels: Any) -> pd.Categorical:
+def named(codes: ArrayLike, levels: Iterable[Level]) -> pd.Categorical:
     """Levels from their codes, with -1 for none."""
     return pd.Categorical.from_codes(codes, list(levels))

@@ -5,10 +5,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxepi import checks
+from jaxepi.arrays.kinds import Numbers
 from jaxepi.engine.blueprint import Blueprint
 from jaxepi.engine.definition import Definition
 from jaxepi.network.formula.groups import AllLevels
@@ -72,7 +74,7 @@ class Request:
     monitor: tuple[tuple[str, str], ...] = ()
     histories: tuple[str, ...] = ()
     people_at: tuple[int, ...] = ()
-    summary: Callable[[Mapping[str, Any]], Mapping[str, Any]] | None = None
+    summary: Callable[[Mapping[str, jax.Array]], Mapping[str, Numbers]] | None = None
     keep_state: bool = False
     new_layers: tuple[str, ...] = ()
     saved_ties: tuple[str, ...] = ()

@@ -8,13 +8,13 @@ reaches what the process gives.
 import functools
 import operator
 from collections.abc import Callable, Collection
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.arrays.faults import STAGE, Faults
+from jaxepi.arrays.kinds import PyTree
 from jaxepi.engine.tracing_errors import is_own, process_of
 from jaxepi.jax_internals import Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, part_of, scopes_of, type_of
 from jaxepi.processes.world import Inputs, World
@@ -60,10 +60,10 @@ def risky(jaxpr: Jaxpr, slots: Collection[int]) -> list[JaxprEqn]:
     return found
 
 
-def guarded(step: Callable[[World, Inputs], Any]) -> Callable[[World, Inputs], Any]:
+def guarded(step: Callable[[World, Inputs], PyTree]) -> Callable[[World, Inputs], PyTree]:
     """The same step, with a fault for each such equation."""
 
-    def checked(before: World, inputs: Inputs) -> Any:
+    def checked(before: World, inputs: Inputs) -> PyTree:
         closed, result = jax.make_jaxpr(step, return_shape=True)(before, inputs)
         jaxpr, faults = closed.jaxpr, Faults()
         slots = {len(before.active), *(len(x.a) for x in before.ties.values())}

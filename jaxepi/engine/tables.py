@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
+from jaxepi.arrays.kinds import Array, Level
 from jaxepi.engine.definition import Definition
 
 
-def table_of(filled: Any, columns: Mapping[str, Any], labels: Mapping[str, tuple[Any, ...]]) -> pd.DataFrame:
+def table_of(filled: Array, columns: Mapping[str, Any], labels: Mapping[str, tuple[Level, ...]]) -> pd.DataFrame:
     """A row for each filled element of some arrays of shape (runs, slots)."""
     table = {"run": np.nonzero(filled)[0].astype(np.int32)}
     for name, column in columns.items():
@@ -21,7 +23,7 @@ def table_of(filled: Any, columns: Mapping[str, Any], labels: Mapping[str, tuple
 
 def of_all_layers(tables: Mapping[str, pd.DataFrame], definition: Definition) -> pd.DataFrame:
     """One table from each layer's, whose attributes are as they are held. One that a layer lacks is missing there."""
-    declared, types = definition.tie_attributes, dict[str, Any]()
+    declared, types = definition.tie_attributes, dict[str, DTypeLike]()
     for name in dict.fromkeys(name for attributes in declared.values() for name in attributes):
         alike = [attributes[name] for attributes in declared.values() if name in attributes]
         if alike[0].levels:

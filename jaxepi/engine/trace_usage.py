@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxepi import checks, labelled, machine, messages
 from jaxepi.arrays import slots
+from jaxepi.arrays.kinds import Array, PyTree
 from jaxepi.arrays.random import Stream
 from jaxepi.compiling.digests import digest
 from jaxepi.engine import runtime_checks, static_checks, tracing_errors
@@ -65,7 +66,7 @@ class ModelTrace:
 
 
 @machine.own_settings(on_cpu=True)
-def checked_trace(definition: Definition, params: Mapping[str, Any]) -> ModelTrace:
+def checked_trace(definition: Definition, params: Mapping[str, Array]) -> ModelTrace:
     """Trace the model until its types and its capacity for people stop changing, and then check the traced code.
 
     This updates the types in `definition`: an integer attribute that a process sets to fractions becomes float32.
@@ -100,12 +101,12 @@ def checked_trace(definition: Definition, params: Mapping[str, Any]) -> ModelTra
 
 
 @machine.own_settings(on_cpu=True)
-def traced(definition: Definition, params: Mapping[str, Any], people: int) -> tuple[ModelTrace, Jaxpr]:
+def traced(definition: Definition, params: Mapping[str, Array], people: int) -> tuple[ModelTrace, Jaxpr]:
     """One trace of the start and a step, and its jaxpr."""
     stepper, world, inputs = _without_layers(definition, params, people)
     usage, at_start, outputs, flows = stepper.usage, set[str](), dict[str, Any](), list[str]()
 
-    def both(world: World, inputs: Inputs) -> Any:
+    def both(world: World, inputs: Inputs) -> PyTree:
         first = stepper.init(static_checks.marked(world), inputs)
         usage.events.clear()
         usage.layers.questions.clear()
@@ -146,7 +147,7 @@ def _lengths(definition: Definition, people: int) -> dict[str, int]:
     return dict(zip(definition.layers, (x for x in itertools.count(41) if x != people), strict=False))
 
 
-def _without_layers(definition: Definition, params: Mapping[str, Any], people: int) -> tuple[Stepper, World, Inputs]:
+def _without_layers(definition: Definition, params: Mapping[str, Array], people: int) -> tuple[Stepper, World, Inputs]:
     capacities = {"people": people} | {f"{name}/ties": x for name, x in _lengths(definition, people).items()}
     assumed = Usage(layers=LayerUsage(columns={(name, SUSPENDED) for name in definition.layers}))
     world = blank(definition, capacities, assumed, complete=True)
@@ -157,7 +158,7 @@ def _without_layers(definition: Definition, params: Mapping[str, Any], people: i
     )
 
 
-def _type_drawn_attributes(definition: Definition, params: Mapping[str, Any]) -> None:
+def _type_drawn_attributes(definition: Definition, params: Mapping[str, Array]) -> None:
     """An attribute that starts as a function takes its type, or its levels, from what the function returns."""
     size = definition.population.size
 

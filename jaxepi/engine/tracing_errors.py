@@ -90,7 +90,7 @@ def is_own(traced: Jaxpr | JaxprEqn) -> bool:
     return _PACKAGE in origin_of(traced)
 
 
-def require_latest(returned: Any, before: StepContext) -> None:
+def require_latest(returned: object, before: StepContext) -> None:
     """Refuse a process that does not return a state, or that dropped a change which it made."""
     if not isinstance(returned, State):
         raise TypeError(f"it returned {type(returned).__name__}, not a state. End it with `return sim`.")

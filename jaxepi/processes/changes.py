@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from jaxepi import checks
 from jaxepi.arrays import slots
 from jaxepi.arrays.indexing import take
-from jaxepi.arrays.kinds import Level, Truths
+from jaxepi.arrays.kinds import Level, Numbers, Truths
 from jaxepi.network.layer import NEVER
 from jaxepi.processes import infections, values
 from jaxepi.processes.context import StepContext
@@ -19,7 +19,7 @@ from jaxepi.processes.levels import Levels, code_of
 from jaxepi.processes.world import PRESENT, clock_of, shown, stays_of
 
 
-def assign(ctx: StepContext, new: Mapping[str, Any], where: Truths) -> StepContext:
+def assign(ctx: StepContext, new: Mapping[str, Any], where: Truths | None) -> StepContext:
     """`State.set`."""
     columns, variables = dict(ctx.world.columns), dict(ctx.world.variables)
     for name, value in new.items():
@@ -39,7 +39,9 @@ def assign(ctx: StepContext, new: Mapping[str, Any], where: Truths) -> StepConte
     return ctx.changed(columns=columns, variables=variables)
 
 
-def add(ctx: StepContext, count: Any, given: Mapping[str, Any], state: Callable[[StepContext], Any]) -> StepContext:
+def add(
+    ctx: StepContext, count: Numbers, given: Mapping[str, object], state: Callable[[StepContext], Any]
+) -> StepContext:
     """`State.add`. Newcomers take the lowest free slots, so who sits where does not depend on the capacity."""
     world = ctx.world
     ctx.usage.people.arrivals = True
@@ -140,7 +142,7 @@ def _write(ctx: StepContext, columns: dict[str, jax.Array], name: str, value: An
         columns |= ctx.visit(lambda _: new != old, lambda held, some: some.put(held, timers, some.valid), held)
 
 
-def restarted(ctx: StepContext, disease: str) -> dict[str, Any]:
+def restarted(ctx: StepContext, disease: str) -> dict[str, Numbers]:
     """The hidden attributes that time a disease's states, each with its value on entering a state."""
     timers = (name for name in ctx.world.columns if name == clock_of(disease) or name.startswith(stays_of(disease)))
     return {name: ctx.world.time if name == clock_of(disease) else 0 for name in timers}

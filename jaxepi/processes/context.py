@@ -52,7 +52,7 @@ class Parameters:
             raise AttributeError(checks.unknown("parameter", name, self.__dict__.get("_values", ())))
         return self[name]
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise TypeError(f"A process cannot change the parameter {name!r}. Use a variable, or a scenario.")
 
     __setitem__ = __setattr__
@@ -248,7 +248,7 @@ class StepContext:
         """Stop the run, naming the process, if `happened` is ever true."""
         self.faults.refuse(f"In {self.call.process!r}: {message}", happened)
 
-    def people(self, attributes: Any, changed: jax.Array | None = None) -> People:
+    def people(self, attributes: Iterable[str], changed: jax.Array | None = None) -> People:
         """The people with some of their attributes, as layers and formulas read them."""
         columns = {name: self.world.columns[name] for name in attributes}
         return People(self.world.active, columns, self.model.labels, self.world.ids, changed)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi import bands, labelled
+from jaxepi import bands, checks, labelled
 from jaxepi.arrays import sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.indexing import search, take, whole
@@ -33,8 +33,9 @@ def ageing(attribute: str = "age", *, steps_per_year: float) -> Process:
         >>> je.simulate(model, steps=3)["mean_age"].ravel().tolist()
         [20.0, 20.5, 21.0]
     """
-    if not (isinstance(steps_per_year, int | float) and 0 < steps_per_year <= 10_000):
-        raise ValueError(f"steps_per_year must be a number above 0 and at most 10,000, not {steps_per_year!r}.")
+    if checks.positive("steps_per_year", steps_per_year) > 10_000:
+        raise ValueError(f"steps_per_year must be at most 10,000, not {steps_per_year:g}.")
+    steps_per_year = np.asarray(steps_per_year).item()
     ticks_a_step = math.ceil(_TICKS_A_YEAR / steps_per_year)
     ticks_a_year = ticks_a_step * steps_per_year
 

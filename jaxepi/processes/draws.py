@@ -10,6 +10,7 @@ from jaxepi import labelled
 from jaxepi.arrays import random
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.indexing import take
+from jaxepi.arrays.kinds import Numbers, Truths
 from jaxepi.processes import values
 from jaxepi.processes.context import Parameters, StepContext
 from jaxepi.processes.levels import Levels
@@ -26,7 +27,7 @@ class Draws:
         """The parameters in force, as `sim.params.name`. Numbers are float32."""
         return self._ctx.params
 
-    def chance(self, probability: Any, where: Any = None) -> jax.Array:
+    def chance(self, probability: Numbers, where: Truths | None = None) -> jax.Array:
         """A mask that holds each of those in `where` with a probability: one for all, or one each."""
         probability = values.probability(self._ctx, self._ctx.one_or_each(probability, "The probability"), where)
         drawn = barrier(random.chance(self._ctx.bits(), probability))

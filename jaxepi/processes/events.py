@@ -5,12 +5,12 @@ import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxepi import dates
+from jaxepi.arrays.kinds import Numbers
 from jaxepi.processes import values
 from jaxepi.processes.state import Process, State, context_of
 from jaxepi.processes.values import Value
@@ -77,7 +77,7 @@ def event(
     return happen
 
 
-def during(start: Value, end: Value, value: Value, otherwise: Value = 1.0) -> Callable[[Any], jax.Array]:
+def during(start: Value, end: Value, value: Value, otherwise: Value = 1.0) -> Callable[[State], jax.Array]:
     """A value for a built-in process: `value` from step or date `start` to `end`, both included; else `otherwise`.
 
     With dates, that is every step that holds any of those days.
@@ -87,7 +87,7 @@ def during(start: Value, end: Value, value: Value, otherwise: Value = 1.0) -> Ca
         >>> infect = je.transmission("s", "i", infectious="i", inf_prob=0.1, contact_prob={"school": closure})
     """
 
-    def windowed(sim: Any) -> jax.Array:
+    def windowed(sim: State) -> jax.Array:
         inside = (sim.time >= values.resolve(sim, start)) & (sim.time <= _last_step(sim, end))
         return jnp.where(inside, values.resolve(sim, value), values.resolve(sim, otherwise))
 
@@ -107,7 +107,7 @@ def _due(sim: State, times: list[Value], every: Value | None) -> tuple[jax.Array
     return (on & (since == 0)).sum(), jnp.int32(0)
 
 
-def _last_step(sim: Any, time: Value) -> Any:
+def _last_step(sim: State, time: Value) -> Numbers:
     """The step at which a stretch of time ends."""
     return (
         values.step_of(context_of(sim), time, "last date") if dates.looks_like_date(time) else values.resolve(sim, time)

@@ -47,7 +47,9 @@ def by_group(ctx: StepContext, each: Numbers, among: jax.Array, group: jax.Array
     )
 
 
-def sample(ctx: StepContext, count: Numbers, where: Truths | None, priority: Any, weights: Any) -> jax.Array:
+def sample(
+    ctx: StepContext, count: Numbers, where: Truths | None, priority: Numbers | str | None, weights: Any
+) -> jax.Array:
     """`State.sample`."""
     count, among, keys = ctx.acting(values.count(ctx, count)), ctx.among(where), []
     stream = ctx.stream()
@@ -68,9 +70,8 @@ def sample(ctx: StepContext, count: Numbers, where: Truths | None, priority: Any
         return drawn if certain is None else drawn | certain
 
 
-def _numbers(ctx: StepContext, given: Any, what: str) -> jax.Array:
-    given = ctx.attribute(given, ctx.world.columns) if isinstance(given, str) else given
-    return ctx.each(given, what)
+def _numbers(ctx: StepContext, given: Numbers | str, what: str) -> jax.Array:
+    return ctx.each(ctx.attribute(given, ctx.world.columns) if isinstance(given, str) else given, what)
 
 
 def _numbered(ctx: StepContext, within: Grouping) -> tuple[jax.Array, int]:

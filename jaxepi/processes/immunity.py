@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from jaxepi import checks, labelled
 from jaxepi.arrays.indexing import take
+from jaxepi.arrays.sparse import Some
 from jaxepi.processes import changes, values
 from jaxepi.processes.context import StepContext
 from jaxepi.processes.levels import Levels, code_of
@@ -57,9 +58,10 @@ def escape(
         f"first_cases(..., attributes={{{name!r}: {variants[0]!r}}}).",
         (infectious & ~variant.isin(variants)).any(),
     )
-    lives = half_life if isinstance(half_life, Mapping) else dict.fromkeys(matrix, half_life)
+    given = half_life if isinstance(half_life, Mapping) else dict.fromkeys(matrix, half_life)
+    lives: list[Value] = labelled.in_order(given, list(matrix), "exposure", "half-life")
     rows = []
-    for past, life in zip(matrix, labelled.in_order(lives, list(matrix), "exposure", "half-life"), strict=True):
+    for past, life in zip(matrix, lives, strict=True):
         if past in variants:
             exposure = Exposure(name, ctx.disease, past)
         elif getattr(ctx.world.columns.get(past), "dtype", None) == jnp.bool_:
@@ -102,7 +104,7 @@ def noted(ctx: StepContext) -> StepContext:
     if not changed:
         return ctx
 
-    def write(timers: dict[str, jax.Array], some: Any) -> dict[str, jax.Array]:
+    def write(timers: dict[str, jax.Array], some: Some) -> dict[str, jax.Array]:
         return {
             name: some.put(timers[name], some.of(now) * new.time, some.valid & some.of(where))
             for name, (now, where) in changed.items()

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxepi.arrays.indexing import put
+from jaxepi.arrays.kinds import STATIC
 from jaxepi.network import features
 from jaxepi.processes import contacts
 from jaxepi.processes.context import InfectionLog, StepContext
@@ -26,7 +27,7 @@ class Snapshot:
         details: people's ids, their groups, and the times at which they entered their states, if those are kept.
     """
 
-    disease: str = field(metadata={"static": True})
+    disease: str = field(metadata=STATIC)
     codes: jax.Array
     details: dict[str, jax.Array]
 

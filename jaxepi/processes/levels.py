@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxepi import checks, labelled
 from jaxepi.arrays.indexing import take
-from jaxepi.arrays.kinds import Level
+from jaxepi.arrays.kinds import Integers, Level
 
 _MOST_COMPARED = 8
 
@@ -51,27 +51,27 @@ class Levels:
             result = jnp.where(self == level, value, result)
         return result
 
-    def __eq__(self, other: Any) -> jax.Array:  # type: ignore[override]
+    def __eq__(self, other: object) -> jax.Array:  # type: ignore[override]
         if isinstance(other, Levels):
             return self.codes == other.codes_in(self.levels)
         return self.isin([other])
 
-    def __ne__(self, other: Any) -> jax.Array:  # type: ignore[override]
+    def __ne__(self, other: object) -> jax.Array:  # type: ignore[override]
         return ~(self == other)
 
-    def __getitem__(self, people: Any) -> "Levels":
+    def __getitem__(self, people: Integers | slice) -> "Levels":
         return self.with_codes(self.codes[people])
 
     def with_codes(self, codes: jax.Array) -> "Levels":
         """The same attribute, for other people."""
         return Levels(codes, self.levels, self._name)
 
-    def __rand__(self, other: Any) -> jax.Array:
+    def __rand__(self, other: object) -> jax.Array:
         raise TypeError(f'& and | bind more tightly than ==. Use brackets: mask & (sim["{self._name}"] == ...).')
 
     __and__ = __or__ = __ror__ = __rand__
 
-    def __array__(self, *args: Any, **kwargs: Any) -> np.ndarray:
+    def __array__(self, *args: object, **kwargs: object) -> np.ndarray:
         raise TypeError(f"Attribute {self._name!r} has levels, not numbers. Use ==, .isin(...) or .map({{...}}).")
 
     def codes_in(self, levels: tuple[Level, ...]) -> jax.Array:

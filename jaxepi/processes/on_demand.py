@@ -22,7 +22,7 @@ from jaxepi.arrays import sparse, sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota, take
-from jaxepi.arrays.kinds import Integers, Numbers
+from jaxepi.arrays.kinds import Integers
 from jaxepi.arrays.loops import block_for_few
 from jaxepi.arrays.random import Stream
 from jaxepi.network import pairsets
@@ -116,9 +116,7 @@ class OnDemand:
         """Whether nothing has been asked in this step."""
         return not self._done
 
-    def first_part(
-        self, process: str, mask: jax.Array, share: Numbers, body: Callable[[T, Candidates], T], state: T
-    ) -> T:
+    def first_part(self, process: str, mask: jax.Array, share: Any, body: Callable[[T, Candidates], T], state: T) -> T:
         """As the step's first question, call `body` on the first `share` of the streams of those in a mask.
 
         Only the candidates that lead out of the mask are sure to count.
@@ -145,7 +143,7 @@ class OnDemand:
         chosen = functools.reduce(jnp.logical_or, asked) & (sums.count(mask) > 0)
         return self._ties(chosen, np.arange(steps, dtype=np.int32), within, body, state)
 
-    def whole(self, lag: Any, buffer: str, capacity: int) -> Pairs:
+    def whole(self, lag: Integers, buffer: str, capacity: int) -> Pairs:
         """All the ties of `lag` steps ago. Nobody counts as asked about, so later questions may draw others."""
         everybody, empty = jnp.ones_like(self._source.may), pairsets.empty(capacity)
         if is_small(self._source.proposal):

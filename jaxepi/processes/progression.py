@@ -154,7 +154,7 @@ def _moved(ctx: StepContext, exits: list[_Exit], from_start: bool) -> StepContex
     def able(carry: PyTree) -> jax.Array:
         return ctx.acting(ctx.rows & states.with_codes(carry[0]).isin(x for each in exits for x in each.sources))
 
-    def block(carry: PyTree, some: Some) -> Any:
+    def block(carry: PyTree, some: Some) -> PyTree:
         codes, held, made, counts = carry
         state = states.with_codes(some.of(codes))
         move, taken, first = jnp.zeros(some.slot.shape, numbers.dtype), dict[str, Any](), 0

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxepi import checks
+from jaxepi.arrays.kinds import Numbers
 from jaxepi.processes import contacts, moving, values
 from jaxepi.processes.context import StepContext
 from jaxepi.processes.state import Process, State, context_of
@@ -67,7 +68,7 @@ def resimulate(
     return network
 
 
-def _checked(ctx: StepContext, what: str, value: Any) -> jax.Array:
+def _checked(ctx: StepContext, what: str, value: Numbers) -> jax.Array:
     """A multiplier, which is 0 in spare slots and wherever the run will stop because of it."""
     value = jnp.asarray(values.within(ctx, ctx.one_or_each(value, f"`{what}`"), 0, math.inf, f"`{what}`"), float)
     return jnp.where((value > 0) & (ctx.among() if value.ndim else True), value, 0).astype(jnp.float32)

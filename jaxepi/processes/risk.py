@@ -13,6 +13,7 @@ from jaxepi import checks
 from jaxepi.arrays import sums
 from jaxepi.arrays.devices import barrier
 from jaxepi.arrays.indexing import take
+from jaxepi.arrays.kinds import Numbers
 from jaxepi.processes import values
 from jaxepi.processes.immunity import Escape
 from jaxepi.processes.levels import Levels
@@ -34,7 +35,7 @@ class Multiplier(NamedTuple):
     """A multiplier's value at one end of some ties, and its largest value."""
 
     at: Callable[[End], Any]
-    most: Any
+    most: Numbers
 
 
 def by_layer(value: Any, names: tuple[str, ...]) -> dict[str, Any]:

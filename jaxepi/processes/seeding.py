@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 from jaxepi.arrays.kinds import Integers
 from jaxepi.processes import changes, immunity, stays, values
@@ -18,7 +17,7 @@ def first_cases(
     share: Value | None = None,
     where: Mask | None = None,
     disease: str | None = None,
-    backdate: Any = None,
+    backdate: Value | None = None,
     flow: str | None = None,
     attributes: Mapping[str, Value] | None = None,
 ) -> Process:

@@ -16,6 +16,7 @@ from jaxepi.arrays import random, sparse, sums
 from jaxepi.arrays.devices import barrier, for_accelerator, in_loop
 from jaxepi.arrays.faults import Faults
 from jaxepi.arrays.indexing import iota, joined, put, take
+from jaxepi.arrays.kinds import Numbers
 from jaxepi.arrays.loops import anywhere, block_for, only_if
 from jaxepi.network import pairsets
 from jaxepi.network.index import Visited
@@ -173,7 +174,9 @@ class Spread:
         states = self._disease.with_codes(barrier(take(self._disease.codes, slot)))
         return _roles(states, *map(states.isin, self._sides))
 
-    def _succeeds(self, name: str, risk: Risk, pairs: Pairs, ends: Any, drawn: Any, chance: Any, contact: Any) -> Any:
+    def _succeeds(
+        self, name: str, risk: Risk, pairs: Pairs, ends: Any, drawn: Any, chance: Numbers, contact: Numbers
+    ) -> jax.Array:
         """Whether ties transmit, given the draws or the candidates that they have already, if any."""
         stream = self._stream.named(name)
         if isinstance(drawn, Candidates):

@@ -1,7 +1,7 @@
 """The state of one replicate, as a process sees it."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxepi import checks, dates
 from jaxepi.arrays import random, sampling, slots, sums
 from jaxepi.arrays.kinds import Integers, Numbers, Truths
+from jaxepi.dates import Date
 from jaxepi.processes import changes, contacts, groups, infections, tallies, values
 from jaxepi.processes.context import StepContext
 from jaxepi.processes.draws import Draws
@@ -36,7 +37,7 @@ class State(Draws):
         """The step: 1 for the initial processes, and from 2 for the others."""
         return self._ctx.world.time
 
-    def step_of(self, date: Any) -> jax.Array:
+    def step_of(self, date: Date) -> jax.Array:
         """The step in which a date falls, such as "2026-01-05". The model or the run must have a `start_date`."""
         return values.step_of(self._ctx, date)
 
@@ -188,11 +189,11 @@ class State(Draws):
 
     # Changing
 
-    def set(self, *, where: Any = None, **values: Any) -> "State":
+    def set(self, *, where: Truths | None = None, **values: object) -> "State":
         """A state with new values of attributes, for those in `where`; or of variables. `status` takes a state."""
         return State(changes.assign(self._ctx, values, where))
 
-    def set_ties(self, ties: Ties, /, *, where: Truths | None = None, **values: Any) -> "State":
+    def set_ties(self, ties: Ties, /, *, where: Truths | None = None, **values: object) -> "State":
         """A state with new values of attributes for the ties in `where`. A tie that is `suspended` is no contact."""
         return State(assign(self._ctx, ties, values, where))
 
@@ -200,11 +201,11 @@ class State(Draws):
         """A state without the ties in the mask."""
         return State(end(self._ctx, ties, where))
 
-    def record(self, **flows: Any) -> "State":
+    def record(self, **flows: Numbers) -> "State":
         """A state with more added to outputs that start each step at 0: a mask, one number a person, or a number."""
         return State(tallies.record(self._ctx, flows))
 
-    def add(self, count: Numbers, **values: Any) -> "State":
+    def add(self, count: Numbers, **values: object) -> "State":
         """A state with `count` newcomers. These values override the model's `newcomers`.
 
         A count that is not whole is rounded as in `sample`.
@@ -219,15 +220,15 @@ class State(Draws):
         attributes = checks.listing(shown(self._ctx.world.columns))
         return f"State in {self._ctx.call.process!r}, with attributes {attributes}"
 
-    def __setitem__(self, name: str, value: Any) -> None:
+    def __setitem__(self, name: str, value: object) -> None:
         raise TypeError(f"A state does not change. Write sim = sim.set({name}=..., where=mask).")
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if not name.startswith("_"):
             self[name] = value
         super().__setattr__(name, value)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> NoReturn:
         raise TypeError(
             "A state is not a list. If this is a built-in process, call it where you list it: resimulate()."
         )

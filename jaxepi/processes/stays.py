@@ -19,7 +19,7 @@ from scipy.special import expit
 from jaxepi import checks
 from jaxepi.arrays import random, sparse
 from jaxepi.arrays.indexing import put, search, take, whole
-from jaxepi.arrays.kinds import Numbers, PyTree
+from jaxepi.arrays.kinds import Distribution, Numbers, PyTree
 from jaxepi.arrays.loops import anywhere, block_for, while_any
 from jaxepi.processes import changes, values
 from jaxepi.processes.state import State, context_of
@@ -160,14 +160,14 @@ class _Table(NamedTuple):
     def length(self, q: jax.Array) -> jax.Array:
         return take(self.lengths.astype(np.float32), search(-jnp.asarray(self.tails[:-1], jnp.float32), -q))
 
-    def _mean_of(self, each: np.ndarray) -> Any:
+    def _mean_of(self, each: np.ndarray) -> Numbers:
         return ((self.tails[:-1] - self.tails[1:]) * each).sum()
 
 
 _FAMILIES = {"gamma": (_Gamma, ("sd", "shape")), "lognormal": (_LogNormal, ("sd",)), "weibull": (_Weibull, ("shape",))}
 
 
-def is_distribution(value: Any) -> bool:
+def is_distribution(value: object) -> bool:
     """Whether a value is a `Stay`, a table of lengths or a SciPy distribution."""
     return isinstance(value, Stay | Mapping) or hasattr(value, "isf") or hasattr(value, "iccdf")
 
@@ -251,7 +251,7 @@ def _law(sim: State, stay: Any, among: jax.Array, least: int) -> Any:
     return _Fixed(number(stay, "a stay", least, _LONGEST))
 
 
-def _tabulated(distribution: Any) -> _Table:
+def _tabulated(distribution: Distribution) -> _Table:
     """A frozen SciPy distribution, or one of its newer classes."""
     try:
         inverse, (low, _) = getattr(distribution, "isf", None) or distribution.iccdf, distribution.support()

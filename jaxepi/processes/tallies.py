@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxepi import checks
 from jaxepi.arrays import sums
-from jaxepi.arrays.kinds import Level
+from jaxepi.arrays.kinds import STATIC, Level, Numbers
 from jaxepi.network import features
 from jaxepi.network.law import Factor
 from jaxepi.processes import groups
@@ -30,7 +30,7 @@ _MOST_MASKS = 24
 class Block:
     """Parts of outputs, along the last axis of one array. Each array that a step returns costs a kernel."""
 
-    names: tuple[str, ...] = field(metadata={"static": True})
+    names: tuple[str, ...] = field(metadata=STATIC)
     values: Any
 
 
@@ -104,7 +104,9 @@ def mean(
     return Measure(values, states, where, by, disease)
 
 
-def record(ctx: StepContext, flows: Mapping[str, Any], counted: Mapping[str, jax.Array] | None = None) -> StepContext:
+def record(
+    ctx: StepContext, flows: Mapping[str, Numbers], counted: Mapping[str, jax.Array] | None = None
+) -> StepContext:
     """`State.record`. People count in the groups that they are in now. `counted` has masks' counts that are known."""
     totals = dict(ctx.flows)
     for name, value in flows.items():

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxepi import checks
 from jaxepi.arrays import sampling, sums
 from jaxepi.arrays.indexing import joined
+from jaxepi.arrays.kinds import Integers, Numbers, Truths
 from jaxepi.network import pairsets
 from jaxepi.network.layer import FORMED, TieSlots
 from jaxepi.processes import changes, contacts, values
@@ -90,18 +91,18 @@ class Ties(Draws):
 
     # Counting
 
-    def count(self, where: Any = None, *, per_person: bool = False) -> jax.Array:
+    def count(self, where: Truths | None = None, *, per_person: bool = False) -> jax.Array:
         """How many ties are in the mask, or how many there are; or with `per_person`, how many each person has.
 
         With `per_person`, a mask or values may also be a function of two indices, `(person, partner)`.
         """
         return self._onto_people(1, where) if per_person else sums.count(self._whole().among(where))
 
-    def sum(self, values: Any, where: Any = None, *, per_person: bool = False) -> jax.Array:
+    def sum(self, values: Numbers, where: Truths | None = None, *, per_person: bool = False) -> jax.Array:
         """The sum of one value a tie: in all, or over each person's ties."""
         return self._onto_people(values, where) if per_person else self._whole().total(values, where)
 
-    def mean(self, values: Any, where: Any = None, *, per_person: bool = False) -> jax.Array:
+    def mean(self, values: Numbers, where: Truths | None = None, *, per_person: bool = False) -> jax.Array:
         """The mean of one value a tie: in all, or over each person's ties. NaN where there is none."""
         if per_person:
             return self._onto_people(values, where, mean=True)
@@ -109,17 +110,17 @@ class Ties(Draws):
 
     # Drawing
 
-    def poisson(self, mean: Any) -> jax.Array:
+    def poisson(self, mean: Numbers) -> jax.Array:
         """A Poisson count for each tie, with one mean for all or one each."""
         return sampling.poissons(self._words(), self._in_range(mean, _MOST_COUNTED, "a tie's Poisson mean"))
 
-    def binomial(self, trials: Any, probability: Any) -> jax.Array:
+    def binomial(self, trials: Numbers, probability: Numbers) -> jax.Array:
         """A binomial count for each tie."""
         trials = self._in_range(trials, _MOST_COUNTED, "a tie's number of trials")
         self._ctx.refuse("a tie's number of trials must be whole.", self._ctx.among(trials != jnp.round(trials)).any())
         return sampling.binomials(self._words(), trials.astype(int), self._in_range(probability, 1, "a probability"))
 
-    def draw(self, distribution: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
+    def draw(self, distribution: Callable[..., jax.Array], *arguments: Numbers) -> jax.Array:
         """`distribution(key, *arguments)` for each tie, as in `ties.draw(jax.random.gamma, 2.0)`.
 
         Each argument is one number for all, or one a tie.
@@ -135,7 +136,7 @@ class Ties(Draws):
         attributes = [*self._ctx.model.tie_attributes.get(self.layer, {}), SUSPENDED]
         return f"Ties of layer {self.layer!r}, with attributes {checks.listing(attributes)}"
 
-    def __setitem__(self, name: str, value: Any) -> None:
+    def __setitem__(self, name: str, value: object) -> None:
         raise TypeError(f"Ties do not change. Write sim = sim.set_ties(ties, {name}=..., where=mask).")
 
     def __len__(self) -> int:
@@ -167,13 +168,13 @@ class Ties(Draws):
         stream = self._ctx.stream()
         return lambda number: self._ctx.words(stream._replace(k1=stream.k1 + (number.astype(jnp.uint32) << 21)))
 
-    def _in_range(self, value: Any, high: float, what: str) -> jax.Array:
+    def _in_range(self, value: Numbers, high: float, what: str) -> jax.Array:
         """One value a tie, which is 0 if the tie is spare or if the run will stop because of it."""
         value = values.within(self._ctx, self._ctx.one_or_each(value, what.capitalize()), 0, high, what)
         usable = self._rows.valid & (value >= 0) & (value <= high * 1.001)
         return jnp.where(usable, jnp.minimum(value, high), 0).astype(jnp.float32)
 
-    def _onto_people(self, each: Any, where: Any, *, mean: bool = False) -> jax.Array:
+    def _onto_people(self, each: Numbers, where: Truths | None, *, mean: bool = False) -> jax.Array:
         ctx, sides = self._whole(), ((self.a, self.b), (self.b, self.a))
         amounts = [ctx.each(each(*side) if callable(each) else each, "The values") for side in sides]
         chosen = [ctx.among(where(*side) if callable(where) else where) for side in sides]
@@ -183,7 +184,7 @@ class Ties(Draws):
         return total / sums.grouped(chosen, ends, chosen, people) if mean else total
 
 
-def ties_of(ctx: StepContext, layer: str, within: Any = 0, most: Any = None) -> Ties:
+def ties_of(ctx: StepContext, layer: str, within: Integers | str = 0, most: Numbers | None = None) -> Ties:
     """`State.ties`."""
     if not isinstance(layer, str):
         raise TypeError(f"sim.ties takes the name of one layer, not {layer!r}. For several, use a Python loop.")
@@ -200,7 +201,7 @@ def ties_of(ctx: StepContext, layer: str, within: Any = 0, most: Any = None) -> 
     return Ties(ctx, layer, held, TieRows(valid, held.a, held.b, absent))
 
 
-def assign(ctx: StepContext, ties: Ties, new: Mapping[str, Any], where: Any) -> StepContext:
+def assign(ctx: StepContext, ties: Ties, new: Mapping[str, object], where: Truths | None) -> StepContext:
     """`State.set_ties`."""
     mask, columns = _chosen(ctx, ties, where), {}
     for name, value in new.items():
@@ -218,7 +219,7 @@ def assign(ctx: StepContext, ties: Ties, new: Mapping[str, Any], where: Any) -> 
     return _changed(ctx, ties, written)
 
 
-def end(ctx: StepContext, ties: Ties, where: Any) -> StepContext:
+def end(ctx: StepContext, ties: Ties, where: Truths | None) -> StepContext:
     """`State.end_ties`."""
     mask, now = _chosen(ctx, ties, where), contacts.standing(ctx, ties.layer)
     if ctx.model.rules[name := ties.layer].resimulated and name not in ctx.layers.advanced:
@@ -230,7 +231,7 @@ def end(ctx: StepContext, ties: Ties, where: Any) -> StepContext:
     return _changed(ctx, ties, lambda held, part: pairsets.ended(held, now, mask[part]))
 
 
-def _chosen(ctx: StepContext, ties: Ties, where: Any) -> jax.Array:
+def _chosen(ctx: StepContext, ties: Ties, where: Truths | None) -> jax.Array:
     if not isinstance(ties, Ties):
         raise TypeError(f"The first argument must be what sim.ties(layer) returns, not {ties!r}.")
     then = ties._whole()

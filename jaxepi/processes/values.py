@@ -126,7 +126,7 @@ def within(ctx: StepContext, value: Numbers, low: float, high: float, what: str,
     return value
 
 
-def cumulative_shares(ctx: StepContext, shares: Mapping[Any, Any], where: Truths | None = None) -> list[Any]:
+def cumulative_shares(ctx: StepContext, shares: Mapping[Any, Any], where: Truths | None = None) -> list[Numbers]:
     """Running totals of shares that add up to 1. One share may be None, for the rest."""
     given = {key: probability(ctx, share, where) for key, share in shares.items() if share is not None}
     if not shares or len(shares) - len(given) > 1:
@@ -134,7 +134,7 @@ def cumulative_shares(ctx: StepContext, shares: Mapping[Any, Any], where: Truths
     total = sum(given.values())
     low = 1 - _ROUNDING if len(given) == len(shares) else 0
     within(ctx, total, low, 1 + _ROUNDING, "the sum of the shares", where)
-    running: list[Any] = [0.0]
+    running: list[Numbers] = [0.0]
     for key in shares:
         running.append(running[-1] + given.get(key, 1 - total))
     return [*running[1:-1], 1.0]

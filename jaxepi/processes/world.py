@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxepi.arrays.kinds import Integers
+from jaxepi.arrays.kinds import STATIC, Integers
 from jaxepi.arrays.random import Stream
 from jaxepi.network.layer import TieSlots
 from jaxepi.network.moves import Mover
@@ -93,9 +93,9 @@ class Infections:
         details: as far as the run needs them: the infector's slot, the layer, and the columns of the histories.
     """
 
-    disease: str = field(metadata={"static": True})
-    target: str = field(metadata={"static": True})
-    origin: str = field(metadata={"static": True})
+    disease: str = field(metadata=STATIC)
+    target: str = field(metadata=STATIC)
+    origin: str = field(metadata=STATIC)
     infected: jax.Array
     details: dict[str, jax.Array]
 

@@ -1,7 +1,6 @@
 """A small network through time, as an animation. It is imported only when one is asked for."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import matplotlib.pyplot as plt
 import networkx
@@ -10,6 +9,8 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.collections import LineCollection
 
 from jaxepi import plotting
+from jaxepi.arrays.kinds import Level
+from jaxepi.plotting import Artist, Axes
 
 _MOST_PEOPLE, _MOST_LEVELS = 499, 12
 _MILLISECONDS = 250
@@ -24,7 +25,7 @@ class Film(FuncAnimation):
         return self.to_jshtml()
 
 
-def animated(graphs: Mapping[str, networkx.Graph], by: str, levels: Sequence[Any], place: Any) -> Film:
+def animated(graphs: Mapping[str, networkx.Graph], by: str, levels: Sequence[Level], place: "Axes | None") -> Film:
     """One frame for each titled graph, with nodes coloured by an attribute."""
     if max(map(len, graphs.values())) > _MOST_PEOPLE:
         raise ValueError(f"An animation can show up to {_MOST_PEOPLE} people. Run a smaller model.")
@@ -47,7 +48,7 @@ def animated(graphs: Mapping[str, networkx.Graph], by: str, levels: Sequence[Any
         figure.set_size_inches(5, 5)
     plotting.finish([ax], place, least=1, title=by)
 
-    def draw(frame: tuple[str, networkx.Graph, dict[Any, Any]]) -> list[Any]:
+    def draw(frame: tuple[str, networkx.Graph, dict[Hashable, np.ndarray]]) -> list[Artist]:
         title, graph, places = frame
         ties.set_segments([(places[a], places[b]) for a, b in graph.edges])
         people.set_offsets(np.reshape([places[person] for person in graph], (-1, 2)))
@@ -62,12 +63,12 @@ def animated(graphs: Mapping[str, networkx.Graph], by: str, levels: Sequence[Any
     return Film(figure, draw, frames, interval=_MILLISECONDS)
 
 
-def _layouts(graphs: Sequence[networkx.Graph]) -> list[dict[Any, Any]]:
+def _layouts(graphs: Sequence[networkx.Graph]) -> list[dict[Hashable, np.ndarray]]:
     """Positions for each frame, starting from those of the frame before, so that people move little.
 
     Everybody has a weak tie to an invisible hub, which keeps unconnected people from drifting out of view.
     """
-    found, places, hub = [], dict[Any, Any](), object()
+    found, places, hub = [], dict[Hashable, np.ndarray](), object()
     for graph in graphs:
         pulled = networkx.Graph(graph.edges)
         pulled.add_weighted_edges_from((hub, person, 0.03) for person in graph)

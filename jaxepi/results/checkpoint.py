@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 
 from jaxepi import checks, storage
 from jaxepi.results.design import Design
+from jaxepi.storage import Manifest
 
 
 class Checkpoint:
@@ -65,7 +65,7 @@ def contents(checkpoint: Checkpoint) -> tuple[Design, Mapping[str, pd.DataFrame]
     return checkpoint._design, checkpoint._state
 
 
-def restored_checkpoint(manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Checkpoint:
+def restored_checkpoint(manifest: Manifest, tables: Mapping[str, pd.DataFrame]) -> Checkpoint:
     """The checkpoint that was saved."""
     design = Design.restored(manifest, tables)
     return Checkpoint(design, {name: design.plan.numbered(tables[f"state_{name}"]) for name in design.state})

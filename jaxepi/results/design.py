@@ -13,6 +13,7 @@ from jaxepi.dates import Calendar
 from jaxepi.engine.parameters import Changes, dated
 from jaxepi.runs.lineage import Replay
 from jaxepi.runs.plan import Plan, draw_columns
+from jaxepi.storage import Manifest, Stored
 
 _SEQUENCES = ("outputs", "flows", "from_flows", "histories", "people_at", "state", "layers")
 
@@ -115,7 +116,7 @@ class Design:
         """The names of the histories and of the state's tables, as they are stored."""
         return (*self.histories, *(f"state_{name}" for name in self.state))
 
-    def stored(self) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+    def stored(self) -> Stored:
         """The design's part of a manifest and of the tables beside it."""
         plan = self.plan
         manifest = {
@@ -149,7 +150,7 @@ class Design:
         return manifest, tables
 
     @classmethod
-    def restored(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> "Design":
+    def restored(cls, manifest: Manifest, tables: Mapping[str, pd.DataFrame]) -> "Design":
         """The design that was `stored`."""
         base, defaults = ({k: np.asarray(v) for k, v in manifest[key].items()} for key in ("parameters", "defaults"))
         scenarios: dict[str, Changes] = {}

@@ -2,15 +2,12 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import plotting
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from jaxepi.plotting import Axes
 
 _FEWEST_BINS, _MOST_BINS = 10, 60
 _HEIGHT = 0.8  # of the tallest bar, where the rows are 1 apart

@@ -1,7 +1,6 @@
 """How far fitted layers drifted from their targets in a run, and what to tell the user."""
 
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,7 @@ def drift_table(plan: Plan, checks: Sequence[pd.DataFrame]) -> pd.DataFrame:
     rows = rows[rows["target"].notna() & ~rows.duplicated(["run", *_KEYS[1:]])]
     # Grouped in NumPy, because every `simulate` makes this table and pandas would take longer than a small run.
     keys = [rows["run"].to_numpy() // plan.replicates, *(rows[key].to_numpy() for key in _KEYS[1:])]
-    order, seen = np.lexsort((rows["run"], keys[1], keys[0])), dict[tuple[Any, ...], int]()
+    order, seen = np.lexsort((rows["run"], keys[1], keys[0])), dict[tuple[Hashable, ...], int]()
     group = np.array(
         [seen.setdefault(key, len(seen)) for key in zip(*(x[order].tolist() for x in keys), strict=True)], int
     )

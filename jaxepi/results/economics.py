@@ -1,20 +1,17 @@
 """Costs against effects, from replicates that are paired by their random numbers."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxepi import checks, plotting
+from jaxepi.plotting import Axes, Figure
 from jaxepi.results import sensitivity
 from jaxepi.results.frames import Names
 from jaxepi.results.intervals import Intervals
 from jaxepi.results.measures import Span
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MOST_DOTS = 2000
 _MARKERS = "Dos^v"

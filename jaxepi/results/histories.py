@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi import checks
+from jaxepi.plotting import Axes
 from jaxepi.results import offspring
 from jaxepi.results.design import Design
 from jaxepi.results.frames import Names
@@ -131,7 +132,13 @@ class Histories:
         return graph
 
     def animate(
-        self, by: str = "status", *, layer: str | None = None, scenario: str | None = None, sim: int = 1, ax: Any = None
+        self,
+        by: str = "status",
+        *,
+        layer: str | None = None,
+        scenario: str | None = None,
+        sim: int = 1,
+        ax: "Axes | None" = None,
     ) -> Any:
         """One replicate's network at each time in `people_at`, coloured by state or by another attribute.
 

@@ -1,21 +1,17 @@
 """One number a replicate from its series: such as a total or a peak, over the steps that count."""
 
-import datetime
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates
+from jaxepi.dates import Time
 from jaxepi.results.design import Design
 from jaxepi.results.replicates import Replicates, each_replicate
 from jaxepi.results.tally import Tally
-
-Time: TypeAlias = int | str | datetime.date | np.datetime64
-"""A step or a date."""
 
 MEASURES = ("total", "final", "mean", "peak", "change")
 

@@ -4,7 +4,7 @@ A case's *age* is the steps since its infection. Cases that are still infected w
 each age is the Kaplan-Meier estimate, and the rate of offspring at an age is that of the cases still at risk there.
 """
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -129,7 +129,7 @@ def _by_age(cases: pd.DataFrame, ages: pd.Series) -> _ByAge:
     return _ByAge(count, count / at_risk, np.append(1, np.cumprod(1 - ended / at_risk)))
 
 
-def _strata(cases: pd.DataFrame, disease: Names, by: Names) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
+def _strata(cases: pd.DataFrame, disease: Names, by: Names) -> Iterator[tuple[dict[str, Hashable], pd.DataFrame]]:
     """Each scenario's cases of each disease, or of the named ones together, in each group."""
     keys = {"scenario": "scenario"}
     if disease is None and list(cases["disease"].astype("category").cat.categories) != [STATUS]:
@@ -146,7 +146,9 @@ def _require_groups(cases: pd.DataFrame, by: str) -> None:
         raise ValueError(f"The cases' {by!r} was not recorded. Call simulate with by={by!r}.")
 
 
-def _stacked(design: Design, tables: list[tuple[dict[str, Any], pd.DataFrame]], columns: list[str]) -> pd.DataFrame:
+def _stacked(
+    design: Design, tables: list[tuple[dict[str, Hashable], pd.DataFrame]], columns: list[str]
+) -> pd.DataFrame:
     parts = [pd.concat([pd.DataFrame(labels, table.index), table], axis=1) for labels, table in tables]
     table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["scenario", *columns])
     return table.assign(scenario=pd.Categorical(table["scenario"], list(design.plan.scenarios)))

@@ -1,23 +1,21 @@
 """Questions about each replicate's outcome: its distribution, what scenarios avert and cost, and what drives it."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import checks, dates, messages
+from jaxepi.dates import Time
+from jaxepi.plotting import Axes
 from jaxepi.results import averted, distributions, frames, measures, sensitivity
 from jaxepi.results.design import Design
 from jaxepi.results.economics import CostEffectiveness
 from jaxepi.results.frames import Names
 from jaxepi.results.intervals import Intervals, checked_level
-from jaxepi.results.measures import Span, Time
+from jaxepi.results.measures import Span
 from jaxepi.results.replicates import Replicates
 from jaxepi.results.tally import Tally
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class Outcomes:

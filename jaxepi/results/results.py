@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxepi import checks, dates, plotting, storage
+from jaxepi.dates import Time
 from jaxepi.engine.definition import RESERVED_OUTPUTS
 from jaxepi.results import frames, periods, plots, scaling
 from jaxepi.results.checkpoint import Checkpoint
@@ -18,10 +19,11 @@ from jaxepi.results.design import Design
 from jaxepi.results.drift import drift_table
 from jaxepi.results.frames import Names
 from jaxepi.results.histories import Histories
-from jaxepi.results.measures import Span, Time, measured
+from jaxepi.results.measures import Span, measured
 from jaxepi.results.outcomes import Outcomes
 from jaxepi.results.replicates import Columns, Derived, Held, Piece, Replicates, each_replicate, series_frame
 from jaxepi.results.tally import Tally
+from jaxepi.storage import Manifest
 
 _MOST_SHOWN = 20
 _MOST_VALUES_SHOWN = 2**27
@@ -363,7 +365,7 @@ class Results(Histories, Outcomes):
         return f"<p><strong>{title}</strong><br>{'<br>'.join(rest)}</p>{shown}"
 
 
-def restored_results(manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Results:
+def restored_results(manifest: Manifest, tables: Mapping[str, pd.DataFrame]) -> Results:
     """The results that were saved."""
     design = Design.restored(manifest, tables)
     if manifest["keep"] == "statistics":

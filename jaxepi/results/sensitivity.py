@@ -2,19 +2,15 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from jaxepi import checks, messages, plotting
+from jaxepi.plotting import Axes, Figure
 from jaxepi.results.design import Plan
 from jaxepi.runs.plan import draw_columns
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _REPLICATES_A_TERM = 10

@@ -7,7 +7,6 @@ import shutil
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -18,6 +17,7 @@ from jaxepi.results.design import Design
 from jaxepi.results.replicates import Replicates, series_frame
 from jaxepi.results.tally import Tally
 from jaxepi.runs.jobs import Batch
+from jaxepi.storage import Manifest
 
 # A snapshot rewrites all the running statistics, so snapshots are spaced to take only a small share of the time.
 _LEAST_SECONDS_BETWEEN_SNAPSHOTS = 5.0
@@ -25,7 +25,7 @@ _MOST_SHARE_IN_SNAPSHOTS = 0.02
 
 
 @contextlib.contextmanager
-def streaming(path: storage.PathLike, design: Design, keep: str, call: Mapping[str, Any]) -> Iterator[Collector]:
+def streaming(path: storage.PathLike, design: Design, keep: str, call: Manifest) -> Iterator[Collector]:
     """A collector that writes to a new folder, or goes on with one that the same call began.
 
     Args:
@@ -163,7 +163,7 @@ def _require_unchanged(folder: Path, stamp: str) -> None:
         raise ValueError(f"{folder} was replaced by another run's folder while this run was writing to it.")
 
 
-def _require_same_call(folder: Path, wanted: Mapping[str, Any]) -> None:
+def _require_same_call(folder: Path, wanted: Manifest) -> None:
     _, found, _ = storage.read_folder(folder)
     if "call" not in found:
         raise FileExistsError(f"{folder} holds something that was saved earlier. Give out= a new folder.")

@@ -1,16 +1,13 @@
 """Who infected whom in one replicate."""
 
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxepi import plotting
+from jaxepi.plotting import Axes
 from jaxepi.processes.world import STATUS
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _ROOT = -1
 

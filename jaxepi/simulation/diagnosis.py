@@ -1,7 +1,6 @@
 """Checking a layer by itself, or the fitted layers of a whole model."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from jaxepi import checks, machine, messages
 from jaxepi.engine.layer_checks import CHECKS, fitted_rules
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.engine.request import Checks, Details, Request, monitor_in, people_for
+from jaxepi.messages import Bar
 from jaxepi.network.diagnostics.diagnose import Diagnostics, degree_by, diagnose_layer
 from jaxepi.network.formula.catalogue import OwnTerm, own_terms
 from jaxepi.network.layer import Layer
@@ -92,7 +92,7 @@ def diagnose(
 _SERIES = {"formation": ("statistics", "targets"), "degree": ("ends", "people"), "dissolution": ("ended", "at_risk")}
 
 
-def checked(model: Model, wanted: Checks, seed: int, bar: Any = None) -> pd.DataFrame:
+def checked(model: Model, wanted: Checks, seed: int, bar: "Bar | None" = None) -> pd.DataFrame:
     """The table of checks of a whole run, with the model's own parameters and all its layers built and on."""
     if (own := blueprint_of(model).definition).stop_when or own.layers_on:
         model = model.replace(stop_when=None, layers_on=dict.fromkeys(own.layers_on, 1))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxepi import bands, checks, dates, messages, storage
 from jaxepi.calibration.fits.posterior import Posterior, conditioned_by
-from jaxepi.dates import Calendar
+from jaxepi.dates import Calendar, Date, Time
 from jaxepi.engine import checkpoints
 from jaxepi.engine.blueprint import Blueprint
 from jaxepi.engine.histories import RECORDERS
@@ -20,9 +20,10 @@ from jaxepi.population import own_ids
 from jaxepi.results.checkpoint import Checkpoint, contents
 from jaxepi.results.results import Results
 from jaxepi.runs.lineage import PosteriorRuns
+from jaxepi.runs.summary import Summarise
 
 
-def starting_point(model: Blueprint, start: Any) -> Checkpoint | None:
+def starting_point(model: Blueprint, start: object) -> Checkpoint | None:
     """The checkpoint that `start` stands for, if this model can continue from it."""
     if start is None:
         return None
@@ -50,7 +51,7 @@ def starting_point(model: Blueprint, start: Any) -> Checkpoint | None:
 
 
 def calendar_of(
-    model: Blueprint, start_date: Any = None, step_days: Any = None, inherited: Calendar | None = None
+    model: Blueprint, start_date: Date | None = None, step_days: float | None = None, inherited: Calendar | None = None
 ) -> Calendar | None:
     """The calendar of a run: as given, or else that of what it continues, or else the model's."""
     if inherited and (start_date is not None or step_days is not None):
@@ -64,7 +65,7 @@ def calendar_of(
     return inherited or (None if start is None else Calendar(np.array([start]), length))
 
 
-def step_from(time: Any, calendar: Calendar | None) -> Any:
+def step_from(time: object, calendar: Calendar | None) -> object:
     """The step of a date; anything else as it is."""
     if not dates.is_date(time):
         return time
@@ -95,14 +96,14 @@ def runs_given(
 class Wanted(NamedTuple):
     """The arguments of `simulate` that say what is kept, before they are checked."""
 
-    steps: Any
+    steps: Time | None
     outputs: Any
     by: Any
-    monitor: Any
-    histories: Any
-    people_at: Any
-    summary: Any
-    checkpoint: Any
+    monitor: object
+    histories: object
+    people_at: Time | Iterable[Time] | None
+    summary: Summarise | None
+    checkpoint: bool
     keep: str
 
 
@@ -177,19 +178,19 @@ def make_request(model: Blueprint, wanted: Wanted, start: Checkpoint | None, cal
     )
 
 
-def _hashable(by: Any) -> Any:
+def _hashable(by: Any) -> object:
     """The splits in `by`, with each cross-table as a tuple."""
     several = isinstance(by, Iterable) and not isinstance(by, str)
     return [tuple(x) if isinstance(x, list) else x for x in by] if several else by
 
 
-def _names(option: str, value: Any) -> tuple[str, ...]:
+def _names(option: str, value: object) -> tuple[str, ...]:
     if value is not None and (isinstance(value, Mapping) or not isinstance(value, Iterable)):
         raise TypeError(f"{option} must be a name or a list of names, not {value!r}.")
     return tuple(dict.fromkeys(checks.names(value)))
 
 
-def _monitored(model: Blueprint, monitor: Any) -> tuple[tuple[str, str], ...]:
+def _monitored(model: Blueprint, monitor: object) -> tuple[tuple[str, str], ...]:
     if monitor is None:
         return ()
     if isinstance(monitor, str):

@@ -1,14 +1,16 @@
 """Running a model."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from jaxepi import checks, machine, storage
+from jaxepi.arrays.kinds import Distribution
 from jaxepi.calibration.fits.posterior import Posterior
+from jaxepi.dates import Date, Time
 from jaxepi.engine.layer_checks import routine_checks
 from jaxepi.engine.model import Model, blueprint_of
 from jaxepi.messages import say
@@ -16,10 +18,11 @@ from jaxepi.results.checkpoint import Checkpoint, contents
 from jaxepi.results.drift import drift_note
 from jaxepi.results.frames import Names
 from jaxepi.results.results import Results
-from jaxepi.runs.cluster import require_client
+from jaxepi.runs.cluster import Client, require_client
 from jaxepi.runs.plan import SavedRuns
 from jaxepi.runs.planning import make_plan
 from jaxepi.runs.runner import Runner
+from jaxepi.runs.summary import Summarise
 from jaxepi.simulation import options
 from jaxepi.simulation.running import results_of_plan
 
@@ -29,28 +32,28 @@ from jaxepi.simulation.running import results_of_plan
 def simulate(
     model: Model,
     *,
-    steps: Any = None,
+    steps: Time | None = None,
     replicates: int | None = None,
     seed: int | None = None,
     params: Mapping[str, Any] | None = None,
-    scenarios: Mapping[Any, Mapping[str, Any]] | pd.DataFrame | storage.PathLike | Iterable[str] | None = None,
-    draws: pd.DataFrame | Mapping[str, Any] | None = None,
+    scenarios: Mapping[Any, Mapping[str, object]] | pd.DataFrame | storage.PathLike | Iterable[str] | None = None,
+    draws: pd.DataFrame | Mapping[str, Distribution] | None = None,
     outputs: Names = None,
     by: str | Iterable[str | tuple[str, ...]] | Mapping[Any, Any] | None = None,
     monitor: str | Mapping[str, str] | None = None,
     histories: Names = None,
-    people_at: int | Iterable[int] | None = None,
-    summary: Callable[[Mapping[str, Any]], Mapping[str, Any]] | None = None,
+    people_at: Time | Iterable[Time] | None = None,
+    summary: Summarise | None = None,
     keep: str = "replicates",
     start: Checkpoint | Results | None = None,
     checkpoint: bool = False,
     out: storage.PathLike | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     batch_size: int | None = None,
     progress: bool | None = None,
     note_drift: bool = True,
     given: Posterior | None = None,
-    start_date: Any = None,
+    start_date: Date | None = None,
     step_days: float | None = None,
 ) -> Results:
     """Run replicates of a model's scenarios, on every core and device.

@@ -134,6 +134,10 @@ def test_a_parameter_does_not_displace_a_column_of_the_comparison():
     assert row["error"] == fit.log_likelihood_error and row["error_median"] == fit.estimates["median"]["error"]
 
 
+def test_a_forecast_takes_any_seed_that_a_run_takes():
+    assert len(fitted().forecast(model(), 1, replicates=8, seed=2**40))
+
+
 @pytest.mark.parametrize("stop", [1, 4])
 def test_an_interrupted_posterior_goes_on_to_the_draws_of_an_unbroken_one(stop, tmp_path, monkeypatch):
     def interrupted(self, state, count):

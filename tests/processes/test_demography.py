@@ -137,6 +137,13 @@ def test_a_tiny_death_rate_is_that_rate():
     laws.assert_binomial(frame["d_flow"].sum(), frame.loc[frame["time"] < 2001, "num"].astype(int).sum(), 3.2e-7)
 
 
+def test_ageing_takes_a_number_from_a_table():
+    je.ageing(steps_per_year=np.int64(52))
+    for wrong in (0, True, "52", 10_001):
+        with pytest.raises(ValueError, match="steps_per_year must be"):
+            je.ageing(steps_per_year=wrong)
+
+
 def test_ages_do_not_drift_and_pick_their_rate_from_the_table():
     processes = [je.ageing(steps_per_year=365), je.departures([0] * 90 + [1], by="age")]
     model = je.Model(je.Population({"age": [0, 30.3, 80]}), states=["s"], processes=processes)
