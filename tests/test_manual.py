@@ -28,7 +28,6 @@ def examples(page):
 @pytest.mark.optimised
 @pytest.mark.xdist_group("manual")  # The pages share a few models, which one worker compiles once.
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-@pytest.mark.optimised
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
