@@ -12,8 +12,6 @@ import pytest
 import jaxepi as je
 from tests import public_api
 
-FITTED_BY_SIMULATION = ("models.covid", "refit")
-
 
 def examples(name):
     """Those in a name's docstring, and in those of its methods."""
@@ -31,7 +29,7 @@ def test_a_public_call_has_an_example(name):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=pytest.mark.optimised if name in FITTED_BY_SIMULATION else ())
+        pytest.param(name, marks=pytest.mark.optimised if name == "models.covid" else ())
         for name in public_api.names()
         if examples(name).examples
     ],
