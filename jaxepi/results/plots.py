@@ -232,6 +232,8 @@ def _draw(
         for label, ends in marks.items():
             plotting.mark(panel, ends, label)
         panel.set(ylabel=title if ylabel is None else ylabel)
+        if panel.get_ylim()[1] >= 10_000 and panel.get_yscale() == "linear":
+            panel.yaxis.set_major_formatter("{x:,.10g}")
         panel.margins(x=0.015 if data or marks else 0)
         plotting.time_axis(panel, course.times)
         if ylabel is not None and len(panels) > 1:
