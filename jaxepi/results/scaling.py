@@ -38,6 +38,8 @@ def scaled(design: Design, data: Replicates | Tally, size: float, also: frames.N
     if means := set(named) & set(design.means):
         raise ValueError(f"A mean does not grow with the population. Leave {checks.listing(means)} out of also=.")
     counts = tuple(dict.fromkeys([*design.counts, *named]))
+    if not counts:
+        raise ValueError("None of these outputs is known to count people. Name those to scale in also=.")
     known = {*counts, *design.means, ENDED}
     if also is None and (others := [name for name in design.outputs if name not in known]):
         messages.warn(

@@ -69,3 +69,5 @@ def test_scaling_multiplies_counts_alone_and_says_so(model, kept, tmp_path):
     assert said in scaled.plot("i_num").figure.get_supxlabel().replace("\n", " ")
     with pytest.raises(ValueError, match="scaled already"):
         scaled.scaled(5)
+    with pytest.raises(ValueError, match="known to count people"):
+        je.simulate(model, replicates=4, by=BY, outputs="supply").scaled(9000)
