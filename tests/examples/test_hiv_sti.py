@@ -6,7 +6,7 @@ import jaxepi as je
 from tests.examples.support import example
 from tests.laws import Z, assert_mean, error_of_long_run_mean
 
-pytestmark = [pytest.mark.long, pytest.mark.optimised]
+pytestmark = [pytest.mark.long, pytest.mark.optimised, pytest.mark.xdist_group("hiv_sti")]
 
 EXAMPLE = example("hiv_sti")
 SIZE, YEAR, SURVIVAL = 2000, EXAMPLE["people"].YEAR, EXAMPLE["people"].SURVIVAL
