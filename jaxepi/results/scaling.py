@@ -1,6 +1,5 @@
 """Scaling results from a model's population to the real one."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -30,8 +29,7 @@ class Scaled(Piece):
 
 def scaled(design: Design, data: Replicates | Tally, size: float, also: frames.Names) -> Replicates | Tally:
     """`Results.scaled`."""
-    if isinstance(size, bool) or not isinstance(size, numbers.Real) or not 0 < size < np.inf:
-        raise ValueError(f"size is the number of people in the real population, not {size!r}.")
+    size = checks.positive("The size of the real population", size)
     if design.scaling:
         raise ValueError(f"These results are scaled already. {design.scaling}")
     named = [frames.output(design, name) for name in checks.names(also)]
@@ -46,8 +44,8 @@ def scaled(design: Design, data: Replicates | Tally, size: float, also: frames.N
             f"Not scaled, as they may not be counts of people: {checks.listing(others)}. Name those that are in "
             "also=, or give also=[]."
         )
-    factors = dict.fromkeys(counts, float(size) / design.structure["size"])
-    design = replace(design, counts=counts, scaled_to=float(size))
+    factors = dict.fromkeys(counts, size / design.structure["size"])
+    design = replace(design, counts=counts, scaled_to=size)
     if isinstance(data, Tally):
         return data.scaled(design, factors)
     pieces: Sequence[Piece] = [Scaled(piece, factors) for piece in data.pieces]
